@@ -1,0 +1,38 @@
+"""Predictive cost adaptive control: learn a plant online and control it within its limits."""
+
+from .controller import PCAC, StepInfo
+from .estimation.batch import batch_least_squares
+from .estimation.forgetting import ConstantForgetting, ExponentialResetting, FTest, RMSRatio
+from .estimation.recursive import ColumnRLS, Estimator, MatrixRLS, SqrtRLS, VecRLS
+from .excitation import Probe
+from .identification.identifier import Identifier
+from .identification.model import ARMAModel
+from .identification.regressor import Regressor
+from .mpc.cost import Cost
+from .mpc.limits import Limits
+from .mpc.mpc import MPC, Plan
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "MPC",
+    "PCAC",
+    "ARMAModel",
+    "ColumnRLS",
+    "ConstantForgetting",
+    "Cost",
+    "Estimator",
+    "ExponentialResetting",
+    "FTest",
+    "Identifier",
+    "Limits",
+    "MatrixRLS",
+    "Plan",
+    "Probe",
+    "RMSRatio",
+    "Regressor",
+    "SqrtRLS",
+    "StepInfo",
+    "VecRLS",
+    "batch_least_squares",
+]

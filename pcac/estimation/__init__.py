@@ -1,0 +1,1 @@
+"""Batch and recursive least squares for ``y = phi @ theta`` with a matrix `theta`."""

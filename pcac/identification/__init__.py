@@ -1,0 +1,1 @@
+"""The ARMA model of a plant, and its online identification."""

@@ -1,0 +1,1 @@
+"""Constrained predictive control on an ARMA model."""

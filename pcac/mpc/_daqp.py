@@ -1,0 +1,33 @@
+"""DAQP, a dense dual active-set solver."""
+
+from time import perf_counter
+
+import daqp
+import numpy as np
+
+from .._jit import Array
+from ._dense import DenseSolver, Matrices
+from ._qp import FAILED, ITERATION_LIMIT, OPTIMAL, TIME_LIMIT
+
+_STATUS = {1: OPTIMAL, -4: ITERATION_LIMIT, -7: TIME_LIMIT}
+_INFINITY = 1e30
+
+
+class DAQP(DenseSolver):
+    """The solver behind ``solver="daqp"``, and the fallback of ``"auto"``."""
+
+    def solve_matrices(self, problem: Matrices, deadline: float | None) -> tuple[int, Array]:
+        settings = {"primal_tol": 1e-10, "iter_limit": self.max_iterations or 10_000}
+        if deadline is not None:
+            settings["time_limit"] = max(deadline - perf_counter(), 1e-9)
+        upper, lower = (np.clip(v, -_INFINITY, _INFINITY) for v in (problem.upper, problem.lower))
+        x, _, flag, info = daqp.solve(
+            problem.H, problem.f, problem.A[problem.bounds :], upper, lower, **settings
+        )
+        self._iterations = info["iterations"]
+        if flag == 1:
+            return OPTIMAL, x
+        if flag == -4 and self.max_iterations is None:
+            return FAILED, np.zeros_like(x)
+        # An unfinished solve returns no iterate, so the unconstrained optimum stands in.
+        return _STATUS.get(flag, FAILED), np.linalg.solve(problem.H, -problem.f)

@@ -1,0 +1,70 @@
+"""OSQP, an operator-splitting solver, with one workspace for all steps."""
+
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import osqp
+from scipy import sparse
+
+from .._jit import Array
+from ._dense import DenseSolver, Matrices
+from ._qp import FAILED, ITERATION_LIMIT, OPTIMAL, TIME_LIMIT
+
+_STATUS = {
+    "solved": OPTIMAL,
+    "solved inaccurate": ITERATION_LIMIT,
+    "maximum iterations reached": ITERATION_LIMIT,
+    "run time limit reached": TIME_LIMIT,
+}
+_INFINITY = 1e30
+# The hard limits are always feasible and the cost is bounded: never conclude otherwise.
+_SETTINGS = {"eps_abs": 1e-8, "eps_rel": 1e-8, "eps_prim_inf": 1e-15, "eps_dual_inf": 1e-15}
+
+
+class OSQP(DenseSolver):
+    """The solver behind ``solver="osqp"``. Each solve starts from the last solution."""
+
+    tolerance = 1e-4
+    _workspace: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_workspace": None}
+
+    def _set_up(self, problem: Matrices, vectors: dict[str, Array]) -> None:
+        """Fix the pattern by structure, since entries that are zero now will not stay so."""
+        size = len(self.qp.w)
+        in_H, in_A = problem.H != 0, problem.A != 0
+        in_H[:size, :size] = True
+        in_A[:, :size] = True
+        m = self.qp.bounds.hard.shape[1]
+        in_A[:size, :size] = np.kron(np.tri(size // m), np.ones((m, m)))
+        in_H[size:, size:] = np.kron(np.eye(len(self.qp.values)), np.ones_like(self.slack))
+        self._patterns = np.triu(in_H).T, in_A.T
+        P, A = (sparse.csc_matrix(pattern.T, dtype=float) for pattern in self._patterns)
+        P.data, A.data = problem.H.T[self._patterns[0]], problem.A.T[self._patterns[1]]
+        self._workspace = osqp.OSQP()
+        limit = self.max_iterations or 100_000
+        self._workspace.setup(P=P, A=A, **vectors, **_SETTINGS, max_iter=limit, verbose=False)
+
+    def solve_matrices(self, problem: Matrices, deadline: float | None) -> tuple[int, Array]:
+        lower, upper = (np.clip(v, -_INFINITY, _INFINITY) for v in (problem.lower, problem.upper))
+        vectors = {"q": problem.f, "l": lower, "u": upper}
+        try:
+            if self._workspace is None or problem.A.T.shape != self._patterns[1].shape:
+                self._set_up(problem, vectors)
+            else:
+                Px, Ax = problem.H.T[self._patterns[0]], problem.A.T[self._patterns[1]]
+                self._workspace.update(**vectors, Px=Px, Ax=Ax)
+            if deadline is not None:
+                self._workspace.update_settings(time_limit=max(deadline - perf_counter(), 1e-9))
+            result = self._workspace.solve(raise_error=False)
+        except osqp.OSQPException:
+            self._workspace = None
+            return FAILED, np.zeros_like(problem.f)
+        self._iterations, status = result.info.iter, _STATUS.get(result.info.status, FAILED)
+        if status == ITERATION_LIMIT and self.max_iterations is None:
+            status = FAILED
+        if status == FAILED:
+            self._workspace = None  # its iterate is no use as a start
+        return status, result.x
