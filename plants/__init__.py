@@ -1,0 +1,23 @@
+"""Things to control. A plant is anything with `n_inputs`, `n_outputs`, `dt` and `step`."""
+
+from .fmu import FMUPlant
+from .lab import HeaterLab
+from .linear import LinearPlant
+from .nonlinear import CSTR, ODEPlant, QuadrupleTank
+from .protocol import Plant, load_plant
+from .truss import Truss
+from .wrappers import DeadTime, Switching
+
+__all__ = [
+    "CSTR",
+    "DeadTime",
+    "FMUPlant",
+    "HeaterLab",
+    "LinearPlant",
+    "ODEPlant",
+    "Plant",
+    "QuadrupleTank",
+    "Switching",
+    "Truss",
+    "load_plant",
+]

@@ -1,0 +1,76 @@
+"""What the simulated plants share: argument checks, a state, and seeded noise."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[Any]
+
+
+def finite(name: str, value: Any) -> Array:
+    """Return a new float array with no NaN or infinity."""
+    try:
+        values = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} is {value!r}; give finite numbers, in rows of equal length")
+    return values
+
+
+def vector(name: str, value: Any, size: int) -> Array:
+    """Return one finite value per channel; a scalar serves for all."""
+    values = finite(name, value)
+    if values.shape == (size,):
+        return values
+    if values.ndim:
+        raise ValueError(f"{name} has shape {values.shape}; give a scalar or {size} values")
+    return np.full(size, values)
+
+
+def positive(name: str, value: Any, or_zero: bool = False) -> float:
+    """Return a finite number above zero."""
+    number = finite(name, value)
+    if number.ndim or number < 0 or (number == 0 and not or_zero):
+        raise ValueError(f"{name} is {value!r}; give a number {'from' if or_zero else 'above'} 0")
+    return float(number)
+
+
+def whole(name: str, value: Any, least: int) -> int:
+    """Return a whole number of at least `least`."""
+    if not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} is {value!r}; give a whole number of at least {least}")
+    return int(value)
+
+
+class Simulated:
+    """A plant with a `state`. Its random numbers never depend on the input."""
+
+    def __init__(
+        self, state: Array, n_inputs: int, n_outputs: int, dt: float, noise: ArrayLike, seed: int
+    ) -> None:
+        self.state, self.n_inputs, self.n_outputs = state, n_inputs, n_outputs
+        self.dt = positive("dt", dt)
+        self._noise = vector("noise", noise, n_outputs)
+        if (self._noise < 0).any():
+            raise ValueError(f"noise is {noise!r}; give an RMS of at least 0")
+        self._random = np.random.default_rng(whole("seed", seed, 0))
+        self._steps = 0
+
+    def step(self, u: ArrayLike) -> Array:
+        """Apply u_k, shape (n_inputs,), for one sample and return y_k, shape (n_outputs,)."""
+        y = self._advance(vector("u", u, self.n_inputs))
+        self._steps += 1
+        return y + self._noise * self._random.standard_normal(self.n_outputs)
+
+    def _advance(self, u: Array) -> Array:
+        raise NotImplementedError
+
+    def take_over(self, earlier: Any) -> None:
+        """Go on from another plant's clock, random stream and (if it is as large) state."""
+        if isinstance(earlier, Simulated):
+            self._steps, self._random = earlier._steps, earlier._random
+            if earlier.state.shape == self.state.shape:
+                self.state = earlier.state.copy()

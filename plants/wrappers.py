@@ -1,0 +1,85 @@
+"""Plants made from other plants."""
+
+from collections import deque
+from collections.abc import Mapping
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from ._base import Array, vector, whole
+from .protocol import Plant
+
+__all__ = ["DeadTime", "Switching"]
+
+
+class _Wrapper:
+    def __init__(self, plant: Plant) -> None:
+        self.plant = plant
+        self.n_inputs, self.n_outputs, self.dt = plant.n_inputs, plant.n_outputs, plant.dt
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("input_labels", "output_labels", "close"):
+            return getattr(self.plant, name)
+        raise AttributeError(name)
+
+
+class DeadTime(_Wrapper):
+    """Delay a plant's input.
+
+    Parameters
+    ----------
+    plant : Plant
+    samples : int
+        The delay.
+    initial : array_like, shape (n_inputs,)
+        The input that is already under way.
+    """
+
+    def __init__(self, plant: Plant, samples: int, initial: ArrayLike = 0.0) -> None:
+        super().__init__(plant)
+        first = vector("initial", initial, self.n_inputs)
+        self._queue = deque(first.copy() for _ in range(whole("samples", samples, 0)))
+
+    def step(self, u: ArrayLike) -> Array:
+        """Queue u_k, shape (n_inputs,), and return y_k, shape (n_outputs,)."""
+        self._queue.append(vector("u", u, self.n_inputs))
+        return self.plant.step(self._queue.popleft())
+
+
+class Switching(_Wrapper):
+    """Replace a plant by others at given steps.
+
+    A successor with a ``take_over(earlier)`` method, as the simulated plants have, goes on from
+    the state it is handed. Any other starts from its own.
+
+    Parameters
+    ----------
+    plant : Plant
+    successors : mapping of int to Plant
+        The plant that acts from each step on.
+    """
+
+    def __init__(self, plant: Plant, successors: Mapping[int, Plant]) -> None:
+        super().__init__(plant)
+        self._first, self._successors, self._steps = plant, dict(successors), 0
+        need = (self.n_inputs, self.n_outputs, self.dt)
+        for step, later in self._successors.items():
+            whole("a step in successors", step, 0)
+            if (have := (later.n_inputs, later.n_outputs, later.dt)) != need:
+                raise ValueError(f"successors[{step}] has (inputs, outputs, dt) {have}; give {need}")
+
+    def step(self, u: ArrayLike) -> Array:
+        """Apply u_k, shape (n_inputs,), to the current plant and return its y_k."""
+        later = self._successors.get(self._steps, self.plant)
+        if later is not self.plant and hasattr(later, "take_over"):
+            later.take_over(self.plant)
+        self.plant = later
+        y = later.step(u)
+        self._steps += 1
+        return y
+
+    def close(self) -> None:
+        """Close every plant that can be closed."""
+        for plant in (self._first, *self._successors.values()):
+            if hasattr(plant, "close"):
+                plant.close()
