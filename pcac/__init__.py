@@ -8,9 +8,11 @@ from .excitation import Probe
 from .identification.identifier import Identifier
 from .identification.model import ARMAModel
 from .identification.regressor import Regressor
+from .identification.selection import OrderSelector
 from .mpc.cost import Cost
 from .mpc.limits import Limits
 from .mpc.mpc import MPC, Plan
+from .tuning.tuner import Tuning
 
 __version__ = "0.1.0"
 
@@ -27,12 +29,14 @@ __all__ = [
     "Identifier",
     "Limits",
     "MatrixRLS",
+    "OrderSelector",
     "Plan",
     "Probe",
     "RMSRatio",
     "Regressor",
     "SqrtRLS",
     "StepInfo",
+    "Tuning",
     "VecRLS",
     "batch_least_squares",
 ]

@@ -92,12 +92,12 @@ def read_archive(path: PathLike, kind: str, version: int) -> Iterator[State]:
 
 
 def snapshot(owner: Any, names: tuple[str, ...]) -> State:
-    """Copy a workspace's named arrays; a record becomes a dictionary of its scalars."""
+    """Copy a workspace's named arrays; records become a list for each field."""
     state: State = {}
     for name in names:
         values = getattr(owner, name)
         fields = values.dtype.names
-        state[name] = dict(zip(fields, values.item(), strict=True)) if fields else values.copy()
+        state[name] = {key: values[key].tolist() for key in fields} if fields else values.copy()
     return state
 
 
@@ -106,7 +106,8 @@ def restore(owner: Any, names: tuple[str, ...], state: State) -> None:
     for name in names:
         values = getattr(owner, name)
         if values.dtype.names:
-            values[0] = tuple(state[name][field] for field in values.dtype.names)
+            for field in values.dtype.names:
+                values[field] = state[name][field]
         elif np.shape(state[name]) == values.shape:
             values[...] = state[name]
         else:

@@ -1,8 +1,9 @@
 """How kernels are compiled, cached and called."""
 
+import re
 import zlib
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar
@@ -19,22 +20,21 @@ _ALIGNMENT = 64
 _GUARD = 512
 
 
-def _source_digest() -> str:
-    digest = 0
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
-        source = path.read_bytes()
-        if b"@kernel" in source or b"@vectorized" in source:
-            digest = zlib.crc32(source, digest)
-    return f"{digest:08x}"
-
-
-_DIGEST = _source_digest()
+@cache
+def _digest(path: Path) -> int:
+    """Return a checksum of a source file and of all that it imports from this package."""
+    source = path.read_bytes() if path.is_file() else b""
+    digest = zlib.crc32(source)
+    for dots, name in re.findall(rb"^from (\.+)([\w.]+) import", source, re.MULTILINE):
+        imported = path.parents[len(dots) - 1].joinpath(*name.decode().split("."))
+        digest = zlib.crc32(_digest(imported.with_suffix(".py")).to_bytes(4), digest)
+    return digest
 
 
 def _compile(function: Any, **options: Any) -> Any:
     # numba's cache does not notice a change in a kernel called from another file. The cache
-    # file is named after the function, so a digest of all kernels in the name makes it notice.
-    function.__qualname__ += f"_{_DIGEST}"
+    # file is named after the function, so a digest of the imports in the name makes it notice.
+    function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename)):08x}"
     # Without the runtime (_nrt) a kernel cannot allocate and counts no references.
     options |= {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
     # A private kernel gets no Python wrapper, which saves compile time: only kernels may call it.

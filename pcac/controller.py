@@ -16,7 +16,9 @@ from .identification.identifier import Identifier
 from .identification.model import ARMAModel
 from .mpc._planner import Sizes, preview
 from .mpc._qp import STATUS_NAMES
+from .mpc.limits import Limits
 from .mpc.mpc import MPC
+from .tuning.tuner import Tuner, Tuning, design
 
 __all__ = ["PCAC", "StepInfo"]
 
@@ -123,7 +125,62 @@ class PCAC:
         self._u, self._bias = buffer(m), buffer(p)
         stream, model = identifier._stream, self._planner.model
         self._export = bind(export, stream, model, self._integral_gain, self._bias)
+        self._tuner: Tuner | None = None
         self._begin()
+
+    @classmethod
+    def auto(
+        cls,
+        n_outputs: int,
+        u_min: ArrayLike,
+        u_max: ArrayLike,
+        *,
+        du_min: ArrayLike | None = None,
+        du_max: ArrayLike | None = None,
+        y_min: ArrayLike | None = None,
+        y_max: ArrayLike | None = None,
+        u0: ArrayLike | None = None,
+        seed: int = 0,
+        settling_time: float | None = None,
+        aggressiveness: float = 0.5,
+    ) -> "PCAC":
+        """Build a controller that finds its own scales, order, weights and probing.
+
+        It moves the plant in order to learn, and carries no guarantee of stability.
+
+        Parameters
+        ----------
+        n_outputs : int
+        u_min, u_max : array_like, shape (m,)
+            Finite limits, which also give the number of inputs and their scale.
+        du_min, du_max, y_min, y_max : array_like, optional
+            As in `Limits`.
+        u0 : array_like, shape (m,), optional
+            The first input, best the one that holds the plant where it is. By default zero if
+            that is strictly inside the limits, and otherwise mid-range.
+        seed : int
+            For the probe.
+        settling_time : float, optional
+            Roughly how many samples the plant takes to settle, dead time included. It matters
+            only above 150, where it lengthens the model, the horizon and the probing.
+        aggressiveness : float
+            From 0 (gentle) to 1: it spans a factor of 100 in input moves and of 4 in probing.
+
+        Returns
+        -------
+        PCAC
+            Its `tuning` tells what it has chosen.
+        """
+        limits = Limits(u_min, u_max, du_min, du_max, y_min, y_max)
+        identifier, mpc, u0, settings = design(n_outputs, limits, u0, seed, settling_time, aggressiveness)
+        controller = cls(identifier, mpc, None, u0=u0, integral_gain=0.0)
+        controller._start_tuner(settings)
+        return controller
+
+    def _start_tuner(self, settings: State) -> Tuner:
+        parts = self._identifier, self._mpc, self._planner, self._u0, self._u
+        self._tuner = Tuner(settings, *parts)
+        return self._tuner
 
     def _begin(self) -> None:
         hard, layout = self._planner.qp.bounds.hard, self._identifier.regressor
@@ -146,6 +203,11 @@ class PCAC:
     def model(self) -> ARMAModel:
         """The current model, in your units."""
         return self._identifier.model
+
+    @property
+    def tuning(self) -> Tuning | None:
+        """What `auto` has chosen so far; None for a controller tuned by hand."""
+        return None if self._tuner is None else self._tuner.tuning()
 
     @property
     def u(self) -> Array:
@@ -175,11 +237,8 @@ class PCAC:
             identified - read,
             planned - identified,
             end - start,
-            self._warnings(),
+            () if self._tuner is None else self._tuner.warnings(),
         )
-
-    def _warnings(self) -> tuple[str, ...]:
-        return ()
 
     def step(
         self,
@@ -240,12 +299,17 @@ class PCAC:
             self._planner.adopt(self._mpc._blueprints[self._sizes])
 
     def _plan(self) -> None:
-        planner = self._planner
+        planner, tuner = self._planner, self._tuner
         self._export()
+        if tuner is not None:
+            tuner.review()
+            self._follow_settings()
         planner.solve()
         self._u[...] = planner.plan[0]
         self._probing = self._prober.left > 0
-        if self._probing:
+        if tuner is not None:
+            self._probing = tuner.shape()
+        elif self._probing:
             bounds = planner.qp.bounds
             self._prober.apply(self._u, self._u0, bounds.hard, bounds.lower, bounds.upper)
 
@@ -262,6 +326,7 @@ class PCAC:
         self._identifier.reset()
         self._follow_settings()
         self._planner.reset()
+        self._tuner = None if self._tuner is None else self._tuner.restart()
         self._begin()
 
     def save(self, path: PathLike) -> None:
@@ -272,7 +337,7 @@ class PCAC:
     def load(cls, path: PathLike) -> "PCAC":
         """Read a file that `save` wrote. The controller goes on exactly where it was."""
         with read_archive(path, "checkpoint", _FORMAT_VERSION) as state:
-            return PCAC._from_state(state)
+            return cls._from_state(state)
 
     def _state(self) -> State:
         self._follow_settings()
@@ -281,6 +346,7 @@ class PCAC:
             "mpc": self._mpc._state(),
             "planner": self._planner.state(),
             "excitation": self._prober.state(),
+            "tuner": None if self._tuner is None else self._tuner.state(),
             "integral_gain": self._integral_gain,
             "u0": self._u0,
             "u": self._u,
@@ -302,4 +368,6 @@ class PCAC:
         controller._prober.restore(state["excitation"])
         controller._u0[:], controller._u[:] = state["u0"], state["u"]
         controller._bias[:], controller._steps = state["bias"], state["steps"]
+        if state["tuner"] is not None:
+            controller._start_tuner(state["tuner"]["settings"]).restore(state["tuner"])
         return controller

@@ -10,6 +10,7 @@ from .._files import State
 from .._jit import Array, buffer
 from ..estimation.recursive import RLS, ColumnRLS, MatrixRLS, SqrtRLS, VecRLS
 from .regressor import Regressor
+from .selection import OrderSelector
 
 NAMED: dict[str, type[RLS]] = {
     "matrix": MatrixRLS,
@@ -17,7 +18,7 @@ NAMED: dict[str, type[RLS]] = {
     "vec": VecRLS,
     "sqrt": SqrtRLS,
 }
-_BUILT_IN: dict[str, Any] = {**NAMED}
+_BUILT_IN: dict[str, Any] = {**NAMED, "select": OrderSelector}
 
 
 class Backend:
@@ -75,17 +76,22 @@ def make_backend(
 ) -> Backend:
     """Read the ``backend`` argument of `Identifier`."""
     n, p = layout.size, layout.n_outputs
-    if isinstance(backend, str):
-        estimator = NAMED[_checks.choice("backend", backend, NAMED)](n, p, forgetting=forgetting)
+    if isinstance(backend, str) and _checks.choice("backend", backend, _BUILT_IN) in NAMED:
+        estimator = NAMED[backend](n, p, forgetting=forgetting)
         estimator._start_from("p0", _by_column(p0, n, p) if backend == "vec" else p0, inverse=False)
         return Backend(estimator)
     if has_theta0 or forgetting is not None:
-        raise ValueError("backend is your own estimator; give theta0 and forgetting to it instead")
+        raise ValueError(
+            f"backend is {_checks.show(backend)}, which has its own initial estimate and "
+            "forgetting; leave theta0 and forgetting out"
+        )
+    if isinstance(backend, str):
+        return Backend(OrderSelector(layout))
     if isinstance(backend, type | partial) or (callable(backend) and not hasattr(backend, "update")):
         backend = backend(n, p)
     if not (hasattr(backend, "update") and hasattr(backend, "theta")):
         raise ValueError(
-            f"backend is {_checks.show(backend)}; give one of {', '.join(NAMED)}, or an object "
+            f"backend is {_checks.show(backend)}; give one of {', '.join(_BUILT_IN)}, or an object "
             "with update(phi, y) and theta"
         )
     if np.shape(backend.theta) != (n, p):

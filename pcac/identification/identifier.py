@@ -30,9 +30,9 @@ class Identifier:
     ----------
     n_inputs, n_outputs, order : int
         m, p and the model's order n.
-    backend : {"matrix", "column", "vec", "sqrt"} or Estimator
+    backend : {"matrix", "column", "vec", "sqrt", "select"} or Estimator
         The recursion. Your own estimator is an object, or a class called with ``(regressors,
-        p)``; it brings its own prior and forgetting.
+        p)``. It brings its own prior and forgetting, as does "select" (`OrderSelector`).
     p0 : array_like
         Initial covariance of the scaled coefficients: a scalar, a diagonal or a matrix over the
         regressors. "column" also takes a stack of p matrices. "vec" also takes the paper's full

@@ -1,0 +1,1 @@
+"""The decisions behind `PCAC.auto`: sizes, weights, and when to probe."""

@@ -1,0 +1,217 @@
+"""The compiled half of the tuner. Amplitudes are in half ranges of the input."""
+
+import math
+from typing import NamedTuple
+
+from .._jit import Array, buffer, filled, flat, kernel, record
+from .._linalg import assign, clear
+from ..identification._predictor import Predictor
+from ..identification._rivals import ALARM, CONFIDENT, Rivals, challenge, confidence
+from ..identification._stream import LEARNED, Stream
+from ..mpc._prediction import recurse
+from ..mpc.limits import reachable
+
+_SIGNIFICANT = 10.0  # squared t statistic at which the loop is closed
+_KNOWN = 100.0  # and at which probing may stop
+_GROWTH, _LARGEST_PROBE, _SMALLEST_PROBE = 1.03, 0.5, 0.01
+_TRUST_GROWTH = 1.25
+_NOISE_MARGIN = 30.0  # the output scale over the noise: keeps input jitter near 1/30
+_RETUNE = 1.16  # the change of scale that is worth new weights
+_ALARM_SAMPLES = 25
+_OFF_TARGET, _PROGRESS = 0.03, 0.9
+
+
+class Watch(NamedTuple):
+    """What the tuner has seen."""
+
+    rule: Array  # record: see `make_watch`
+    half: Array  # (m,) half of each input's range
+    rest: Array  # (m,) the first input
+    response: Array  # (m, samples p) scratch
+    signs: Array  # (m,) of the open-loop probe
+    outputs: Array  # (p,) records: see `make_watch`
+    progress: Array  # record: see `make_watch`
+
+
+SAVED = ("signs", "outputs", "progress")
+
+
+def make_watch(half: Array, rest: Array, p: int, order: int, pace: float, probe: float) -> Watch:
+    """Allocate. `pace` stretches every duration for a slow plant; `probe` is the amplitude."""
+    rule = record(
+        probe=probe,
+        flip=0.25 / pace,  # chance per sample that the open-loop probe changes sign
+        growth=_GROWTH ** (1 / pace),
+        open_loop=int(120 * pace),  # the longest wait for a response
+        window=int(order + 30 * pace),  # over which tracking is judged
+        length=int(100 * pace),  # of the first probing
+    )
+    output = record(
+        span=0.0,  # the farthest set point from the first output
+        motion=0.0,  # the farthest output from it, in open loop
+        reach=0.0,  # the output's largest response to the inputs' half ranges
+        scale=0.0,  # the error that costs as much as a move of a half range
+        error=0.0,  # mean tracking error in this window
+        last_error=0.0,
+        reference=0.0,  # at the window's start
+    )
+    progress = record(
+        samples=0,
+        closed=0,
+        trust=0.0,  # how far from the first input the plan may go
+        amplitude=probe,
+        probed=0,  # samples into this probing
+        length=rule["length"][0],
+        alarmed=0,  # samples in a row
+        swaps=0,
+        watched=0,  # samples into this window
+        steady=1,  # whether the reference has kept still in it
+        saturated=0,  # samples in it with an input at a limit
+        stuck=0,  # windows in a row without progress
+        poor=0,
+    )
+    response, outputs = buffer(len(half), int(250 * pace) * p), output.repeat(p)
+    return Watch(rule, filled(half), filled(rest), response, filled(half * 0 + 1), outputs, progress)
+
+
+@kernel
+def _measure_reach(watch: Watch, model: Predictor) -> None:
+    """Simulate a step on each input."""
+    response, p = watch.response, len(watch.outputs)
+    clear(flat(response), response.size)
+    for j in range(len(response)):
+        assign(response[j], watch.half[j], model.ma[j], min(model.ma.shape[1], response.shape[1]))
+    recurse(model.ar, response)
+    for a in range(p):
+        squares = 0.0
+        for impulse in response:
+            level = peak = 0.0
+            for i in range(a, len(impulse), p):
+                level += impulse[i]
+                peak = max(peak, abs(level)) if abs(level) < 1e100 else 1e100
+            squares += peak**2
+        watch.outputs[a]["reach"] = math.sqrt(squares)
+
+
+@kernel
+def _rescale(watch: Watch, variance: Array) -> bool:
+    """Size each output by what is asked of it, within what the inputs and the noise allow."""
+    changed = False
+    for sweep in range(2):
+        for a in range(len(variance)):
+            output = watch.outputs[a]
+            asked = min(max(output["span"], 2 * output["motion"]), output["reach"] / 2)
+            scale = min(max(asked, _NOISE_MARGIN * math.sqrt(variance[a])), 1e100)
+            if not scale > 1e-100:  # it has never moved: it gets no weight
+                scale = 0.0
+            if sweep == 0:
+                changed |= not scale / _RETUNE <= output["scale"] <= scale * _RETUNE
+            elif changed:
+                output["scale"] = scale
+    return changed
+
+
+@kernel
+def _judge_tracking(watch: Watch, y: Array, reference: Array) -> bool:
+    """Count the windows in which an output stayed off its set point; return at the end of one."""
+    progress, window = watch.progress[0], watch.rule[0]["window"]
+    for a in range(len(y)):
+        output = watch.outputs[a]
+        output["error"] += (y[a] - reference[a]) / window
+        if abs(reference[a] - output["reference"]) > _OFF_TARGET * output["scale"]:
+            progress["steady"] = 0
+    progress["watched"] += 1
+    if progress["watched"] < window:
+        return False
+    stuck = False
+    for a in range(len(y)):
+        output = watch.outputs[a]
+        error, last = output["error"], output["last_error"]
+        off = abs(error) > _OFF_TARGET * output["scale"] and error * last > 0
+        stuck |= off and abs(error) > _PROGRESS * abs(last)
+        output["error"], output["reference"] = 0.0, reference[a]
+        output["last_error"] = error if progress["steady"] or progress["saturated"] >= window else 0.0
+    stuck &= progress["steady"] != 0 or progress["saturated"] >= window
+    progress["stuck"] = progress["stuck"] + 1 if stuck else 0
+    progress["watched"], progress["steady"], progress["saturated"] = 0, 1, 0
+    return True
+
+
+@kernel
+def _steer_probe(watch: Watch, rivals: Rivals, judged: bool, worst: float, best: float) -> None:
+    """Close the loop, fade the probe out, or start it again."""
+    progress, rule, fits = watch.progress[0], watch.rule[0], rivals.progress[0]
+    swapped, progress["swaps"] = fits["swaps"] != progress["swaps"], fits["swaps"]
+    progress["alarmed"] = progress["alarmed"] + 1 if fits["surprise"] > ALARM else 0
+    progress["probed"] += 1
+    # A wrong model and an unreachable set point look alike: check, but ever more rarely.
+    doubt = judged and progress["stuck"] in (1, 4, 64)
+    if not progress["closed"]:
+        progress["amplitude"] = min(progress["amplitude"] * rule["growth"], _LARGEST_PROBE)
+        if best > _SIGNIFICANT or progress["samples"] > rule["open_loop"]:
+            progress["closed"], progress["trust"] = 1, 2 * progress["amplitude"]
+    elif doubt or (progress["amplitude"] == 0 and (swapped or progress["alarmed"] >= _ALARM_SAMPLES)):
+        progress["amplitude"] = min(rule["probe"] * (3 if doubt else 1), _LARGEST_PROBE)
+        progress["probed"], progress["length"] = 0, rule["length"] * 6 // 10
+        if not swapped:
+            challenge(rivals)
+    elif progress["probed"] > progress["length"] and (
+        progress["probed"] > 3 * progress["length"] or (worst > _KNOWN and not progress["alarmed"])
+    ):
+        progress["amplitude"] *= 0.9 if progress["amplitude"] > _SMALLEST_PROBE else 0.0
+    elif progress["amplitude"] > rule["probe"] and not progress["stuck"]:
+        progress["amplitude"] *= 0.98
+
+
+@kernel
+def review(watch: Watch, rivals: Rivals, stream: Stream, model: Predictor, reference: Array) -> bool:
+    """Look at the new sample and model; return whether the weights must change."""
+    progress, y, incumbent = watch.progress[0], stream.y, rivals.progress[0]["incumbent"]
+    if stream.progress[0]["sample"] != LEARNED:
+        return False
+    learner = rivals.learners[incumbent]
+    progress["samples"] += 1
+    for a in range(len(y)):
+        output = watch.outputs[a]
+        output["span"] = max(output["span"], abs(reference[0, a] - stream.center[a]))
+        if not progress["closed"]:
+            output["motion"] = max(output["motion"], abs(y[a] - stream.center[a]))
+    learning = progress["amplitude"] > 0
+    due = progress["samples"] % (5 if learning else 20) == 0 or progress["trust"] < 2
+    due |= rivals.progress[0]["swaps"] != progress["swaps"]
+    worst, best = confidence(rivals, incumbent) if learning or due else (0.0, 0.0)
+    judged = progress["closed"] != 0 and _judge_tracking(watch, y, reference[0])
+    _steer_probe(watch, rivals, judged, worst, best)
+    if not due:
+        return False
+    _measure_reach(watch, model)
+    poor = best < CONFIDENT or progress["alarmed"] >= _ALARM_SAMPLES
+    for a in range(len(y)):
+        size = max(watch.outputs[a]["span"], watch.outputs[a]["reach"] / 2)
+        poor |= math.sqrt(learner.recent[a]) > size / 2
+    progress["poor"] = poor and progress["samples"] > watch.rule[0]["length"]
+    return _rescale(watch, learner.fit.variance)
+
+
+@kernel
+def shape(watch: Watch, stream: Stream, hard: Array, noise: Array, u: Array) -> bool:
+    """Turn the planned input into the one to apply; return whether it includes a probe."""
+    progress, saturated = watch.progress[0], False
+    amplitude = progress["amplitude"] if stream.progress[0]["learning"] else 0.0
+    for j in range(len(u)):
+        saturated |= u[j] == hard[0, j] or u[j] == hard[1, j]
+        peak, rest = min(amplitude * watch.half[j], (hard[1, j] - hard[0, j]) / 2), watch.rest[j]
+        if not progress["closed"]:  # long holds, so that slow plants show themselves
+            if (noise[0, j] + 1) / 2 < watch.rule[0]["flip"]:
+                watch.signs[j] = -watch.signs[j]
+            base, probe = rest, watch.signs[j] * (0.75 + 0.25 * noise[1, j])
+        else:
+            room = progress["trust"] * watch.half[j] if progress["trust"] < 2 else math.inf
+            base, probe = min(max(u[j], rest - room), rest + room), noise[1, j]
+            peak = min(peak, max(hard[3, j], -hard[2, j]))  # leave the plan some of the rate
+        low, high = reachable(hard, j, stream.v[j])
+        base = min(max(base, hard[0, j] + peak), hard[1, j] - peak)
+        u[j] = min(max(base + peak * probe, low), high)
+    progress["saturated"] += saturated
+    progress["trust"] = min(progress["trust"] * _TRUST_GROWTH, 2.0)
+    return amplitude > 0
