@@ -134,6 +134,8 @@ def _try_challenger(rivals: Rivals, fitting: bool) -> None:
     progress["trial"] -= 1
     if new.fit.counts[0]["rows"] < new.fit.counts[0]["used"] + 2:
         return
+    if progress["quiet"] > 0 and progress["surprise"] < ALARM / 2:
+        return  # predicting a loop at rest proves nothing about the inputs' effect
     lead = 0.0
     for a in range(len(new.error)):
         usual = old.recent[a] + new.recent[a] + new.fit.variance[a]

@@ -14,7 +14,8 @@ from ..mpc.limits import reachable
 _SIGNIFICANT = 10.0  # squared t statistic at which the loop is closed
 _KNOWN = 100.0  # and at which probing may stop
 _GROWTH, _LARGEST_PROBE, _SMALLEST_PROBE = 1.03, 0.5, 0.01
-_TRUST_GROWTH = 1.25
+_RUNAWAY = 30.0  # reach over motion
+_URGENT_GROWTH = 1.25  # of the trusted input range, in a runaway
 _NOISE_MARGIN = 30.0  # the output scale over the noise: keeps input jitter near 1/30
 _RETUNE = 1.16  # the change of scale that is worth new weights
 _ALARM_SAMPLES = 25
@@ -69,6 +70,7 @@ def make_watch(half: Array, rest: Array, p: int, order: int, pace: float, probe:
         saturated=0,  # samples in it with an input at a limit
         stuck=0,  # windows in a row without progress
         poor=0,
+        running=0,  # whether an output is well on its way and the model says it will not stop
     )
     response, outputs = buffer(len(half), int(250 * pace) * p), output.repeat(p)
     return Watch(rule, filled(half), filled(rest), response, filled(half * 0 + 1), outputs, progress)
@@ -146,17 +148,18 @@ def _steer_probe(watch: Watch, rivals: Rivals, judged: bool, worst: float, best:
     progress["probed"] += 1
     # A wrong model and an unreachable set point look alike: check, but ever more rarely.
     doubt = judged and progress["stuck"] in (1, 4, 64)
+    unsure = (swapped and worst < _KNOWN) or progress["alarmed"] >= _ALARM_SAMPLES
     if not progress["closed"]:
         progress["amplitude"] = min(progress["amplitude"] * rule["growth"], _LARGEST_PROBE)
-        if best > _SIGNIFICANT or progress["samples"] > rule["open_loop"]:
+        if best > _SIGNIFICANT / (3 if progress["running"] else 1) or progress["samples"] > rule["open_loop"]:
             progress["closed"], progress["trust"] = 1, 2 * progress["amplitude"]
-    elif doubt or (progress["amplitude"] == 0 and (swapped or progress["alarmed"] >= _ALARM_SAMPLES)):
-        progress["amplitude"] = min(rule["probe"] * (3 if doubt else 1), _LARGEST_PROBE)
+    elif doubt or (progress["amplitude"] == 0 and unsure):
+        progress["amplitude"] = min(rule["probe"] * (3 if doubt else 0.5), _LARGEST_PROBE)
         progress["probed"], progress["length"] = 0, rule["length"] * 6 // 10
         if not swapped:
             challenge(rivals)
     elif progress["probed"] > progress["length"] and (
-        progress["probed"] > 3 * progress["length"] or (worst > _KNOWN and not progress["alarmed"])
+        progress["probed"] > 2 * progress["length"] or (worst > _KNOWN and not progress["alarmed"])
     ):
         progress["amplitude"] *= 0.9 if progress["amplitude"] > _SMALLEST_PROBE else 0.0
     elif progress["amplitude"] > rule["probe"] and not progress["stuck"]:
@@ -185,6 +188,11 @@ def review(watch: Watch, rivals: Rivals, stream: Stream, model: Predictor, refer
     if not due:
         return False
     _measure_reach(watch, model)
+    progress["running"] = 0
+    for a in range(len(y)):
+        moved = abs(y[a] - stream.center[a])
+        clear_of_noise = moved**2 > _SIGNIFICANT * learner.fit.variance[a]
+        progress["running"] |= clear_of_noise and watch.outputs[a]["reach"] > _RUNAWAY * moved
     poor = best < CONFIDENT or progress["alarmed"] >= _ALARM_SAMPLES
     for a in range(len(y)):
         size = max(watch.outputs[a]["span"], watch.outputs[a]["reach"] / 2)
@@ -213,5 +221,6 @@ def shape(watch: Watch, stream: Stream, hard: Array, noise: Array, u: Array) -> 
         base = min(max(base, hard[0, j] + peak), hard[1, j] - peak)
         u[j] = min(max(base + peak * probe, low), high)
     progress["saturated"] += saturated
-    progress["trust"] = min(progress["trust"] * _TRUST_GROWTH, 2.0)
+    growth = _URGENT_GROWTH if progress["running"] else _GROWTH
+    progress["trust"] = min(progress["trust"] * growth, 2.0)
     return amplitude > 0
