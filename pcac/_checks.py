@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ._jit import Array
 
@@ -80,6 +81,19 @@ def series(name: str, value: Any, channels: int) -> Array:
     return result
 
 
+def preview(name: str, value: ArrayLike, horizon: int, channels: int) -> Array:
+    """Check a future signal: a scalar, one value per channel, or one row per stage."""
+    values = finite(name, value)
+    if channels == 1 and values.shape == (horizon,):
+        return values[:, None]
+    if values.shape not in ((), (1,), (channels,), (1, channels), (horizon, channels)):
+        raise ValueError(
+            f"{name} has shape {values.shape}; give a scalar, {channels} values, or a preview "
+            f"of shape ({horizon}, {channels})"
+        )
+    return values
+
+
 def integer(name: str, value: Any, least: int = 1) -> int:
     """Return a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
@@ -91,7 +105,11 @@ def real(name: str, value: Any, low: float, high: float = math.inf, closed: bool
     """Return a finite number above `low` (or equal to it, if `closed`) and at most `high`."""
     if isinstance(value, Real) and not isinstance(value, bool):
         number = float(value)
-        if math.isfinite(number) and (low < number or (closed and low == number)) and number <= high:
+        if (
+            math.isfinite(number)
+            and (low < number or (closed and low == number))
+            and number <= high
+        ):
             return number
     above = f"of at least {low:g}" if closed else f"above {low:g}"
     below = f" and at most {high:g}" if math.isfinite(high) else ""

@@ -14,7 +14,7 @@ from .excitation import Probe, Prober
 from .identification._predictor import export
 from .identification.identifier import Identifier
 from .identification.model import ARMAModel
-from .mpc._planner import Sizes, preview
+from .mpc._planner import Sizes
 from .mpc._qp import STATUS_NAMES
 from .mpc.limits import Limits
 from .mpc.mpc import MPC
@@ -172,7 +172,9 @@ class PCAC:
             Its `tuning` tells what it has chosen.
         """
         limits = Limits(u_min, u_max, du_min, du_max, y_min, y_max)
-        identifier, mpc, u0, settings = design(n_outputs, limits, u0, seed, settling_time, aggressiveness)
+        identifier, mpc, u0, settings = design(
+            n_outputs, limits, u0, seed, settling_time, aggressiveness
+        )
         controller = cls(identifier, mpc, None, u0=u0, integral_gain=0.0)
         controller._start_tuner(settings)
         return controller
@@ -222,7 +224,11 @@ class PCAC:
         """What happened in the last step."""
         identifier, planner = self._identifier, self._planner
         start, read, identified, planned, end = self._clock
-        status, sample, estimator = STATUS_NAMES[planner.status], identifier.sample, identifier.estimator
+        status, sample, estimator = (
+            STATUS_NAMES[planner.status],
+            identifier.sample,
+            identifier.estimator,
+        )
         return StepInfo(
             self._steps,
             status,
@@ -283,7 +289,9 @@ class PCAC:
         if d is not None or d_future is not None:
             future = planner.qp.prediction.disturbance
             known = identifier._stream.v[len(self._u) :]
-            future[...] = known if d_future is None else preview("d_future", d_future, *future.shape)
+            future[...] = (
+                known if d_future is None else _checks.preview("d_future", d_future, *future.shape)
+            )
         read = perf_counter()
         identifier._take_sample()
         identified = perf_counter()

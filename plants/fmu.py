@@ -57,7 +57,9 @@ class FMUPlant:
         fmu = self._fmu = fmpy.instantiate_fmu(folder, description, "CoSimulation")
         self._release = weakref.finalize(self, _free, fmu, folder)
         second = description.fmiVersion.startswith("2")
-        self._set, self._get = (fmu.setReal, fmu.getReal) if second else (fmu.setFloat64, fmu.getFloat64)
+        self._set, self._get = (
+            (fmu.setReal, fmu.getReal) if second else (fmu.setFloat64, fmu.getFloat64)
+        )
         if parameters:
             self._set(start, list(parameters.values()))
         if second:

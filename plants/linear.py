@@ -55,7 +55,9 @@ class LinearPlant(Simulated):
         n, m, p = len(A), B.shape[1], len(C)
         D = finite("D", 0.0 if D is None else D)
         D = np.atleast_2d(D) if D.ndim or D.any() else np.zeros((p, m))
-        for name, matrix, shape in zip("ABCD", (A, B, C, D), ((n, n), (n, m), (p, n), (p, m)), strict=True):
+        for name, matrix, shape in zip(
+            "ABCD", (A, B, C, D), ((n, n), (n, m), (p, n), (p, m)), strict=True
+        ):
             if matrix.shape != shape:
                 raise ValueError(f"{name} has shape {matrix.shape}; give {shape}")
         super().__init__(vector("x0", x0, n), m, p, dt, noise, seed)
@@ -140,6 +142,7 @@ def _companion(top: Array, bottom: Array) -> tuple[Array, Array, Array, Array]:
         )
     n = len(bottom) - 1
     top, bottom = np.r_[np.zeros(n + 1 - len(top)), top] / bottom[0], bottom / bottom[0]
-    A = np.eye(n, k=-1)
-    A[:1] = -bottom[1:]
-    return A, np.eye(n, 1), (top[1:] - top[0] * bottom[1:])[None], top[None, :1]
+    # Observable form: the output is a state, so it does not jump when a plant is switched.
+    A = np.eye(n, k=1)
+    A[:, :1] = -bottom[1:, None]
+    return A, (top[1:] - top[0] * bottom[1:])[:, None], np.eye(1, n), top[None, :1]

@@ -55,7 +55,9 @@ class ODEPlant(Simulated):
 
         y, start = self._measure(self.state, u), self._steps * self.dt
         span, tolerances = (start, start + self.dt), {"rtol": 1e-8, "atol": 1e-12}
-        result = solve_ivp(self._derivative, span, self.state, self._method, args=(u,), **tolerances)
+        result = solve_ivp(
+            self._derivative, span, self.state, self._method, args=(u,), **tolerances
+        )
         if not result.success:
             raise ArithmeticError(f"the ODE failed at t = {start:g} s: {result.message}")
         self.state = result.y[:, -1]

@@ -59,7 +59,9 @@ def load_plant(file: str | os.PathLike[str], name: str, /, **arguments: Any) -> 
     module = sys.modules[module_name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     if not callable(getattr(module, name, None)):
-        defined = [k for k, v in vars(module).items() if getattr(v, "__module__", "") == module_name]
+        defined = [
+            k for k, v in vars(module).items() if getattr(v, "__module__", "") == module_name
+        ]
         raise ValueError(f"{path.name} has no {name!r}; choose one of {', '.join(defined)}")
     plant = getattr(module, name)(**arguments)
     missing = [part for part in ("n_inputs", "n_outputs", "dt", "step") if not hasattr(plant, part)]

@@ -74,7 +74,9 @@ class Truss(Simulated):
         seed: int = 0,
     ) -> None:
         count = 2 * whole("bays", bays, 1) + 2
-        self.nodes = positive("bay_size", bay_size) * np.c_[np.arange(count) % 2, np.arange(count) // 2]
+        self.nodes = (
+            positive("bay_size", bay_size) * np.c_[np.arange(count) % 2, np.arange(count) // 2]
+        )
         self.bars = [
             (low + a, low + b)
             for low in range(1, count - 2, 2)
@@ -87,7 +89,9 @@ class Truss(Simulated):
         sensed = self._at("sensors").T
 
         area = positive("area", area)
-        K, M = self._assemble(positive("modulus", modulus) * area, positive("density", density) * area)
+        K, M = self._assemble(
+            positive("modulus", modulus) * area, positive("density", density) * area
+        )
         M += positive("node_mass", node_mass, or_zero=True) * np.eye(len(M))
         omega = np.sqrt(linalg.eigh(K, M, eigvals_only=True))
         self.frequencies = omega / (2 * np.pi)
@@ -99,11 +103,15 @@ class Truss(Simulated):
         n, m = len(M), len(self.actuators)
         super().__init__(np.zeros(2 * n), m, len(self.sensors), dt, noise, seed)
         stiffness = np.linalg.solve(M, K)
-        A = np.block([[np.zeros((n, n)), np.eye(n)], [-stiffness, -alpha * np.eye(n) - beta * stiffness]])
+        A = np.block(
+            [[np.zeros((n, n)), np.eye(n)], [-stiffness, -alpha * np.eye(n) - beta * stiffness]]
+        )
         self.A, B = zero_order_hold(A, np.vstack([0 * forced, np.linalg.solve(M, forced)]), self.dt)
         self.B, self.E, self.C = B[:, :m], B[:, m:], _MM_PER_M * np.hstack([sensed, 0 * sensed])
         self._broadband = positive("broadband", broadband, or_zero=True)
-        self._amplitude = positive("harmonic_amplitude", harmonic_amplitude, or_zero=True) * bool(harmonic)
+        self._amplitude = positive("harmonic_amplitude", harmonic_amplitude, or_zero=True) * bool(
+            harmonic
+        )
         self._turn = omega[0] * self.dt
         self.input_labels = [f"force at node {node} (N)" for node in self.actuators]
         self.output_labels = [f"x of node {node} (mm)" for node in self.sensors]

@@ -66,7 +66,9 @@ class Switching(_Wrapper):
         for step, later in self._successors.items():
             whole("a step in successors", step, 0)
             if (have := (later.n_inputs, later.n_outputs, later.dt)) != need:
-                raise ValueError(f"successors[{step}] has (inputs, outputs, dt) {have}; give {need}")
+                raise ValueError(
+                    f"successors[{step}] has (inputs, outputs, dt) {have}; give {need}"
+                )
 
     def step(self, u: ArrayLike) -> Array:
         """Apply u_k, shape (n_inputs,), to the current plant and return its y_k."""

@@ -94,7 +94,9 @@ class RLS:
         for b, given in enumerate(blocks(name, value, self._method, n, m)):
             P = linalg.cho_solve(linalg.cho_factor(given), np.eye(len(given))) if inverse else given
             work.prior[b] = np.diag(P)
-            work.blocks[b] = linalg.cholesky(P[::-1, ::-1])[::-1, ::-1] if self._root else np.tril(P)
+            work.blocks[b] = (
+                linalg.cholesky(P[::-1, ::-1])[::-1, ::-1] if self._root else np.tril(P)
+            )
 
     def _prior_diagonal(self) -> Array:
         return np.sqrt(self._work.prior) if self._root else self._work.prior

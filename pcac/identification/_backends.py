@@ -87,7 +87,9 @@ def make_backend(
         )
     if isinstance(backend, str):
         return Backend(OrderSelector(layout))
-    if isinstance(backend, type | partial) or (callable(backend) and not hasattr(backend, "update")):
+    if isinstance(backend, type | partial) or (
+        callable(backend) and not hasattr(backend, "update")
+    ):
         backend = backend(n, p)
     if not (hasattr(backend, "update") and hasattr(backend, "theta")):
         raise ValueError(

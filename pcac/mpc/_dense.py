@@ -21,6 +21,11 @@ class Matrices(NamedTuple):
     bounds: int  # this many leading rows of A are rows of the identity
 
 
+def symmetric(lower: Array) -> Array:
+    """Mirror a matrix's lower triangle."""
+    return np.tril(lower) + np.tril(lower, -1).T
+
+
 class DenseSolver(Solver):
     """A solver that needs `Matrices`."""
 
@@ -63,11 +68,14 @@ class DenseSolver(Solver):
         plain = qp.flags["form"][0] == PLAIN
         H, f = np.eye(size + len(soft)), np.zeros(size + len(soft))
         if plain:
-            triangle = np.tril(qp.condensed.matrix)
-            H[:size, :size], f[:size] = triangle + np.tril(triangle, -1).T, qp.condensed.linear
+            H[:size, :size], f[:size] = symmetric(qp.condensed.matrix), qp.condensed.linear
         if len(soft):  # each soft row becomes two: y - s <= high and y + s >= low
             H[size:, size:] = np.kron(np.eye(horizon), self.slack)
-            hard, identity, none = len(rows) - len(soft), np.eye(len(soft)), np.full(len(soft), np.inf)
+            hard, identity, none = (
+                len(rows) - len(soft),
+                np.eye(len(soft)),
+                np.full(len(soft), np.inf),
+            )
             slack = np.vstack([np.zeros((hard, len(soft))), -identity, identity])
             rows = np.hstack([np.vstack([rows, rows[hard:]]), slack])
             lower, upper = np.r_[lower[:hard], -none, lower[hard:]], np.r_[upper, none]

@@ -13,7 +13,10 @@ from .._jit import Array, bind, buffer, filled, kernel, record
 from .._linalg import all_finite
 from ..identification._predictor import make_predictor
 from ._active_set import ActiveSet
+from ._condensed import gradient, hessian
 from ._daqp import DAQP
+from ._dense import symmetric
+from ._prediction import respond
 from ._qp import (
     APPROXIMATE,
     CHOLESKY,
@@ -167,7 +170,9 @@ class Planner:
             return
         self.blueprint, self.settings = blueprint, blueprint.settings
         mine = (*self.qp.weights, *self.qp.bounds, self.solver.slack)
-        for old, new in zip(mine, (*blueprint.weights, *blueprint.bounds, blueprint.slack), strict=True):
+        for old, new in zip(
+            mine, (*blueprint.weights, *blueprint.bounds, blueprint.slack), strict=True
+        ):
             old[...] = new
 
     def set_reference(self, r: ArrayLike) -> None:
@@ -184,7 +189,7 @@ class Planner:
             if self._incoming_finite():
                 reference[...] = self._incoming
                 return
-        reference[...] = preview("r", r, *reference.shape)
+        reference[...] = _checks.preview("r", r, *reference.shape)
 
     def solve(self) -> None:
         """Fill `plan` and `status`."""
@@ -211,6 +216,14 @@ class Planner:
         self._expand()
         return FAILED
 
+    def condensed(self) -> tuple[Array, Array]:
+        """Return H and f of the last problem, whose cost is ``u' H u + 2 f' u``."""
+        qp = self.qp
+        respond(qp.model, qp.prediction, self.settings.control_horizon)
+        hessian(qp.prediction, qp.weights, qp.condensed)
+        gradient(qp.prediction, qp.weights, qp.model.v_past, qp.condensed.linear)
+        return symmetric(qp.condensed.matrix), qp.condensed.linear.copy()
+
     def reset(self) -> None:
         """Forget the last plan."""
         self.plan[...], self._has_plan["value"], self.status = 0.0, 0, OPTIMAL
@@ -226,16 +239,3 @@ class Planner:
         if state["plan"] is not None:
             self.plan[...], self._has_plan["value"] = state["plan"], 1
         self.solver.set_warm_start(state["warm_start"])
-
-
-def preview(name: str, value: ArrayLike, horizon: int, channels: int) -> Array:
-    """Check a future signal: a scalar, one value per channel, or one row per stage."""
-    values = _checks.finite(name, value)
-    if channels == 1 and values.shape == (horizon,):
-        return values[:, None]
-    if values.shape not in ((), (1,), (channels,), (1, channels), (horizon, channels)):
-        raise ValueError(
-            f"{name} has shape {values.shape}; give a scalar, {channels} values, or a preview "
-            f"of shape ({horizon}, {channels})"
-        )
-    return values

@@ -10,7 +10,7 @@ from .._files import State
 from .._jit import Array
 from ..identification._predictor import load_model
 from ..identification.model import ARMAModel, recent
-from ._planner import SOLVERS, Blueprint, Planner, Settings, Sizes, preview
+from ._planner import SOLVERS, Blueprint, Planner, Settings, Sizes
 from ._qp import OPTIMAL, RICCATI, STATUS_NAMES
 from .cost import Cost
 from .limits import Limits
@@ -174,7 +174,11 @@ class MPC:
             raise ValueError(f"d_past is None; give the past of the model's {d} disturbances")
         y_past, u_past = recent("y_past", y_past, n, p), recent("u_past", u_past, n, m)
         d_past = recent("d_past", d_past, n, d)
-        future = d_past[-1] if d_future is None else preview("d_future", d_future, self.horizon, d)
+        future = (
+            d_past[-1]
+            if d_future is None
+            else _checks.preview("d_future", d_future, self.horizon, d)
+        )
         planner, sizes = self._planner, Sizes(n, m, p, d)
         if planner is None or planner.blueprint.sizes != sizes:
             planner = Planner(Blueprint(self._settings, sizes))

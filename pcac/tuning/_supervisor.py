@@ -73,7 +73,9 @@ def make_watch(half: Array, rest: Array, p: int, order: int, pace: float, probe:
         running=0,  # whether an output is well on its way and the model says it will not stop
     )
     response, outputs = buffer(len(half), int(250 * pace) * p), output.repeat(p)
-    return Watch(rule, filled(half), filled(rest), response, filled(half * 0 + 1), outputs, progress)
+    return Watch(
+        rule, filled(half), filled(rest), response, filled(half * 0 + 1), outputs, progress
+    )
 
 
 @kernel
@@ -132,7 +134,9 @@ def _judge_tracking(watch: Watch, y: Array, reference: Array) -> bool:
         off = abs(error) > _OFF_TARGET * output["scale"] and error * last > 0
         stuck |= off and abs(error) > _PROGRESS * abs(last)
         output["error"], output["reference"] = 0.0, reference[a]
-        output["last_error"] = error if progress["steady"] or progress["saturated"] >= window else 0.0
+        output["last_error"] = (
+            error if progress["steady"] or progress["saturated"] >= window else 0.0
+        )
     stuck &= progress["steady"] != 0 or progress["saturated"] >= window
     progress["stuck"] = progress["stuck"] + 1 if stuck else 0
     progress["watched"], progress["steady"], progress["saturated"] = 0, 1, 0
@@ -151,7 +155,10 @@ def _steer_probe(watch: Watch, rivals: Rivals, judged: bool, worst: float, best:
     unsure = (swapped and worst < _KNOWN) or progress["alarmed"] >= _ALARM_SAMPLES
     if not progress["closed"]:
         progress["amplitude"] = min(progress["amplitude"] * rule["growth"], _LARGEST_PROBE)
-        if best > _SIGNIFICANT / (3 if progress["running"] else 1) or progress["samples"] > rule["open_loop"]:
+        if (
+            best > _SIGNIFICANT / (3 if progress["running"] else 1)
+            or progress["samples"] > rule["open_loop"]
+        ):
             progress["closed"], progress["trust"] = 1, 2 * progress["amplitude"]
     elif doubt or (progress["amplitude"] == 0 and unsure):
         progress["amplitude"] = min(rule["probe"] * (3 if doubt else 0.5), _LARGEST_PROBE)
@@ -167,7 +174,9 @@ def _steer_probe(watch: Watch, rivals: Rivals, judged: bool, worst: float, best:
 
 
 @kernel
-def review(watch: Watch, rivals: Rivals, stream: Stream, model: Predictor, reference: Array) -> bool:
+def review(
+    watch: Watch, rivals: Rivals, stream: Stream, model: Predictor, reference: Array
+) -> bool:
     """Look at the new sample and model; return whether the weights must change."""
     progress, y, incumbent = watch.progress[0], stream.y, rivals.progress[0]["incumbent"]
     if stream.progress[0]["sample"] != LEARNED:

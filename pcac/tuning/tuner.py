@@ -81,7 +81,9 @@ def design(
         )
     pace = 1.0
     if settling_time is not None:
-        pace = min(max(_checks.real("settling_time", settling_time, 0) / _USUAL_SETTLING, 1.0), 40.0)
+        pace = min(
+            max(_checks.real("settling_time", settling_time, 0) / _USUAL_SETTLING, 1.0), 40.0
+        )
     stretch = min(pace, 4.0)  # order and horizon cost time at every step; durations do not
     order = int(np.clip(stretch * 160 / (m + p), 12, 60 * stretch))
     settings = {
@@ -110,14 +112,22 @@ class Tuner:
     """Sets the weights and probes, for an identifier and an MPC that `design` made."""
 
     def __init__(
-        self, settings: State, identifier: Identifier, mpc: MPC, planner: Planner, u0: Array, u: Array
+        self,
+        settings: State,
+        identifier: Identifier,
+        mpc: MPC,
+        planner: Planner,
+        u0: Array,
+        u: Array,
     ) -> None:
         self.settings, self._identifier, self._mpc = settings, identifier, mpc
         self._planner, self._u = planner, u
         layout, knob = identifier.regressor, 2 * settings["aggressiveness"] - 1
         half = identifier._settings["scale"][layout.n_outputs :]
         self._gain = 100.0**knob
-        self._watch = make_watch(half, u0, layout.n_outputs, layout.order, settings["pace"], 0.15 * 2.0**knob)
+        self._watch = make_watch(
+            half, u0, layout.n_outputs, layout.order, settings["pace"], 0.15 * 2.0**knob
+        )
         self._generator, self._noise = np.random.default_rng(settings["seed"]), buffer(2, len(u))
         self._own_cost: Cost | None = mpc.cost
         self._probing = True
@@ -150,7 +160,11 @@ class Tuner:
 
     def tuning(self) -> Tuning:
         """Return the choices so far."""
-        watch, selector, layout = self._watch, self._identifier.estimator, self._identifier.regressor
+        watch, selector, layout = (
+            self._watch,
+            self._identifier.estimator,
+            self._identifier.regressor,
+        )
         closed, probing = watch.progress["closed"][0], watch.progress["amplitude"][0] > 0
         return Tuning(
             "probing" if not closed else "learning" if probing else "tracking",

@@ -1,0 +1,44 @@
+"""What all figures share."""
+
+from typing import Any
+
+import numpy as np
+
+from pcac._files import PathLike, atomic
+from pcac._jit import Array
+
+
+def new_figure(width: float, height: float, path: PathLike | None) -> Any:
+    """Return a figure. Only one that is not going to a file is handed to pyplot, to be shown."""
+    if path is None:
+        from matplotlib import pyplot
+
+        return pyplot.figure(figsize=(width, height), layout="constrained")
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def finish(figure: Any, path: PathLike | None) -> Any:
+    """Add grids, and save the figure if there is a path."""
+    for axes in figure.axes:
+        axes.grid(alpha=0.25)
+    if path is not None:
+        with atomic(path) as temporary:
+            figure.savefig(temporary, dpi=110)
+    return figure
+
+
+def literal(text: str) -> str:
+    """Keep a user's text from being read as mathematics, or as a label to hide."""
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def mean_interval(samples: Array) -> tuple[Array, Array]:
+    """Return the mean over the first axis, and the half width of its 95% confidence interval."""
+    from scipy.special import stdtrit
+
+    count, mean = len(samples), np.mean(samples, axis=0)
+    if count < 2:
+        return mean, 0 * mean
+    return mean, stdtrit(count - 1, 0.975) * np.std(samples, axis=0, ddof=1) / np.sqrt(count)

@@ -1,0 +1,92 @@
+"""Writing results: folders that are never overwritten silently, and files written atomically."""
+
+import csv
+import json
+import math
+import platform
+from collections.abc import Iterable, Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import pcac
+from pcac._files import PathLike, atomic
+
+
+def free_folder(name: str) -> Path:
+    """Return ``results/name``, or the first of ``name-2``, ``name-3`` ... that does not exist."""
+    folder, number = Path("results", name), 1
+    while folder.exists():
+        number += 1
+        folder = Path("results", f"{name}-{number}")
+    return folder
+
+
+def claim(folder: PathLike, names: Iterable[str], force: bool, create: bool = True) -> Path:
+    """Create a folder to write `names` into; without `force`, refuse if one is there."""
+    folder = Path(folder)
+    taken = [name for name in names if (folder / name).exists()]
+    if taken and not force:
+        raise FileExistsError(
+            f"{folder / taken[0]} already exists; choose another place, or replace it with "
+            "--force (force=True)"
+        )
+    if create:
+        folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def plain(value: Any) -> Any:
+    """Turn arrays into lists, and numbers that JSON cannot hold into None."""
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, dict):
+        return {key: plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8."""
+    with atomic(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def write_json(path: PathLike, value: Any) -> None:
+    """Write strict JSON."""
+    write_text(path, json.dumps(plain(value), indent=2) + "\n")
+
+
+def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Write a table. Text that a spreadsheet would run as a formula gets a leading quote."""
+
+    def cell(value: Any) -> Any:
+        return f"'{value}" if type(value) is str and value.startswith(tuple("=+-@\t\r")) else value
+
+    with atomic(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(map(cell, header))
+        writer.writerows(map(cell, row) for row in rows)
+
+
+def markdown_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Lay out a table that also reads well on a terminal."""
+    cells = [[str(cell).replace("|", "\\|") for cell in row] for row in (header, *rows)]
+    widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    return "".join("| " + " | ".join(map(str.ljust, row, widths)) + " |\n" for row in cells)
+
+
+def environment() -> dict[str, str]:
+    """Return the processor and the versions that a result depends on."""
+    processor, listing = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
+    for line in listing.read_text().splitlines() if listing.exists() else ():
+        if line.startswith("model name"):
+            processor = line.partition(":")[2].strip()
+    names = ("numpy", "scipy", "numba", "daqp", "osqp", "cvxpy")
+    versions = {name: metadata.version(name) for name in names}
+    python = platform.python_version()
+    return {"pcac": pcac.__version__, "python": python, **versions, "processor": processor}

@@ -1,0 +1,28 @@
+"""What a reproduction or a benchmark gives back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ._figures import finish, new_figure
+from ._output import environment, write_json, write_text
+
+
+@dataclass(frozen=True)
+class Report:
+    """Numbers, the same as Markdown, and a function that draws them on a figure."""
+
+    numbers: dict[str, Any]
+    text: str
+    draw: Callable[[Any], None] | None = None
+    size: tuple[float, float] = (10, 4)
+
+    def save(self, folder: Path, name: str) -> None:
+        """Write ``name.json``, ``name.md`` and, if there is a figure, ``name.png``."""
+        write_json(folder / f"{name}.json", self.numbers | {"environment": environment()})
+        write_text(folder / f"{name}.md", self.text)
+        if self.draw is not None:
+            figure = new_figure(*self.size, folder / f"{name}.png")
+            self.draw(figure)
+            finish(figure, folder / f"{name}.png")

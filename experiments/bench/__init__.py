@@ -1,0 +1,1 @@
+"""Benchmarks: speed, growth, endurance, and control without tuning."""

@@ -1,0 +1,84 @@
+"""`PCAC.auto` on random plants, told nothing but the input limits."""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+import pcac
+from pcac._jit import Array
+
+from .._output import markdown_table
+from .._report import Report
+from .families import FAMILIES, Trial
+
+_HOLD, _SET_POINTS, _TAIL = 300, 6, 100
+_SCALE, _TOLERANCE = 0.4, 0.05
+
+
+def _cost(errors: Array, moves: Array) -> float:
+    """Sum the squares over the second half of the set points."""
+    half = len(errors) // 2
+    return float(np.sum((errors[half:] / _SCALE) ** 2) + np.sum(moves[half:] ** 2))
+
+
+def _ideal_cost(trial: Trial, references: Array) -> float:
+    """Simulate LQ control of the linear core in its increments: true state, no noise, no limits."""
+    core = trial.core
+    (n, m), p = core.B.shape, core.n_outputs
+    # The state is the change in x and the last error; the input is the move.
+    A = np.block([[core.A, np.zeros((n, p))], [core.C, np.eye(p)]])
+    B, C = np.vstack([core.B, core.D]), A[n:] / _SCALE
+    D = core.D / _SCALE
+    R = np.eye(m) + D.T @ D
+    P = linalg.solve_discrete_are(A, B, C.T @ C, R, s=C.T @ D)
+    gain = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + D.T @ C)
+    state, errors, moves = np.zeros(n + p), [], []
+    for jump in np.diff(references, axis=0, prepend=0):
+        moves.append(-gain @ state)  # chosen before the new set point is seen, as in the loop
+        state = A @ state + B @ moves[-1] - np.r_[np.zeros(n), jump]
+        errors.append(state[n:])
+    return _cost(np.array(errors), np.array(moves))
+
+
+def score(family: str, seed: int) -> tuple[bool, float]:
+    """Return whether one plant settled, and its cost over the ideal."""
+    random = np.random.default_rng([seed, *family.encode()])
+    trial = FAMILIES[family](random)
+    m, p = trial.core.n_inputs, trial.core.n_outputs
+    references = random.uniform(-_SCALE, _SCALE, (_SET_POINTS, p)).repeat(_HOLD, axis=0)
+    unit, zero = 10 ** random.uniform(-3, 3, p), random.uniform(-100, 100, p)
+    controller = pcac.PCAC.auto(p, -np.ones(m), np.ones(m))
+    inputs, errors = [controller.u], []
+    for k, r in enumerate(references):
+        y = trial.core.step(trial.actuator(inputs[-1], k >= len(references) // 3))
+        if np.abs(y).max() > 1e3:
+            return False, np.inf
+        errors.append(y - r)
+        measured = trial.sensor(y + trial.noise * random.standard_normal(p))
+        inputs.append(controller.step(unit * (measured + zero), unit * (r + zero)))
+    tails = np.reshape(errors, (_SET_POINTS, _HOLD, p))[_SET_POINTS // 2 :, -_TAIL:]
+    settled = np.sqrt(np.mean(tails**2, axis=1)).max() < _TOLERANCE * _SCALE
+    cost = _cost(np.array(errors), np.diff(inputs[:-1], axis=0, prepend=0))
+    return bool(settled), cost / _ideal_cost(trial, references)
+
+
+def measure(quick: bool = False, seed: int = 0) -> Report:
+    """Score twenty plants of each family."""
+    seeds = range(seed, seed + (1 if quick else 20))
+    scores = {family: [score(family, s) for s in seeds] for family in FAMILIES}
+    scores["all"] = [entry for entries in scores.values() for entry in entries]
+    numbers: dict[str, Any] = {}
+    for family, entries in scores.items():
+        settled, ratios = np.transpose(entries)
+        numbers[family] = {
+            "plants": len(entries),
+            "settled": settled.mean(),
+            "median_cost_ratio": np.median(ratios),
+        }
+    rows = [
+        [name, n["plants"], f"{n['settled']:.1%}", f"{n['median_cost_ratio']:.2f}"]
+        for name, n in numbers.items()
+    ]
+    table = markdown_table(["family", "plants", "settled", "median cost ratio"], rows)
+    return Report({"families": numbers}, f"# PCAC.auto on random plants\n\n{table}")

@@ -1,0 +1,244 @@
+"""The ``pcac`` command."""
+
+import json
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from rich.console import Console
+from rich.progress import Progress as Bar
+
+import pcac
+from pcac import _checks
+
+from . import runner, sweeps
+from ._output import claim, free_folder, write_text
+from ._report import Report
+from ._text import read_text, split_list
+from .logs.fit import identify as identify_log
+from .loop import Progress
+from .result import Result
+from .scenario.loading import list_scenarios, load_scenario, locate, parse_value
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+PAPER = ("truss-timing", "complexity", "correlated-noise", "convergence")
+BENCHMARKS = ("speed", "scaling", "soak", "untuned")
+_INTERRUPTED = 130
+
+Source = Annotated[str, typer.Argument(help="A built-in scenario's name, or a TOML file.")]
+Out = Annotated[Path | None, typer.Option(help="Folder to write to; by default under results/.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace earlier results.")]
+Quick = Annotated[bool, typer.Option("--quick", help="A small trial run; its figures are rough.")]
+Set = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key.")
+]
+Steps = Annotated[int | None, typer.Option(help="The number of steps.")]
+
+
+@contextmanager
+def _progress(label: str) -> Iterator[Progress | None]:
+    if not sys.stderr.isatty():
+        yield None
+        return
+    with Bar(console=Console(stderr=True), transient=True, refresh_per_second=4) as bar:
+        task = bar.add_task(label, total=None)
+
+        def advance(done: int, total: int) -> None:
+            if done % (total // 200 + 1) == 0:
+                bar.update(task, completed=done, total=total)
+
+        yield advance
+
+
+def _pairs(option: str, texts: list[str] | None) -> dict[str, str]:
+    for text in texts or ():
+        if "=" not in text:
+            raise ValueError(f"{option} is {text!r}; give KEY=VALUE, such as mpc.horizon=30")
+    return {key.strip(): value.strip() for key, value in (t.split("=", 1) for t in texts or ())}
+
+
+def _overrides(texts: list[str] | None, shortcuts: dict[str, Any]) -> dict[str, Any]:
+    given = {key: parse_value(value) for key, value in _pairs("--set", texts).items()}
+    return given | {key: value for key, value in shortcuts.items() if value is not None}
+
+
+@app.callback(invoke_without_command=True)
+def _start(
+    context: typer.Context, version: Annotated[bool, typer.Option("--version")] = False
+) -> None:
+    """Predictive cost adaptive control: learn a plant online and control it within its limits."""
+    if context.invoked_subcommand is None:
+        typer.echo(f"pcac {pcac.__version__}" if version else context.get_help())
+
+
+@app.command("list")
+def list_() -> None:
+    """List the built-in scenarios."""
+    for name, description in list_scenarios().items():
+        typer.echo(f"{name:22}{description}")
+
+
+@app.command()
+def new(
+    name: Annotated[str, typer.Argument(help="The file to write, or a built-in scenario to copy.")],
+    template: Annotated[str | None, typer.Option("--from", help="The scenario to copy.")] = None,
+    force: Force = False,
+) -> None:
+    """Write a commented, runnable scenario file, NAME.toml."""
+    path = Path(name if name.endswith(".toml") else f"{name}.toml")
+    template = template or (path.stem if path.stem in list_scenarios() else "auto")
+    text = read_text(locate(template))
+    write_text(claim(path.parent, [path.name], force) / path.name, text)
+    typer.echo(f"wrote {path}, a copy of {template}; edit it, then: pcac run {path}")
+
+
+@app.command()
+def run(
+    scenario: Source,
+    backend: Annotated[
+        str | None, typer.Option(help="matrix, column, vec, sqrt or select.")
+    ] = None,
+    solver: Annotated[str | None, typer.Option(help="auto, daqp, osqp or cvxpy.")] = None,
+    steps: Steps = None,
+    seed: Annotated[int | None, typer.Option(help="For disturbances, noise and probe.")] = None,
+    changes: Set = None,
+    realtime: Annotated[
+        bool, typer.Option("--realtime", help="Pace the loop by the clock.")
+    ] = False,
+    out: Out = None,
+    force: Force = False,
+) -> None:
+    """Run a scenario in closed loop, and save the summary, time series and figure."""
+    shortcuts = {"identifier.backend": backend, "mpc.solver": solver, "steps": steps, "seed": seed}
+    loaded = load_scenario(scenario, _overrides(changes, shortcuts))
+    out = out or free_folder(Path(scenario).stem)
+    with _progress("running") as progress:
+        result = runner.run(loaded, out=out, force=force, realtime=realtime, progress=progress)
+    typer.echo(f"{result}\nsaved in {out}")
+    if result.outcome != "completed":
+        _fail(result.summary["message"], _INTERRUPTED if result.outcome == "interrupted" else 1)
+
+
+@app.command()
+def export(
+    result: Annotated[Path, typer.Argument(help="The folder of a run.")],
+    file: Annotated[Path, typer.Argument(help="A .csv or .mat file to write.")],
+    force: Force = False,
+) -> None:
+    """Export a run's time series."""
+    Result.load(result).export(file, force)
+    typer.echo(f"wrote {file}")
+
+
+@app.command()
+def identify(
+    file: Annotated[Path, typer.Argument(help="CSV, TSV, whitespace text, .npz or .mat.")],
+    inputs: Annotated[str, typer.Option(help="Columns, by name or number from 1: A,B.")],
+    outputs: Annotated[str, typer.Option(help="Columns, by name or number from 1: C,D.")],
+    order: Annotated[int | None, typer.Option(help="By default chosen by validation.")] = None,
+    feedthrough: Annotated[bool, typer.Option(help="Fit G_0.")] = True,
+    offset: Annotated[bool, typer.Option(help="Fit a constant term.")] = True,
+    time: Annotated[str | None, typer.Option(help="The time column, if it is not found.")] = None,
+    encoding: Annotated[str | None, typer.Option(help="The text encoding, such as cp1251.")] = None,
+    decimal: Annotated[str | None, typer.Option(help="The decimal mark, if in doubt.")] = None,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print only JSON; save only with --out.")
+    ] = False,
+    out: Out = None,
+    force: Force = False,
+) -> None:
+    """Fit an ARMA model to logged data, and save it for a scenario to start from."""
+    reading: dict[str, Any] = {"time": time, "encoding": encoding, "decimal": decimal}
+    found = identify_log(
+        file, inputs, outputs, order, feedthrough=feedthrough, offset=offset, **reading
+    )
+    out = out or (None if as_json else free_folder(file.stem))
+    if out is not None:
+        found.save(out, force)
+    typer.echo(json.dumps(found.report) if as_json else f"{found}\nsaved in {out}")
+
+
+@app.command()
+def sweep(
+    scenario: Source,
+    vary: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=A,B", help="Values to try.")
+    ] = None,
+    seeds: Annotated[int, typer.Option(help="Runs of each setting.")] = 1,
+    steps: Steps = None,
+    changes: Set = None,
+    workers: Annotated[int | None, typer.Option(help="Local processes.")] = None,
+    scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address.")] = None,
+    out: Out = None,
+    force: Force = False,
+) -> None:
+    """Run a scenario over a grid of settings and seeds. The same command resumes it."""
+    loaded = load_scenario(scenario, _overrides(changes, {"steps": steps}))
+    grid = {k: list(map(parse_value, split_list(v))) for k, v in _pairs("--vary", vary).items()}
+    out = out or Path("results", f"{Path(scenario).stem}-{sweeps.fingerprint(loaded, grid, seeds)}")
+    with _progress("sweeping") as progress:
+        options: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "progress": progress}
+        study = sweeps.sweep(loaded, grid, seeds, out=out, force=force, **options)
+    typer.echo(f"{study}saved in {out}")
+
+
+def _report(package: str, names: list[str], out: Path, force: bool, **options: Any) -> None:
+    claim(out, [f"{name}.json" for name in names], force)
+    for name in names:
+        module = import_module(f"{__package__}.{package}.{name.replace('-', '_')}")
+        with _progress(name):
+            report: Report = module.measure(**options)
+        report.save(out, name)
+        typer.echo(report.text)
+    typer.echo(f"saved in {out}")
+
+
+@app.command()
+def reproduce(
+    what: Annotated[str, typer.Argument(help=f"all, {', '.join(PAPER)}.")],
+    out: Out = None,
+    quick: Quick = False,
+    force: Force = False,
+) -> None:
+    """Measure the results of the paper by Lai and Bernstein again."""
+    names = list(PAPER) if _checks.choice("what", what, ("all", *PAPER)) == "all" else [what]
+    _report("paper", names, out or free_folder("paper"), force, quick=quick)
+
+
+@app.command()
+def bench(
+    what: Annotated[str, typer.Argument(help=f"{', '.join(BENCHMARKS)}.")] = "speed",
+    seed: Annotated[int, typer.Option(help="For the plants and their noise.", min=0)] = 0,
+    out: Out = None,
+    quick: Quick = False,
+    force: Force = False,
+) -> None:
+    """Benchmark speed against peers, growth with size, a million steps, or PCAC.auto."""
+    names = [_checks.choice("what", what, BENCHMARKS)]
+    _report("bench", names, out or free_folder(what), force, quick=quick, seed=seed)
+
+
+def _fail(message: str, code: int) -> None:
+    typer.echo(f"error: {' '.join(message.split())}", err=True)
+    raise SystemExit(code)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command line. Any failure is one line on standard error."""
+    try:
+        code = app(arguments, prog_name="pcac", standalone_mode=False)
+    except (KeyboardInterrupt, typer.Abort):
+        code = _INTERRUPTED
+    except (ValueError, OSError, ImportError) as error:
+        _fail(str(error), 1)
+    except Exception as error:
+        if hasattr(error, "format_message"):  # a usage error
+            _fail(f"{error.format_message()} See pcac --help.", 2)
+        _fail(f"{type(error).__name__}: {error}", 1)
+    if code == _INTERRUPTED:
+        _fail("interrupted", code)

@@ -1,0 +1,1 @@
+"""Identification from logged data."""

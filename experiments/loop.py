@@ -1,0 +1,171 @@
+"""The closed loop, and what it records."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+import pcac
+import plants
+from pcac import _checks
+from pcac._jit import Array
+from pcac.mpc.limits import interval
+
+from .realtime import Pacer, interruptible
+
+_MOST_MISSING = 100  # measurements in a row, after which the plant counts as lost
+Progress = Callable[[int, int], None]
+
+
+@dataclass
+class Schedule:
+    """What happens to a loop from outside; each array has a row per step."""
+
+    reference: Array
+    input_disturbance: Array
+    output_disturbance: Array
+    dropped: Array
+    measured: Array | None = None
+    events: dict[int, list[Callable[[pcac.PCAC], None]]] = field(default_factory=dict)
+    diverged_above: float = 1e12
+
+    @classmethod
+    def blank(cls, steps: int, m: int, p: int, tracked: int) -> "Schedule":
+        """Return a schedule in which nothing happens."""
+        _checks.memory(f"recording {steps} steps", steps * 6 * (m + p + 4), "run fewer steps")
+        signals = (np.zeros((steps, size)) for size in (tracked, m, p))
+        return cls(next(signals), next(signals), next(signals), np.zeros(steps, bool))
+
+
+@dataclass
+class Recording:
+    """The series of a run, and how it ended."""
+
+    series: dict[str, Array]
+    outcome: str = "completed"
+    message: str = ""
+    realtime: dict[str, object] | None = None
+
+
+class _Diverged(Exception):
+    pass
+
+
+class _Loop:
+    def __init__(self, plant: plants.Plant, schedule: Schedule) -> None:
+        self.plant, self.schedule, self.done, self.missing = plant, schedule, 0, 0
+        steps, m, p = len(schedule.reference), plant.n_inputs, plant.n_outputs
+        widths = {"u": m, "y": p, "u_min": m, "u_max": m, "prediction_error": p}
+        kinds = {"step_time": "f8", "forgetting_factor": "f8", "iterations": "i8", "restarts": "i8"}
+        kinds |= {
+            "status": "S15",
+            "sample": "S7",
+            "warning": "S22",
+            "probing": "?",
+            "rate_conflict": "?",
+        }
+        self.series = {name: np.zeros((steps, width)) for name, width in widths.items()}
+        self.series |= {name: np.zeros(steps, kind) for name, kind in kinds.items()}
+        self.series["r"] = schedule.reference
+
+    def measure(self, k: int, u: Array) -> Array:
+        schedule, y = self.schedule, self.series["y"][k]
+        with np.errstate(all="ignore"):
+            _checks.read_sample("its output", self.plant.step(u + schedule.input_disturbance[k]), y)
+        y += schedule.output_disturbance[k]
+        self.series["u"][k] = u
+        finite = np.isfinite(y)
+        self.missing = 0 if finite.any() else self.missing + 1
+        if self.missing >= _MOST_MISSING:
+            raise _Diverged(f"no finite measurement for {_MOST_MISSING} steps")
+        if (np.abs(y[finite]) > schedule.diverged_above).any():
+            raise _Diverged(f"an output passed {schedule.diverged_above:g}")
+        return y
+
+    def control(self, k: int, controller: pcac.PCAC, y: Array) -> Array:
+        schedule, series = self.schedule, self.series
+        for event in schedule.events.get(k, ()):
+            event(controller)
+        if k == 0 or k in schedule.events:  # they bind the input that is chosen next
+            limits = interval(controller.mpc.limits, "u", self.plant.n_inputs)
+            series["u_min"][k + 1 :], series["u_max"][k + 1 :] = limits
+        d = None if schedule.measured is None else schedule.measured[k]
+        u = controller.step(y * np.nan if schedule.dropped[k] else y, schedule.reference[k], d=d)
+        info = controller.info
+        for name in (
+            "prediction_error",
+            "forgetting_factor",
+            "iterations",
+            "restarts",
+            "status",
+            "sample",
+            "probing",
+            "rate_conflict",
+        ):
+            series[name][k] = getattr(info, name)
+        series["step_time"][k], series["warning"][k] = info.total_time, " ".join(info.warnings)
+        return u
+
+
+def record(
+    plant: plants.Plant,
+    controller: pcac.PCAC | Array,
+    schedule: Schedule,
+    *,
+    pacer: Pacer | None = None,
+    safe_input: Array | None = None,
+    progress: Progress | None = None,
+) -> Recording:
+    """Run a controller, or a constant input, and keep what was recorded however the run ends."""
+    loop, steps, doing = _Loop(plant, schedule), len(schedule.reference), "the plant"
+    recording = Recording(loop.series)
+    u = controller.u if isinstance(controller, pcac.PCAC) else controller
+    if isinstance(controller, pcac.PCAC):
+        loop.series["u_min"][0], loop.series["u_max"][0] = interval(
+            controller.mpc.limits, "u", len(u)
+        )
+    with interruptible() as interruption:
+        try:
+            for k in range(steps):
+                if pacer is not None:
+                    pacer.wait()
+                doing = "the plant"
+                y = loop.measure(k, u)
+                doing = "the controller"
+                if isinstance(controller, pcac.PCAC):
+                    u = loop.control(k, controller, y)
+                loop.done = k + 1
+                if progress is not None:
+                    progress(k + 1, steps)
+            if pacer is not None:
+                pacer.wait()  # the last input gets its whole sample
+            interruption.armed = False
+        except KeyboardInterrupt:
+            recording.outcome = "interrupted"
+            recording.message = f"stopped by {interruption.name or 'SIGINT'} at step {loop.done}"
+        except _Diverged as error:
+            recording.outcome = "diverged"
+            recording.message = f"the plant diverged at step {loop.done}: {error}"
+        except (Exception, SystemExit) as error:
+            recording.outcome = "error"
+            recording.message = (
+                f"{doing} raised {type(error).__name__} at step {loop.done}: {error}"
+            )
+        finally:
+            interruption.armed = False
+            if safe_input is not None:
+                _apply_safe_input(plant, safe_input, recording)
+    recording.series = {name: values[: loop.done] for name, values in loop.series.items()}
+    recording.realtime = None if pacer is None else pacer.report()
+    return recording
+
+
+def _apply_safe_input(plant: plants.Plant, safe_input: Array, recording: Recording) -> None:
+    while isinstance(plant, plants.DeadTime):  # a simulated delay would swallow it
+        plant = plant.plant
+    try:
+        plant.step(safe_input.copy())
+    except Exception as error:
+        failure = f"applying the safe input failed too ({type(error).__name__}: {error})"
+        recording.message = "; ".join(filter(None, (recording.message, failure)))
+        recording.outcome = "error"

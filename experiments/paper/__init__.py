@@ -1,0 +1,1 @@
+"""The results in the paper by Lai and Bernstein, measured again."""

@@ -1,0 +1,132 @@
+"""The figure of a run."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from pcac._files import PathLike
+from pcac._jit import Array
+
+from ._figures import finish, literal, new_figure
+
+_MOST_PANELS = 6
+_GREY = "0.72"
+
+
+def plot_run(
+    series: dict[str, Array],
+    description: dict[str, Any],
+    summary: dict[str, Any],
+    path: PathLike | None,
+) -> Any:
+    """Draw outputs and inputs over time on the left, and diagnostics on the right."""
+    outputs = description["output_labels"][:_MOST_PANELS]
+    inputs = description["input_labels"][:_MOST_PANELS]
+    rows = len(outputs) + len(inputs)
+    figure = new_figure(13, max(6.0, 1.5 * rows), path)
+    left, right = figure.subfigures(1, 2, width_ratios=(2, 1))
+    panels = left.subplots(rows, sharex=True)
+    t = np.arange(len(series["y"])) * description["dt"]
+    other = "learning frozen" if summary["baseline"] == "frozen" else "without control"
+    for j, label in enumerate(outputs):
+        _output(panels[j], t, series, j, description["tracked"], other)
+        panels[j].set_ylabel(_stacked(label))
+    for j, label in enumerate(inputs):
+        axes = panels[len(outputs) + j]
+        axes.step(t, series["u"][:, j], "C2", where="post", lw=0.7, label="input")
+        for side, name in (("u_min", "limits"), ("u_max", None)):
+            axes.step(t, series[side][:, j], "C3--", where="post", lw=1, label=name)
+        axes.set_ylabel(_stacked(label))
+    for axes in (panels[0], panels[len(outputs)]):
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=3, frameon=False, fontsize=9)
+    panels[-1].set_xlabel("time (s)")
+
+    units = {re.sub(r"^.*\((.*)\)$|^.*$", r"\1", label) for label in description["output_labels"]}
+    unit = literal(units.pop()) if len(units) == 1 and any(units) else "output units"
+    side = right.subplots(3 if "truss" in description else 2)
+    _spectra(side[0], series, description, other, unit)
+    _prediction_error(side[1], t, series["prediction_error"], unit)
+    if "truss" in description:
+        _truss(side[2], description["truss"])
+    title = summary["name"] + (
+        "" if summary["outcome"] == "completed" else f" ({summary['outcome']})"
+    )
+    if summary["attenuation_db"] is not None:
+        title += f": RMS error {summary['attenuation_db']:.1f} dB lower than {'with ' * (other[0] == 'l')}{other}"
+    figure.suptitle(literal(title))
+    return finish(figure, path)
+
+
+def _stacked(label: str) -> str:
+    return literal(label).replace(" (", "\n(")
+
+
+def _output(
+    axes: Any, t: Array, series: dict[str, Array], j: int, tracked: Array, other: str
+) -> None:
+    y = series["y"][:, j]
+    axes.plot(t, y, "C0", lw=0.8, label="with control")
+    for row, reference in zip(tracked, series["r"].T, strict=True):
+        if row[j] == 1 and np.count_nonzero(row) == 1 and reference.any():
+            axes.plot(t, reference, "k--", lw=1, label="reference")
+    if "baseline" in series:
+        low, high = axes.get_ylim()
+        baseline = series["baseline"][:, j]
+        axes.plot(t[: len(baseline)], baseline, color=_GREY, lw=0.8, label=other, zorder=1)
+        if np.ptp(axes.get_ylim()) > 30 * (high - low):  # a runaway would flatten the rest
+            axes.set_ylim(1.5 * low - 0.5 * high, 1.5 * high - 0.5 * low)
+
+
+def _spectra(
+    axes: Any, series: dict[str, Array], description: dict[str, Any], other: str, unit: str
+) -> None:
+    from scipy.signal import welch
+
+    steps = len(series["y"])
+    for name, color, label in (("baseline", _GREY, other), ("y", "C0", "with control")):
+        if len(series.get(name, ())) == steps >= 16:
+            y = np.where(np.isfinite(series[name]), series[name], np.nan)
+            errors = np.nan_to_num(y @ description["tracked"].T - series["r"])[steps // 2 :]
+            frequency, density = welch(
+                errors, 1 / description["dt"], nperseg=min(1024, steps // 4), axis=0
+            )
+            if density[1:].any():
+                axes.loglog(
+                    frequency[1:], np.sqrt(density[1:].mean(axis=1)), color=color, label=label
+                )
+                axes.legend(fontsize=9)
+    axes.set(xlabel="frequency (Hz)", ylabel=f"{unit} / √Hz")
+    axes.set_title("error spectrum, second half", fontsize=10)
+
+
+def _prediction_error(axes: Any, t: Array, errors: Array, unit: str) -> None:
+    width = max(1, len(t) // 300)
+    blocks = errors[: len(t) // width * width].reshape(-1, width * errors.shape[1])
+    known = np.isfinite(blocks)
+    size = np.sqrt((np.where(known, blocks, 0) ** 2).sum(axis=1) / np.maximum(known.sum(axis=1), 1))
+    if size.any():
+        axes.semilogy(t[::width][: len(size)], np.where(size > 0, size, np.nan), "C4", lw=0.8)
+    axes.set(xlabel="time (s)", ylabel=f"RMS ({unit})")
+    axes.set_title("one-step prediction error", fontsize=10)
+
+
+def _truss(axes: Any, truss: dict[str, Array]) -> None:
+    nodes = truss["nodes"]
+    for bar in truss["bars"]:
+        axes.plot(*nodes[bar - 1].T, color="0.45", lw=1.2)
+    roles = (
+        ("actuators", "C2s", "actuator"),
+        ("sensors", "C0o", "sensor"),
+        ("disturbance_nodes", "C3>", "disturbance"),
+    )
+    for role, style, label in roles:
+        axes.plot(*nodes[truss[role] - 1].T, style, label=label)
+    axes.plot(*nodes[:2].T, "k^", label="pinned")
+    for index, position in enumerate(nodes):
+        offset = (12 if index % 2 else -12, -3)
+        axes.annotate(str(index + 1), position, offset, textcoords="offset points", ha="center")
+    axes.set_aspect("equal", adjustable="datalim")
+    axes.set(xlabel="x (m)", ylabel="height (m)")
+    axes.margins(0.08)
+    axes.legend(fontsize=8, loc="center right")

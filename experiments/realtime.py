@@ -1,0 +1,80 @@
+"""Running against the clock, and stopping in good order."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+_SPIN = 2e-4  # sleep wakes late, so the last moment is spent polling
+_STOPPING = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
+]
+
+
+class Pacer:
+    """Releases sample k at ``start + k * dt``, so that one late sample delays no later one."""
+
+    def __init__(
+        self,
+        dt: float,
+        clock: Callable[[], float] = time.perf_counter,  # monotonic, and fine on every system
+        sleep: Callable[[float], None] = time.sleep,
+    ) -> None:
+        self._dt, self._clock, self._sleep = dt, clock, sleep
+        self._start, self._overruns = 0.0, 0
+        self._lateness: list[float] = []
+
+    def wait(self) -> None:
+        """Return when the next sample is due."""
+        now = self._clock()
+        if not self._lateness:
+            self._start = now
+        due = self._start + len(self._lateness) * self._dt
+        self._overruns += now > due
+        if due - now > _SPIN:
+            self._sleep(due - now - _SPIN)
+        while (now := self._clock()) < due:
+            pass
+        self._lateness.append(now - due)
+
+    def report(self) -> dict[str, Any]:
+        """Return how many samples came due before the last was done, and how late all were."""
+        return {"overruns": self._overruns, "jitter_us": spread_us(np.array(self._lateness))}
+
+
+def spread_us(seconds: np.ndarray) -> dict[str, float]:
+    """Return the median, 99th percentile and maximum of some times, in microseconds."""
+    values = np.percentile(seconds, [50, 99, 100]) * 1e6 if len(seconds) else np.full(3, np.nan)
+    return dict(zip(("median", "p99", "max"), values.tolist(), strict=True))
+
+
+class Interruption:
+    """While `armed`, a request to stop raises `KeyboardInterrupt`, once. Later ones wait."""
+
+    def __init__(self) -> None:
+        self.armed, self.name = True, ""
+
+    def _handle(self, number: int, frame: Any) -> None:
+        self.name = signal.Signals(number).name
+        if self.armed:
+            self.armed = False
+            raise KeyboardInterrupt
+
+
+@contextmanager
+def interruptible() -> Iterator[Interruption]:
+    """Catch Ctrl-C, SIGTERM and SIGHUP. Only the main thread can."""
+    interruption = Interruption()
+    numbers = _STOPPING if threading.current_thread() is threading.main_thread() else []
+    # A hang-up that is ignored, as under nohup, stays ignored.
+    numbers = [n for n in numbers if n.name != "SIGHUP" or signal.getsignal(n) != signal.SIG_IGN]
+    earlier = {number: signal.signal(number, interruption._handle) for number in numbers}
+    try:
+        yield interruption
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)

@@ -1,0 +1,123 @@
+"""The result of a run, and its files."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pcac._files import PathLike, atomic, read_archive, write_archive
+from pcac._jit import Array
+
+from ._output import claim, write_csv, write_json, write_text
+from .plots import plot_run
+from .summary import describe
+
+__all__ = ["Result"]
+
+_FORMAT_VERSION = 1
+FILES = ("result.pcac", "summary.json", "timeseries.csv", "figure.png", "scenario.toml")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A run. Printing it gives a short summary.
+
+    Attributes
+    ----------
+    series : dict of str to ndarray
+        A row per step: "u", "y", "r", "u_min", "u_max", "step_time" (s), "warning", and most
+        fields of `pcac.StepInfo`. "baseline" holds the outputs of the run compared with.
+    summary : dict
+        The content of ``summary.json``.
+    description : dict
+        The sample time, labels and tracked outputs.
+    scenario : str or None
+        The resolved scenario, as TOML.
+    """
+
+    series: dict[str, Array]
+    summary: dict[str, Any]
+    description: dict[str, Any]
+    scenario: str | None
+
+    @property
+    def t(self) -> Array:
+        """The time in seconds, shape (steps,)."""
+        return np.arange(len(self.y)) * self.description["dt"]
+
+    @property
+    def u(self) -> Array:
+        """The inputs, shape (steps, m)."""
+        return self.series["u"]
+
+    @property
+    def y(self) -> Array:
+        """The outputs, shape (steps, p)."""
+        return self.series["y"]
+
+    @property
+    def r(self) -> Array:
+        """The references, shape (steps, tracked outputs)."""
+        return self.series["r"]
+
+    @property
+    def outcome(self) -> str:
+        """How the run ended: "completed", "interrupted", "diverged" or "error"."""
+        return self.summary["outcome"]
+
+    def __repr__(self) -> str:
+        return describe(self.summary)
+
+    def plot(self, path: PathLike | None = None) -> Any:
+        """Return a matplotlib figure of the run, and save it if there is a path."""
+        return plot_run(self.series, self.description, self.summary, path)
+
+    def save(self, folder: PathLike, force: bool = False) -> None:
+        """Write the result, summary, time series, figure and scenario; `force` replaces them."""
+        folder = claim(folder, FILES, force)
+        write_archive(folder / "result.pcac", "result", _FORMAT_VERSION, asdict(self))
+        write_json(folder / "summary.json", self.summary)
+        if self.scenario is None:
+            (folder / "scenario.toml").unlink(missing_ok=True)  # it would be another run's
+        else:
+            write_text(folder / "scenario.toml", self.scenario)
+        self.export(folder / "timeseries.csv", force=True)
+        self.plot(folder / "figure.png")
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Result":
+        """Read a result from its folder, or from its ``result.pcac``."""
+        file = Path(path, "result.pcac") if Path(path).is_dir() else path
+        with read_archive(file, "result", _FORMAT_VERSION) as state:
+            return cls(**state)
+
+    def export(self, path: PathLike, force: bool = False) -> None:
+        """Write the series as ``.csv`` or MATLAB's ``.mat``; `force` replaces the file."""
+        path, series = Path(path), {"t": self.t, **self.series}
+        if path.suffix.lower() not in (".csv", ".mat"):
+            raise ValueError(f"path is {str(path)!r}; give a name that ends in .csv or .mat")
+        claim(path.parent, [path.name], force)
+        if path.suffix.lower() == ".mat":
+            from scipy.io import savemat
+
+            labels = {
+                k: np.array(v, object) for k, v in self.description.items() if k.endswith("labels")
+            }
+            with atomic(path) as temporary:
+                savemat(temporary, series | labels, appendmat=False, oned_as="column")
+            return
+        named = {"u": self.description["input_labels"], "y": self.description["output_labels"]}
+        header, columns = [], []
+        for name, values in series.items():
+            if len(values) < len(self.y):  # a baseline that diverged
+                values = np.pad(
+                    values, ((0, len(self.y) - len(values)), (0, 0)), constant_values=np.nan
+                )
+            if values.ndim == 1:
+                header.append("time (s)" if name == "t" else name)
+                columns.append(values)
+            else:
+                header += named.get(name) or [f"{name}{j + 1}" for j in range(values.shape[1])]
+                columns += list(values.T)
+        write_csv(path, header, zip(*(column.tolist() for column in columns), strict=True))

@@ -1,0 +1,197 @@
+"""One run from start to result: of a scenario, or of a plant and a controller of your own."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import pcac
+import plants
+from pcac import _checks
+from pcac._files import PathLike
+from pcac._jit import Array
+from pcac.mpc.cost import matrices
+from pcac.mpc.limits import interval
+
+from ._output import claim, environment
+from .loop import Progress, Recording, Schedule, record
+from .realtime import Pacer
+from .result import FILES, Result
+from .scenario.building import build_controller, build_plant, build_schedule, delayed
+from .scenario.loading import load_scenario, resolved_toml
+from .scenario.schema import Scenario
+from .summary import summarize
+
+__all__ = ["run", "simulate"]
+
+
+def run(
+    scenario: PathLike | Mapping[str, Any] | Scenario,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    out: PathLike | None = None,
+    force: bool = False,
+    realtime: bool = False,
+    progress: Progress | None = None,
+) -> Result:
+    """Run a scenario, as ``pcac run`` does.
+
+    Ctrl-C, and a plant that diverges or raises, end the run without an exception: see the
+    result's `outcome`.
+
+    Parameters
+    ----------
+    scenario, overrides
+        As in `load_scenario`.
+    out : path, optional
+        A folder to save the result in.
+    force : bool
+        Whether an earlier result in `out` may be replaced.
+    realtime : bool
+        Whether to pace the loop by the plant's `dt`. No baseline is run, and the scenario's
+        `safe_input` is applied at the end.
+    progress : callable, optional
+        Called with the steps done and their total.
+    """
+    scenario = load_scenario(scenario, overrides)
+    if "port" in scenario.plant and not realtime:
+        raise ValueError("plant.port names a real board; run it with --realtime (realtime=True)")
+    text = resolved_toml(scenario)
+    if out is not None:
+        claim(out, FILES, force, create=False)
+    with _built(scenario) as (bare, plant, controller, schedule):
+        first, description = controller.u, _describe(bare, controller, scenario.plant)
+        safe = _safe_input(scenario.safe_input, controller, realtime)
+        if out is not None:
+            claim(out, FILES, force)
+        pacer = Pacer(plant.dt) if realtime else None
+        recording = record(
+            plant, controller, schedule, pacer=pacer, safe_input=safe, progress=progress
+        )
+    # A class of the user's own may be a rig, which must not be driven a second time unasked.
+    baseline = scenario.baseline or ("none" if scenario.plant["type"] == "python" else "open-loop")
+    if baseline != "none" and not realtime and recording.outcome == "completed":
+        _add_baseline(scenario, baseline, first, recording)
+        description["baseline"] = baseline
+    description |= {"name": scenario.name, "seed": scenario.seed}
+    goal = None if scenario.goal is None else scenario.goal.model_dump(exclude_none=True)
+    result = _result(recording, description, goal, text)
+    if out is not None:
+        result.save(out, force=True)
+    return result
+
+
+def simulate(
+    plant: plants.Plant,
+    controller: pcac.PCAC,
+    steps: int,
+    r: ArrayLike = 0.0,
+    *,
+    realtime: bool = False,
+    safe_input: ArrayLike | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Run your own plant and controller. The plant is not closed afterwards.
+
+    Parameters
+    ----------
+    plant : plants.Plant
+    controller : pcac.PCAC
+    steps : int
+    r : array_like
+        The reference: a scalar, a vector, or a series (steps, tracked outputs).
+    realtime : bool
+        Whether to pace the loop by the plant's `dt`.
+    safe_input : array_like, shape (m,), optional
+        Applied on every way out. In real time it defaults to the allowed input nearest zero.
+    progress : callable, optional
+        Called with the steps done and their total.
+    """
+    steps, model = _checks.integer("steps", steps), controller.model
+    have, need = (model.n_inputs, model.n_outputs), (plant.n_inputs, plant.n_outputs)
+    if have != need:
+        raise ValueError(
+            f"controller has (inputs, outputs) {have}; give one with the plant's {need}"
+        )
+    description = _describe(plant, controller, {})
+    schedule = Schedule.blank(steps, *need, len(description["tracked"]))
+    schedule.reference[...] = _checks.preview("r", r, *schedule.reference.shape)
+    pacer, safe = (
+        Pacer(plant.dt) if realtime else None,
+        _safe_input(safe_input, controller, realtime),
+    )
+    recording = record(plant, controller, schedule, pacer=pacer, safe_input=safe, progress=progress)
+    return _result(recording, description | {"name": type(plant).__name__}, None, None)
+
+
+@contextmanager
+def _built(scenario: Scenario) -> Iterator[tuple[plants.Plant, plants.Plant, pcac.PCAC, Schedule]]:
+    """Yield the plant without and with its dead time, the controller and the schedule."""
+    plant = build_plant(scenario)
+    try:
+        controller = build_controller(scenario, plant)
+        schedule = build_schedule(scenario, plant, controller)
+        yield plant, delayed(scenario, plant, controller.u), controller, schedule
+    finally:
+        _close(plant)
+
+
+def _close(plant: Any) -> None:
+    try:
+        getattr(plant, "close", lambda: None)()
+    except Exception as error:  # the recording matters more
+        warnings.warn(f"closing the plant raised {type(error).__name__}: {error}", stacklevel=2)
+
+
+def _add_baseline(scenario: Scenario, kind: str, first: Array, recording: Recording) -> None:
+    with _built(scenario) as (_, plant, controller, schedule):
+        if kind == "frozen":
+            change = min(event.at for event in scenario.events if event.plant)
+            schedule.events[change].append(pcac.PCAC.freeze)
+        other = record(plant, controller if kind == "frozen" else first, schedule)
+    recording.series["baseline"] = other.series["y"]
+    if other.outcome != "completed":
+        recording.message = f"in the {kind} baseline, {other.message}"
+    if other.outcome == "interrupted":
+        recording.outcome = other.outcome
+
+
+def _safe_input(given: Any, controller: pcac.PCAC, realtime: bool) -> Array | None:
+    m = len(controller.u)
+    if given is not None:
+        return _checks.per_channel("safe_input", _checks.finite("safe_input", given), m)
+    return np.clip(np.zeros(m), *interval(controller.mpc.limits, "u", m)) if realtime else None
+
+
+def _describe(plant: Any, controller: pcac.PCAC, table: Mapping[str, Any]) -> dict[str, Any]:
+    """Return what a figure needs to know besides the series."""
+    m, p = plant.n_inputs, plant.n_outputs
+    description = {
+        "dt": _checks.real("the plant's dt", plant.dt, 0),
+        "tracked": matrices(controller.mpc.cost, m, p)[0],
+    }
+    for key, letter, count in (("input_labels", "u", m), ("output_labels", "y", p)):
+        labels = table.get(key, getattr(plant, key, [f"{letter}{j + 1}" for j in range(count)]))
+        if not isinstance(labels, list | tuple) or len(labels) != count:
+            raise ValueError(f"{key} is {_checks.show(labels)}; give a list of {count} texts")
+        description[key] = list(map(str, labels))
+    truss = getattr(plant, "plant", plant)
+    if isinstance(truss, plants.Truss):
+        parts = ("nodes", "bars", "actuators", "sensors", "disturbance_nodes")
+        description["truss"] = {part: np.array(getattr(truss, part)) for part in parts}
+    return description
+
+
+def _result(
+    recording: Recording,
+    description: dict[str, Any],
+    goal: dict[str, float] | None,
+    text: str | None,
+) -> Result:
+    series = {k: v.astype(str) if v.dtype.kind == "S" else v for k, v in recording.series.items()}
+    summary = summarize(replace(recording, series=series), description, goal)
+    return Result(series, summary | {"environment": environment()}, description, text)

@@ -1,0 +1,175 @@
+"""From a scenario to the objects of a run."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import pcac
+import plants
+from pcac import _checks
+from pcac._jit import Array
+from pcac.estimation.forgetting import SCHEMES
+from pcac.mpc.cost import matrices
+
+from ..loop import Schedule
+from .schema import PLANTS, Event, Scenario, Signal, Table, defaults
+
+
+@contextmanager
+def _in(place: str) -> Iterator[None]:
+    """Say which table a refusal is about."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"[{place}] {error}") from error
+
+
+def _one_plant(table: Table, seed: int) -> plants.Plant:
+    extras = ("type", "dead_time", "input_labels", "output_labels")
+    options = {key: value for key, value in table.items() if key not in extras}
+    if table["type"] == "python":
+        return plants.load_plant(table["file"], table["name"], **table.get("arguments", {}))
+    if table["type"] != "fmu":
+        options["seed"] = seed
+    return PLANTS[table["type"]](**options)
+
+
+def build_plant(scenario: Scenario) -> plants.Plant:
+    """Build the plant with its timed changes. Dead time is added once the first input is known."""
+    table, successors = dict(scenario.plant), {}
+    if table["type"] in ("fmu", "heater-lab") and any(event.plant for event in scenario.events):
+        raise ValueError(f"[events] cannot change a {table['type']} plant; use disturbances")
+    with _in("plant"):
+        plant = _one_plant(table, scenario.seed)
+    for event in sorted(scenario.events, key=lambda event: event.at):
+        if event.plant:
+            arguments = table.get("arguments", {}) | event.plant.get("arguments", {})
+            table |= event.plant | ({"arguments": arguments} if arguments else {})
+            with _in(f"events, at = {event.at}"):
+                successors[event.at] = _one_plant(table, scenario.seed)
+    with _in("events"):
+        return plants.Switching(plant, successors) if successors else plant
+
+
+def delayed(scenario: Scenario, plant: plants.Plant, first_input: Array) -> plants.Plant:
+    """Add the dead time, with the first input already under way."""
+    with _in("plant"):
+        samples = _checks.integer("dead_time", scenario.plant.get("dead_time", 0), 0)
+    return plants.DeadTime(plant, samples, first_input) if samples else plant
+
+
+def _identifier(scenario: Scenario, plant: plants.Plant) -> pcac.Identifier:
+    options, sizes = dict(scenario.identifier or {}), (plant.n_inputs, plant.n_outputs)
+    if isinstance(options.get("forgetting"), dict):
+        scheme = dict(options["forgetting"])
+        options["forgetting"] = SCHEMES[scheme.pop("type")](**scheme)
+    options["n_disturbances"] = sum(part.measured for part in scenario.disturbances)
+    if "model" not in options:
+        return pcac.Identifier(*sizes, options.pop("order", None), **options)
+    model = pcac.ARMAModel.load(options.pop("model"))
+    if (model.n_inputs, model.n_outputs) != sizes:
+        raise ValueError(f"model is {model}; give one with (inputs, outputs) {sizes}, as the plant")
+    return pcac.Identifier.from_model(model, **options)
+
+
+def build_controller(scenario: Scenario, plant: plants.Plant) -> pcac.PCAC:
+    """Build the controller, sized for the plant."""
+    with _in("limits"):
+        limits = pcac.Limits(**scenario.limits)
+    if scenario.auto is not None:
+        with _in("auto"):
+            given = {k: v for k, v in scenario.limits.items() if k in defaults(pcac.PCAC.auto)}
+            for side in ("u_min", "u_max"):
+                values = _checks.finite(f"limits.{side}", given.get(side))
+                given[side] = _checks.per_channel(side, values, plant.n_inputs)
+            if "integral_gain" in scenario.controller:
+                raise ValueError("controller.integral_gain has no effect here; leave it out")
+            options = scenario.auto | scenario.controller | given
+            controller = pcac.PCAC.auto(plant.n_outputs, seed=scenario.seed, **options)
+            controller.mpc.limits = limits
+        return controller
+    with _in("identifier"):
+        identifier = _identifier(scenario, plant)
+    with _in("cost"):
+        cost = pcac.Cost(**(scenario.cost or {}))
+    with _in("mpc"):
+        mpc = pcac.MPC(cost=cost, limits=limits, **(scenario.mpc or {}))
+    with _in("excitation"):
+        unasked = scenario.excitation is None and identifier.model.G.any()
+        probe = None if unasked else pcac.Probe(**(scenario.excitation or {}), seed=scenario.seed)
+    return pcac.PCAC(identifier, mpc, probe, **scenario.controller)
+
+
+def _waveform(signal: Signal, steps: int, channels: int, seed: Sequence[int]) -> Array:
+    """Return the signal at unit size: one column, or one per channel for noise."""
+    since = np.arange(steps)[:, None] - signal.at
+    if signal.type == "ramp":
+        return np.clip(since / ((signal.until or 0) - signal.at), 0, 1)
+    active = (since >= 0) & (since + signal.at < (signal.until or steps))
+    if signal.type == "sinusoid":
+        return active * np.sin(2 * np.pi * since / (signal.period or 1) + np.radians(signal.phase))
+    if signal.type == "noise":
+        return active * np.random.default_rng(seed).standard_normal((steps, channels))
+    return active * 1.0
+
+
+def _apply(event: Event, controller: pcac.PCAC) -> None:
+    if event.limits:
+        controller.mpc.limits = replace(controller.mpc.limits, **event.limits)
+    if event.cost:
+        controller.mpc.cost = replace(controller.mpc.cost, **event.cost)
+    if event.learning is not None:
+        (controller.resume if event.learning else controller.freeze)()
+
+
+def build_schedule(scenario: Scenario, plant: plants.Plant, controller: pcac.PCAC) -> Schedule:
+    """Lay out the signals and events, and check that each fits the controller."""
+    steps, m, p = scenario.steps, plant.n_inputs, plant.n_outputs
+    schedule = Schedule.blank(steps, m, p, len(matrices(controller.mpc.cost, m, p)[0]))
+    schedule.diverged_above, measured = scenario.diverged_above, []
+
+    def add(signal: Signal, to: Array, seed: Sequence[int], shared: bool = False) -> Array:
+        wave = _waveform(signal, steps, 1 if shared else to.shape[1], seed)
+        value = _checks.per_channel("value", np.asarray(signal.value, float), to.shape[1])
+        to += wave * value
+        return wave * value[np.abs(value).argmax()]
+
+    for index, reference in enumerate(scenario.references):
+        with _in(f"references.{index}"):
+            add(reference, schedule.reference, (scenario.seed, 1, index))
+    for index, part in enumerate(scenario.disturbances):
+        with _in(f"disturbances.{index}"):
+            target = (
+                schedule.input_disturbance
+                if part.enters == "input"
+                else schedule.output_disturbance
+            )
+            wave = add(part, target, (scenario.seed, 2, index), part.measured)
+            measured += [wave] * part.measured
+    with _in("noise"):
+        add(
+            Signal(type="noise", value=scenario.noise.rms),
+            schedule.output_disturbance,
+            (scenario.seed, 3),
+        )
+    schedule.measured = np.hstack(measured) if measured else None
+    schedule.dropped = (
+        np.random.default_rng((scenario.seed, 4)).random(steps) < scenario.noise.dropped
+    )
+
+    rehearsal: Any = copy.deepcopy(controller) if scenario.events else None
+    for event in sorted(scenario.events, key=lambda event: event.at):
+        with _in(f"events, at = {event.at}"):
+            _apply(event, rehearsal)
+            rehearsal.step(
+                np.zeros(p),
+                schedule.reference[0],
+                d=None if schedule.measured is None else schedule.measured[0],
+            )
+        schedule.events.setdefault(event.at, []).append(partial(_apply, event))
+    return schedule

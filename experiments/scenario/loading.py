@@ -1,0 +1,170 @@
+"""Reading, overriding and writing scenario files."""
+
+import copy
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from pydantic import ValidationError
+
+from pcac import _checks
+from pcac._files import PathLike
+
+from .._text import read_text
+from .schema import (
+    FORMAT_VERSION,
+    KEYS,
+    REQUIRED,
+    Scenario,
+    Table,
+    UnknownKey,
+    check_keys,
+    plant_keys,
+)
+
+__all__ = ["list_scenarios", "load_scenario"]
+
+_BUILT_IN = Path(__file__).with_name("builtin")
+Place = tuple[str | int, ...]
+
+
+class MistypedKey(ValueError):
+    """A scenario has a key that does not exist, as opposed to a value that will not do."""
+
+
+def list_scenarios() -> dict[str, str]:
+    """Return the names of the built-in scenarios, and what each shows."""
+    files = sorted(_BUILT_IN.glob("*.toml"), key=lambda file: file.stem)
+    return {file.stem: tomllib.loads(read_text(file))["description"] for file in files}
+
+
+def locate(source: PathLike) -> Path:
+    """Return the file of a built-in scenario's name, or of a path."""
+    path, names = Path(source), list_scenarios()
+    if str(source) in names:
+        return _BUILT_IN / f"{source}.toml"
+    if not path.is_file():
+        if path.suffix:
+            raise FileNotFoundError(f"scenario file {str(source)!r} does not exist; check the path")
+        _checks.choice("scenario", str(source), names)
+    return path
+
+
+def load_scenario(
+    source: PathLike | Mapping[str, Any] | Scenario, overrides: Mapping[str, Any] | None = None
+) -> Scenario:
+    """Read and check a scenario.
+
+    Parameters
+    ----------
+    source : str, path, mapping or Scenario
+        A built-in scenario's name, a TOML file, or its content.
+    overrides : mapping, optional
+        Values by dotted key, such as ``{"mpc.horizon": 30, "references.0.value": 2}``.
+    """
+    text, origin, folder = "", "scenario", Path()
+    if isinstance(source, Scenario):
+        data = source.model_dump(exclude_none=True)
+    elif isinstance(source, Mapping):
+        data = copy.deepcopy(dict(source))
+    else:
+        path = locate(source)
+        text, origin, folder = read_text(path), path.name, path.parent
+        try:
+            data = {"name": path.stem, **tomllib.loads(text)}
+        except tomllib.TOMLDecodeError as error:
+            raise ValueError(f"{origin} is not valid TOML: {error}") from None
+    if isinstance(data.get("version"), int) and data["version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"{origin} has format version {data['version']}, newer than the {FORMAT_VERSION} "
+            "that this pcac reads; upgrade pcac"
+        )
+    _anchor(data, folder)
+    for key, value in (overrides or {}).items():
+        _assign(data, key, value)
+    _anchor(data, Path())
+    return _validate(data, origin, text)
+
+
+def parse_value(text: str) -> Any:
+    """Read a value from the command line: TOML, or else a bare word."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text
+
+
+def resolved_toml(scenario: Scenario) -> str:
+    """Write a scenario out with its defaults filled in, so that it reruns the same."""
+    data = scenario.model_dump(exclude_none=True)
+    for name, keys in {**KEYS, "plant": plant_keys(scenario.plant["type"])}.items():
+        if name in data and "model" not in data[name]:  # a model file brings its own defaults
+            filled = {**keys, **data[name]}
+            data[name] = {k: v for k, v in filled.items() if v is not None and v is not REQUIRED}
+    return tomli_w.dumps(data)
+
+
+def _anchor(data: Table, folder: Path) -> None:
+    for table, key in (("plant", "file"), ("identifier", "model")):
+        if isinstance(data.get(table), dict) and isinstance(data[table].get(key), str | Path):
+            data[table][key] = str((folder / data[table][key]).resolve())
+
+
+def _assign(data: Table, key: str, value: Any) -> None:
+    node: Any = data
+    parts = key.split(".")
+    for depth, part in enumerate(parts, 1):
+        index: Any = int(part) if isinstance(node, list) and part.isdecimal() else part
+        if not (isinstance(node, dict) or (isinstance(node, list) and index in range(len(node)))):
+            parent = ".".join(parts[: depth - 1])
+            raise MistypedKey(f"{key} cannot be set: {parent} has no {part!r}; check the key")
+        if depth == len(parts):
+            node[index] = value.tolist() if hasattr(value, "tolist") else copy.deepcopy(value)
+        else:
+            node = node.setdefault(index, {}) if isinstance(node, dict) else node[index]
+
+
+def _validate(data: Table, origin: str, text: str) -> Scenario:
+    def refusal(place: Place, cause: Exception | str) -> ValueError:
+        unknown = isinstance(cause, UnknownKey)
+        place = (*place, cause.key) if isinstance(cause, UnknownKey) else place
+        line = _line_of(place, text)
+        parts = [origin + (f", line {line}" if line else ""), ".".join(map(str, place)), str(cause)]
+        return (MistypedKey if unknown else ValueError)(": ".join(filter(None, parts)))
+
+    try:
+        scenario = Scenario.model_validate(data)
+    except ValidationError as failure:
+        errors = failure.errors()
+        unknown = (e for e in errors if isinstance(e.get("ctx", {}).get("error"), UnknownKey))
+        error = next(unknown, errors[0])
+        # A union adds the name of each alternative to the place.
+        place = tuple(p for p in error["loc"] if not re.search(r"float|\[", str(p)))
+        cause = error.get("ctx", {}).get("error")
+        if error["type"] == "missing":
+            cause = "it is missing; add it"
+        raise refusal(
+            place, cause or f"it is {_checks.show(error['input'])}; {error['msg'].lower()}"
+        ) from None
+    for place, table, keys in scenario.nested_tables():
+        try:
+            check_keys(table, keys, whole=False)
+        except ValueError as cause:
+            raise refusal(place, cause) from None
+    return scenario
+
+
+def _line_of(place: Place, text: str) -> int | None:
+    """Find a key's line by walking down its place; None if it came from an override."""
+    lines, at = [line.partition("#")[0] for line in text.split("\n")], 0
+    for depth, part in enumerate(place):
+        name = re.escape(str(place[depth - 1] if isinstance(part, int) else part))
+        pattern = re.compile(rf"(?<![\w-]){name}[\"']?\s*[=\].]")
+        hits = [i for i in range(at, len(lines)) if pattern.search(lines[i])]
+        if not hits:
+            return None
+        at = hits[min(part, len(hits) - 1) if isinstance(part, int) else 0]
+    return at + 1 if place else None

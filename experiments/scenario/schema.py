@@ -1,0 +1,225 @@
+"""What a scenario file may hold.
+
+A table that configures a class takes that class's arguments, so the two cannot drift apart.
+"""
+
+import difflib
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+
+import pcac
+import plants
+from pcac import _checks
+from pcac.estimation.forgetting import SCHEMES
+
+__all__ = ["Scenario"]
+
+FORMAT_VERSION = 1
+Table = dict[str, Any]
+Finite = Annotated[float, Field(allow_inf_nan=False)]
+Channels = Finite | list[Finite]
+Step = Annotated[int, Field(ge=0)]
+
+PLANTS: dict[str, Callable[..., Any]] = {
+    "truss": plants.Truss,
+    "transfer-function": plants.LinearPlant.from_transfer_function,
+    "state-space": plants.LinearPlant,
+    "quadruple-tank": plants.QuadrupleTank,
+    "cstr": plants.CSTR,
+    "heater-lab": plants.HeaterLab,
+    "fmu": plants.FMUPlant,
+    "python": plants.load_plant,
+}
+REQUIRED = inspect.Parameter.empty
+
+
+class UnknownKey(ValueError):
+    """A key that its table does not have."""
+
+    def __init__(self, key: str, known: Iterable[str]) -> None:
+        self.key, known = key, list(known)
+        nearest = difflib.get_close_matches(key, known, n=1, cutoff=0)[0]
+        nearest = next((name for name in known if name.lower() == key.lower()), nearest)
+        super().__init__(f"unknown key; did you mean {nearest!r}? The keys are {', '.join(known)}")
+
+
+def defaults(function: Callable[..., Any], *skipped: str) -> Table:
+    """Return a function's named arguments and their defaults."""
+    parameters = inspect.signature(function).parameters.values()
+    return {
+        p.name: p.default for p in parameters if p.name not in skipped and p.kind != p.VAR_KEYWORD
+    }
+
+
+def plant_keys(kind: str) -> Table:
+    """Return the keys of a ``[plant]`` table."""
+    keys = {"type": REQUIRED, **defaults(PLANTS[kind], "seed")}
+    if kind == "transfer-function":
+        keys = defaults(plants.LinearPlant, "A", "B", "C", "D", "seed") | keys
+    if kind == "python":
+        keys["arguments"] = None
+    return keys | {"dead_time": 0, "input_labels": None, "output_labels": None}
+
+
+_LIMIT_KEYS = defaults(pcac.Limits)
+KEYS = {
+    "identifier": defaults(pcac.Identifier, "n_inputs", "n_outputs", "n_disturbances")
+    | {"order": None, "model": None},
+    "mpc": defaults(pcac.MPC, "cost", "limits"),
+    "cost": defaults(pcac.Cost),
+    "limits": _LIMIT_KEYS,
+    "excitation": defaults(pcac.Probe, "seed"),
+    "controller": defaults(pcac.PCAC, "identifier", "mpc", "excitation"),
+    "auto": defaults(pcac.PCAC.auto, "n_outputs", "seed", "u0", *_LIMIT_KEYS),
+}
+
+
+def check_keys(table: Table, keys: Table, whole: bool = True) -> Table:
+    """Refuse unknown keys, mistyped switches and (in a `whole` table) missing keys."""
+    for key, value in table.items():
+        if key not in keys:
+            raise UnknownKey(key, keys)
+        if isinstance(keys[key], bool) and not isinstance(value, bool):
+            raise ValueError(f"{key} is {value!r}; give true or false")
+    missing = [key for key, default in keys.items() if default is REQUIRED and key not in table]
+    if missing and whole:
+        raise ValueError(f"{missing[0]} is missing; add it")
+    return table
+
+
+class _Strict(BaseModel):
+    model_config = ConfigDict(frozen=True, strict=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any) -> Any:
+        return check_keys(data, dict.fromkeys(cls.model_fields)) if isinstance(data, dict) else data
+
+
+class Signal(_Strict):
+    """One term of a sum: zero before step `at`."""
+
+    type: Literal["step", "ramp", "sinusoid", "noise"] = "step"
+    value: Channels
+    at: Step = 0
+    until: Step | None = None
+    period: Annotated[Finite, Field(gt=0)] | None = None
+    phase: Finite = 0.0
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if (self.type == "sinusoid") != (self.period is not None):
+            raise ValueError(f"period is {self.period}; give one (in steps) for a sinusoid only")
+        if (self.until is None and self.type == "ramp") or (
+            self.until is not None and self.until <= self.at
+        ):
+            raise ValueError(f"until is {self.until}; give a step after at = {self.at}")
+        return self
+
+
+class Disturbance(Signal):
+    """A signal added to the plant's input or output."""
+
+    enters: Literal["input", "output"] = "input"
+    measured: bool = False
+
+
+class Noise(_Strict):
+    """Faults of the sensors."""
+
+    rms: Channels = 0.0
+    dropped: Annotated[float, Field(ge=0, le=1)] = 0.0
+
+
+class Event(_Strict):
+    """Changes that hold from step `at` on."""
+
+    at: Step
+    plant: Table | None = None
+    limits: Table | None = None
+    cost: Table | None = None
+    learning: bool | None = None
+
+    @field_validator("limits", "cost")
+    @classmethod
+    def _table(cls, table: Table, info: Any) -> Table:
+        return check_keys(table, KEYS[info.field_name])
+
+
+class Goal(_Strict):
+    """The result that a run should reach."""
+
+    attenuation_db: Finite | None = None
+    final_rms: Finite | None = None
+
+
+class Scenario(_Strict):
+    """A checked scenario; `load_scenario` makes one. The fields are the file's keys."""
+
+    version: Literal[1] = 1
+    name: str = "scenario"
+    description: str = ""
+    steps: Annotated[int, Field(ge=1)]
+    seed: Step = 0
+    baseline: Literal["open-loop", "frozen", "none"] | None = None
+    safe_input: Channels | None = None
+    diverged_above: Annotated[float, Field(gt=0)] = 1e12
+    plant: Table
+    auto: Table | None = None
+    identifier: Table | None = None
+    mpc: Table | None = None
+    cost: Table | None = None
+    limits: Table = {}
+    excitation: Table | None = None
+    controller: Table = {}
+    references: list[Signal] = []
+    disturbances: list[Disturbance] = []
+    noise: Noise = Noise(rms=0.0)
+    events: list[Event] = []
+    goal: Goal | None = None
+
+    @field_validator("plant")
+    @classmethod
+    def _plant(cls, table: Table) -> Table:
+        return check_keys(table, plant_keys(_checks.choice("type", table.get("type"), PLANTS)))
+
+    @field_validator(*KEYS)
+    @classmethod
+    def _table(cls, table: Table, info: Any) -> Table:
+        return check_keys(table, KEYS[info.field_name])
+
+    @model_validator(mode="after")
+    def _one_controller(self) -> Self:
+        by_hand = [
+            name
+            for name in ("identifier", "mpc", "cost", "excitation")
+            if getattr(self, name) is not None
+        ]
+        if self.auto is not None and by_hand:
+            raise ValueError(f"[auto] chooses what [{by_hand[0]}] sets; keep only one of them")
+        if self.auto is None and not {"identifier", "mpc"} <= set(by_hand):
+            raise ValueError("there is no controller; add [auto], or both [identifier] and [mpc]")
+        if self.auto is not None and any(part.measured for part in self.disturbances):
+            raise ValueError("[auto] takes no measured disturbance; use [identifier] and [mpc]")
+        if self.baseline == "frozen" and not any(event.plant for event in self.events):
+            raise ValueError("baseline 'frozen' stops learning at a plant event; add one")
+        return self
+
+    def nested_tables(self) -> Iterable[tuple[tuple[str | int, ...], Table, Table]]:
+        """Yield the place, content and keys of the tables whose keys depend on other values."""
+        for index, event in enumerate(self.events):
+            keys = plant_keys(self.plant["type"])
+            fixed = ("type", "dt", "dead_time", "input_labels", "output_labels")
+            changeable = {key: keys[key] for key in keys if key not in fixed}
+            yield ("events", index, "plant"), event.plant or {}, changeable
+        forgetting = (self.identifier or {}).get("forgetting")
+        if isinstance(forgetting, dict):
+            kind = _checks.choice("identifier.forgetting.type", forgetting.get("type"), SCHEMES)
+            yield (
+                ("identifier", "forgetting"),
+                forgetting,
+                {"type": None, **defaults(SCHEMES[kind])},
+            )

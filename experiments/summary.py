@@ -1,0 +1,96 @@
+"""The figures of merit of a run."""
+
+import math
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from pcac._jit import Array
+
+from ._output import plain
+from .loop import Recording
+from .realtime import spread_us
+
+
+def _rms(errors: Array) -> float:
+    finite = errors[np.isfinite(errors)]
+    return float(np.sqrt(np.mean(finite**2))) if finite.size else math.nan
+
+
+def summarize(
+    recording: Recording, description: dict[str, Any], goal: dict[str, float] | None
+) -> dict[str, Any]:
+    """Return the content of ``summary.json``. RMS errors are over the second half of the run."""
+    series, tracked = recording.series, description["tracked"]
+    u, r, steps = series["u"], series["r"], len(series["u"])
+    with np.errstate(all="ignore"):
+        errors = series["y"] @ tracked.T - r
+        rms, baseline = _rms(errors[steps // 2 :]), math.nan
+        if len(series.get("baseline", ())) == steps > 0:
+            baseline = _rms((series["baseline"] @ tracked.T - r)[steps // 2 :])
+        attenuation = 20 * np.log10(np.float64(baseline) / rms)
+    statuses, samples = Counter(series["status"].tolist()), Counter(series["sample"].tolist())
+    at_limit = ((u <= series["u_min"]) | (u >= series["u_max"])).any(axis=1)
+    summary = {
+        "name": description["name"],
+        "seed": description.get("seed"),
+        "outcome": recording.outcome,
+        "message": recording.message,
+        "steps": steps,
+        "rms": rms,
+        "final_rms": _rms(errors[steps * 9 // 10 :]),
+        "baseline": description.get("baseline"),
+        "baseline_rms": baseline,
+        "attenuation_db": attenuation,
+        "share_at_limit": at_limit.mean() if steps else math.nan,
+        "step_time_us": spread_us(series["step_time"]),
+        "solver_failures": steps - statuses["optimal"] - statuses["approximate"],
+        "statuses": dict(statuses),
+        "dropped_samples": samples["dropped"],
+        "outliers": samples["outlier"],
+        "rate_conflicts": series["rate_conflict"].sum(),
+        "covariance_restarts": series["restarts"].max(initial=0),
+        "warnings": str(series["warning"][-1]).split() if steps else [],
+        "realtime": recording.realtime,
+        "goal": goal,
+    }
+    if goal:
+        high_enough = "attenuation_db" not in goal or attenuation >= goal["attenuation_db"]
+        low_enough = "final_rms" not in goal or summary["final_rms"] <= goal["final_rms"]
+        summary["goal_met"] = recording.outcome == "completed" and high_enough and low_enough
+    return plain(summary)
+
+
+def describe(summary: dict[str, Any]) -> str:
+    """Return a summary as a few lines of text."""
+
+    def number(value: float | None, form: str = ".3g") -> str:
+        return "-" if value is None else format(value, form)
+
+    def times(spread: dict[str, float]) -> str:
+        return " / ".join(number(v, ".0f") for v in spread.values()) + " us (median / p99 / max)"
+
+    rows = {"RMS error, second half": number(summary["rms"])}
+    if summary["baseline_rms"] is not None:
+        label = "with learning frozen" if summary["baseline"] == "frozen" else "without control"
+        rows[f"  {label}"] = number(summary["baseline_rms"])
+        rows["  attenuation"] = number(summary["attenuation_db"], ".1f") + " dB"
+    rows["RMS error, last tenth"] = number(summary["final_rms"])
+    rows["steps at a limit"] = number(summary["share_at_limit"], ".1%")
+    rows["step time"] = times(summary["step_time_us"])
+    rows["solver failures"] = str(summary["solver_failures"])
+    for key in ("dropped_samples", "outliers", "rate_conflicts", "covariance_restarts"):
+        if summary[key]:
+            rows[key.replace("_", " ")] = str(summary[key])
+    if summary["warnings"]:
+        rows["warnings"] = ", ".join(summary["warnings"])
+    if summary["realtime"]:
+        rows["overruns"] = str(summary["realtime"]["overruns"])
+        rows["jitter"] = times(summary["realtime"]["jitter_us"])
+    if summary["goal"]:
+        wanted = ", ".join(f"{key} {value:g}" for key, value in summary["goal"].items())
+        rows["goal"] = f"{'met' if summary['goal_met'] else 'missed'} ({wanted})"
+    title = f"{summary['name']}: {summary['steps']} steps, {summary['outcome']}"
+    title += f" ({summary['message']})" if summary["message"] else ""
+    return "\n".join([title, *(f"  {name:24}{value}" for name, value in rows.items())])
