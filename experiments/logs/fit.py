@@ -24,7 +24,7 @@ _AS_GOOD = 1.02  # a lower order is preferred if its held-out error is within th
 _CHUNK = 4096
 _LONGEST_SIMULATION = 20_000
 _RANK_TOLERANCE = 1e-11
-_WEAK_EXCITATION = 1e-3
+_WEAK_EXCITATION = 1e-4
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -85,15 +85,14 @@ def confidence(rivals: Rivals, which: int) -> tuple[float, float]:
 
 @kernel
 def challenge(rivals: Rivals) -> None:
-    """Start a challenger, unless one is running."""
+    """Start a new challenger."""
     progress = rivals.progress[0]
-    if progress["trial"] == 0:
-        learner = rivals.learners[1 - progress["incumbent"]]
-        fit = learner.fit
-        for values in (flat(fit.factor), flat(fit.theta), fit.residual, fit.size, fit.ridge):
-            clear(values, len(values))
-        fit.counts[0]["rows"] = fit.counts[0]["used"] = learner.age[0]["value"] = 0
-        progress["trial"], progress["evidence"] = _TRIAL + 2 * len(fit.ridge), 0.0
+    learner = rivals.learners[1 - progress["incumbent"]]
+    fit = learner.fit
+    for values in (flat(fit.factor), flat(fit.theta), fit.residual, fit.size, fit.ridge):
+        clear(values, len(values))
+    fit.counts[0]["rows"] = fit.counts[0]["used"] = learner.age[0]["value"] = 0
+    progress["trial"], progress["evidence"] = _TRIAL + 2 * len(fit.ridge), 0.0
     progress["quiet"] = 0
 
 
@@ -161,7 +160,7 @@ def learn(rivals: Rivals, phi: Array, y: Array) -> None:
     # A loop at rest shows only the controller, and would slowly bend the model toward it.
     fitting = progress["quiet"] < _QUIET_SAMPLES
     surprise = _teach(learner, rivals.cuts, rivals.scratch, fitting)
-    progress["surprise"] += 0.1 * (min(surprise, 100.0) - progress["surprise"])
+    progress["surprise"] += 0.1 * (min(surprise, 10 * ALARM) - progress["surprise"])
     if progress["trial"] > 0:
         _try_challenger(rivals, fitting)
     elif progress["surprise"] > ALARM or progress["samples"] == len(rivals.cuts):

@@ -38,9 +38,23 @@ def force(model: Predictor, prediction: Prediction) -> None:
 
 
 @kernel
-def recurse(ar: Array, sequences: Array) -> None:
+def live_span(model: Predictor) -> int:
+    """Return p times the model's order without its trailing zero coefficients."""
+    p, span = model.ar.shape
+    live = 1
+    for rows, skipped in ((model.ar, 0), (model.ma, p)):
+        for row in rows:
+            for i in range(span, live, -1):
+                if row[skipped + i - 1] != 0.0:
+                    live = i
+                    break
+    return (live + p - 1) // p * p
+
+
+@kernel
+def recurse(model: Predictor, sequences: Array) -> None:
     """Turn each row from the forcing of ``y_t = -sum F_i y_{t-i} + forcing_t`` into y."""
-    (p, span), size = ar.shape, sequences.shape[1]
+    ar, p, span, size = model.ar, len(model.ar), live_span(model), sequences.shape[1]
     for now in range(p, size, p):
         for y in sequences:  # innermost, so that the rows' latencies overlap
             add_rows(y[now:], y[now - p : now], ar, 0, min(span, size - now))
@@ -55,7 +69,7 @@ def respond(model: Predictor, prediction: Prediction, chosen: int) -> None:
         clear(responses[j], size)
         assign(responses[j], 1.0, model.ma[j], min(model.ma.shape[1], size))
     assign(responses[m], 1.0, prediction.forcing, size)
-    recurse(model.ar, responses)
+    recurse(model, responses)
     for j in range(m):
         for i in range(size - (chosen - 1) * p):
             held[j, i] = responses[j, i] + (held[j, i - p] if i >= p else 0.0)

@@ -11,12 +11,12 @@ from typing import NamedTuple
 from .._jit import Array, flat, kernel
 from .._linalg import add_rows, assign, axpy, clear, dot, rotate
 from ..identification._predictor import Predictor
-from ._prediction import Prediction
+from ._prediction import Prediction, live_span
 from .cost import Weights
 
 
 class Riccati(NamedTuple):
-    """Storage; a row spans ``[u, x, previous input, 1]``, which is 2 m + n p + 1 wide."""
+    """Storage; a row spans ``[u, x, previous input, 1]``, at most 2 m + n p + 1 wide."""
 
     gains: Array  # (control horizon, m, width)
     tableau: Array  # (2, q + 3 m + n p, width) this stage's and the next's
@@ -29,7 +29,8 @@ def _stage_rows(
     model: Predictor, prediction: Prediction, weights: Weights, t: int, out: Array
 ) -> None:
     """Write the roots of stage t's move, effort and tracking costs."""
-    m, p, last = len(prediction.held), len(model.ar), out.shape[1] - 1
+    m, p = len(prediction.held), len(model.ar)
+    last = 2 * m + live_span(model)
     which = 1 if t == len(prediction.reference) - 1 else 0
     for j in range(m):
         for k in range(m):
@@ -48,7 +49,8 @@ def _stage_rows(
 @kernel
 def _through_dynamics(model: Predictor, forcing: Array, m: int, later: Array, row: Array) -> None:
     """Rewrite a row over the next state as a row over this stage's input and state."""
-    (p, span), last = model.ar.shape, len(row) - 1
+    p, last = len(model.ar), len(row) - 1
+    span = last - 2 * m
     on_x = later[m:]
     for b in range(p):
         row[m + b] = dot(on_x, model.ar[b], span)
@@ -60,11 +62,10 @@ def _through_dynamics(model: Predictor, forcing: Array, m: int, later: Array, ro
 
 
 @kernel
-def _triangularize(W: Array) -> None:
+def _triangularize(W: Array, width: int) -> None:
     """Rotate to upper triangular form. Skipping zeros makes it quadratic in the state's size."""
-    rows, width = W.shape
     for c in range(width - 1):
-        for r in range(rows - 1, c, -1):
+        for r in range(len(W) - 1, c, -1):
             if W[r, c] != 0.0:
                 norm = math.sqrt(W[r - 1, c] ** 2 + W[r, c] ** 2)
                 if norm > 0.0:
@@ -77,22 +78,25 @@ def recurse_backward(
     model: Predictor, prediction: Prediction, weights: Weights, work: Riccati
 ) -> None:
     """Form the gains."""
-    (chosen, m, width), p = work.gains.shape, len(model.ar)
+    (chosen, m, _), p, span = work.gains.shape, len(model.ar), live_span(model)
+    width = 2 * m + span + 1
     horizon, first = len(prediction.reference), 2 * m + weights.output_root.shape[1]
     for t in range(horizon - 1, -1, -1):
-        W, later = work.tableau[t % 2], work.tableau[1 - t % 2]
+        W, later = work.tableau[t % 2, : first + m + span], work.tableau[1 - t % 2]
         clear(flat(W), W.size)
         _stage_rows(model, prediction, weights, t, W)
         if t < horizon - 1:
             for k in range(len(W) - first):
-                _through_dynamics(model, prediction.forcing[t * p :], m, later[m + k], W[first + k])
+                _through_dynamics(
+                    model, prediction.forcing[t * p :], m, later[m + k], W[first + k, :width]
+                )
         if t >= chosen:  # the input is the previous input
             for row in W:
                 axpy(row[width - 1 - m :], 1.0, row, m)
                 clear(row, m)
-        _triangularize(W)
+        _triangularize(W, width)
         if t < chosen:
-            assign(flat(work.gains[t]), 1.0, flat(W), m * width)
+            assign(flat(work.gains[t]), 1.0, flat(W), m * W.shape[1])
 
 
 @kernel
@@ -100,7 +104,7 @@ def run_forward(
     model: Predictor, forcing: Array, work: Riccati, w: Array, u: Array, y: Array
 ) -> None:
     """Turn whitened variables into the chosen inputs and the outputs."""
-    (chosen, m, width), (p, span) = work.gains.shape, model.ar.shape
+    (chosen, m, _), p, span = work.gains.shape, len(model.ar), live_span(model)
     x, now = work.state, model.v_past[:m]
     clear(x, len(x))
     for t in range(len(y) // p):
@@ -109,7 +113,7 @@ def run_forward(
             for j in range(m - 1, -1, -1):
                 row = work.gains[t, j]
                 known = dot(row[m:], x[t * p :], span) + dot(row[m + span :], previous, m)
-                known += dot(row[j + 1 :], now[j + 1 :], m - 1 - j) + row[width - 1]
+                known += dot(row[j + 1 :], now[j + 1 :], m - 1 - j) + row[2 * m + span]
                 now[j] = (w[t * m + j] - known) / row[j]
         add_rows(x[t * p :], now, model.ma, 0, p + span)
         output = y[t * p : (t + 1) * p]
@@ -123,7 +127,7 @@ def run_adjoint(
     model: Predictor, work: Riccati, stage: int, column: int, rows: Array, out: Array
 ) -> None:
     """Differentiate one input, move or soft row (by `column`) of `run_forward` by w."""
-    (chosen, m, _), (p, span) = work.gains.shape, model.ar.shape
+    (chosen, m, _), p, span = work.gains.shape, len(model.ar), live_span(model)
     x, on_u = work.state, work.inputs[0]
     clear(x, (stage + 1) * p + span)
     clear(on_u, m)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from .._jit import Array, buffer, filled, flat, kernel, record
 from .._linalg import assign, clear
 from ..identification._predictor import Predictor
-from ..identification._rivals import ALARM, CONFIDENT, Rivals, challenge, confidence
-from ..identification._stream import LEARNED, Stream
+from ..identification._rivals import ALARM, CONFIDENT, Learner, Rivals, challenge, confidence
+from ..identification._stream import DROPPED, HELD, Stream
 from ..mpc._prediction import recurse
 from ..mpc.limits import reachable
 
@@ -18,7 +18,7 @@ _RUNAWAY = 30.0  # reach over motion
 _URGENT_GROWTH = 1.25  # of the trusted input range, in a runaway
 _NOISE_MARGIN = 30.0  # the output scale over the noise: keeps input jitter near 1/30
 _RETUNE = 1.16  # the change of scale that is worth new weights
-_ALARM_SAMPLES = 25
+_ALARM_SAMPLES, _PINNED_SAMPLES = 40, 20
 _OFF_TARGET, _PROGRESS = 0.03, 0.9
 
 
@@ -49,7 +49,8 @@ def make_watch(half: Array, rest: Array, p: int, order: int, pace: float, probe:
     )
     output = record(
         span=0.0,  # the farthest set point from the first output
-        motion=0.0,  # the farthest output from it, in open loop
+        farthest=0.0,  # the farthest output from it
+        motion=0.0,  # the same, in open loop
         reach=0.0,  # the output's largest response to the inputs' half ranges
         scale=0.0,  # the error that costs as much as a move of a half range
         error=0.0,  # mean tracking error in this window
@@ -64,10 +65,12 @@ def make_watch(half: Array, rest: Array, p: int, order: int, pace: float, probe:
         probed=0,  # samples into this probing
         length=rule["length"][0],
         alarmed=0,  # samples in a row
+        wary=0,  # samples for which an alarm is still recent
         swaps=0,
         watched=0,  # samples into this window
         steady=1,  # whether the reference has kept still in it
-        saturated=0,  # samples in it with an input at a limit
+        off=0,  # whether an output was off its set point in the last one
+        pinned=0,  # samples in a row with a planned input at a limit
         stuck=0,  # windows in a row without progress
         poor=0,
         running=0,  # whether an output is well on its way and the model says it will not stop
@@ -85,7 +88,7 @@ def _measure_reach(watch: Watch, model: Predictor) -> None:
     clear(flat(response), response.size)
     for j in range(len(response)):
         assign(response[j], watch.half[j], model.ma[j], min(model.ma.shape[1], response.shape[1]))
-    recurse(model.ar, response)
+    recurse(model, response)
     for a in range(p):
         squares = 0.0
         for impulse in response:
@@ -127,87 +130,105 @@ def _judge_tracking(watch: Watch, y: Array, reference: Array) -> bool:
     progress["watched"] += 1
     if progress["watched"] < window:
         return False
-    stuck = False
+    # A moving reference or a probe explains an error, unless the input is at a limit throughout.
+    undisturbed = progress["steady"] != 0 and (progress["amplitude"] == 0 or progress["stuck"] > 0)
+    telling, stuck = undisturbed or progress["pinned"] >= window, False
+    progress["off"] = 0
     for a in range(len(y)):
         output = watch.outputs[a]
         error, last = output["error"], output["last_error"]
-        off = abs(error) > _OFF_TARGET * output["scale"] and error * last > 0
-        stuck |= off and abs(error) > _PROGRESS * abs(last)
-        output["error"], output["reference"] = 0.0, reference[a]
-        output["last_error"] = (
-            error if progress["steady"] or progress["saturated"] >= window else 0.0
-        )
-    stuck &= progress["steady"] != 0 or progress["saturated"] >= window
-    progress["stuck"] = progress["stuck"] + 1 if stuck else 0
-    progress["watched"], progress["steady"], progress["saturated"] = 0, 1, 0
+        off = abs(error) > _OFF_TARGET * output["scale"]
+        stuck |= off and error * last > 0 and abs(error) > _PROGRESS * abs(last)
+        progress["off"] |= off
+        output["error"], output["last_error"] = 0.0, error * telling
+        output["reference"] = reference[a]
+    progress["stuck"] = progress["stuck"] + 1 if stuck and telling else 0
+    progress["watched"], progress["steady"] = 0, 1
     return True
 
 
 @kernel
-def _steer_probe(watch: Watch, rivals: Rivals, judged: bool, worst: float, best: float) -> None:
-    """Close the loop, fade the probe out, or start it again."""
-    progress, rule, fits = watch.progress[0], watch.rule[0], rivals.progress[0]
-    swapped, progress["swaps"] = fits["swaps"] != progress["swaps"], fits["swaps"]
-    progress["alarmed"] = progress["alarmed"] + 1 if fits["surprise"] > ALARM else 0
-    progress["probed"] += 1
+def _has_doubt(watch: Watch, rivals: Rivals, judged: bool) -> bool:
+    """Tell whether the model is suspect enough to probe again."""
+    progress, alarm = watch.progress[0], rivals.progress[0]["surprise"] > ALARM
+    progress["alarmed"] = progress["alarmed"] + 1 if alarm else 0
+    progress["wary"] = watch.rule[0]["window"] if alarm else max(progress["wary"] - 1, 0)
+    # After a change of sign the input runs to a limit, where any model predicts well.
+    cornered = progress["wary"] > 0 and progress["pinned"] >= _PINNED_SAMPLES
+    if progress["amplitude"] == 0 and (cornered or progress["alarmed"] >= _ALARM_SAMPLES):
+        return True
     # A wrong model and an unreachable set point look alike: check, but ever more rarely.
-    doubt = judged and progress["stuck"] in (1, 4, 64)
-    unsure = (swapped and worst < _KNOWN) or progress["alarmed"] >= _ALARM_SAMPLES
+    return judged and progress["stuck"] in (1, 8, 64)
+
+
+@kernel
+def _steer_probe(watch: Watch, rivals: Rivals, judged: bool, worst: float, best: float) -> None:
+    """Close the loop, start the probe again, or fade it out."""
+    progress, rule, swaps = watch.progress[0], watch.rule[0], rivals.progress[0]["swaps"]
+    swapped, progress["swaps"] = swaps != progress["swaps"], swaps
+    doubt, known = _has_doubt(watch, rivals, judged), worst > _KNOWN and not progress["alarmed"]
+    progress["probed"] += 1
     if not progress["closed"]:
         progress["amplitude"] = min(progress["amplitude"] * rule["growth"], _LARGEST_PROBE)
-        if (
-            best > _SIGNIFICANT / (3 if progress["running"] else 1)
-            or progress["samples"] > rule["open_loop"]
-        ):
+        needed = _SIGNIFICANT / 3 if progress["running"] else _SIGNIFICANT
+        if best > needed or progress["samples"] > rule["open_loop"]:
             progress["closed"], progress["trust"] = 1, 2 * progress["amplitude"]
-    elif doubt or (progress["amplitude"] == 0 and unsure):
-        progress["amplitude"] = min(rule["probe"] * (3 if doubt else 0.5), _LARGEST_PROBE)
+    elif doubt or (swapped and not known and progress["amplitude"] == 0):
+        strength = 2.0 if progress["pinned"] >= _PINNED_SAMPLES else 0.5
+        progress["amplitude"] = min(rule["probe"] * strength, _LARGEST_PROBE)
         progress["probed"], progress["length"] = 0, rule["length"] * 6 // 10
         if not swapped:
             challenge(rivals)
-    elif progress["probed"] > progress["length"] and (
-        progress["probed"] > 2 * progress["length"] or (worst > _KNOWN and not progress["alarmed"])
-    ):
+    elif progress["probed"] > progress["length"] * (1 if known else 2):
         progress["amplitude"] *= 0.9 if progress["amplitude"] > _SMALLEST_PROBE else 0.0
-    elif progress["amplitude"] > rule["probe"] and not progress["stuck"]:
+    elif progress["amplitude"] > rule["probe"] and not progress["pinned"]:
         progress["amplitude"] *= 0.98
 
 
 @kernel
-def review(
-    watch: Watch, rivals: Rivals, stream: Stream, model: Predictor, reference: Array
-) -> bool:
+def _judge_model(watch: Watch, stream: Stream, learner: Learner, best: float) -> None:
+    """Decide whether an output is running away, and whether the model is poor."""
+    progress = watch.progress[0]
+    running = False
+    poor = (best < CONFIDENT and progress["off"] != 0) or progress["alarmed"] >= _ALARM_SAMPLES
+    for a in range(len(stream.y)):
+        output, moved = watch.outputs[a], abs(stream.y[a] - stream.center[a])
+        clear_of_noise = moved**2 > _SIGNIFICANT * learner.fit.variance[a]
+        unbounded = output["reach"] > _RUNAWAY * moved
+        running |= clear_of_noise and unbounded and moved >= output["farthest"]
+        poor |= math.sqrt(learner.recent[a]) > max(output["span"], output["reach"] / 2) / 2
+    progress["running"] = running
+    progress["poor"] = poor and progress["samples"] > watch.rule[0]["length"]
+
+
+@kernel
+def review(watch: Watch, rivals: Rivals, stream: Stream, model: Predictor, r: Array) -> bool:
     """Look at the new sample and model; return whether the weights must change."""
     progress, y, incumbent = watch.progress[0], stream.y, rivals.progress[0]["incumbent"]
-    if stream.progress[0]["sample"] != LEARNED:
+    if stream.progress[0]["sample"] >= DROPPED:
         return False
-    learner = rivals.learners[incumbent]
+    if stream.progress[0]["sample"] == HELD:  # frozen: only the warning is kept up
+        _judge_tracking(watch, y, r[0])
+        return False
     progress["samples"] += 1
     for a in range(len(y)):
         output = watch.outputs[a]
-        output["span"] = max(output["span"], abs(reference[0, a] - stream.center[a]))
+        output["span"] = max(output["span"], abs(r[0, a] - stream.center[a]))
+        output["farthest"] = max(output["farthest"], abs(y[a] - stream.center[a]))
         if not progress["closed"]:
-            output["motion"] = max(output["motion"], abs(y[a] - stream.center[a]))
-    learning = progress["amplitude"] > 0
-    due = progress["samples"] % (5 if learning else 20) == 0 or progress["trust"] < 2
+            output["motion"] = output["farthest"]
+    probing = progress["amplitude"] > 0
+    due = progress["samples"] % (5 if probing else 20) == 0 or progress["trust"] < 2
     due |= rivals.progress[0]["swaps"] != progress["swaps"]
-    worst, best = confidence(rivals, incumbent) if learning or due else (0.0, 0.0)
-    judged = progress["closed"] != 0 and _judge_tracking(watch, y, reference[0])
+    worst, best = confidence(rivals, incumbent) if probing or due else (0.0, 0.0)
+    judged = progress["closed"] != 0 and _judge_tracking(watch, y, r[0])
     _steer_probe(watch, rivals, judged, worst, best)
     if not due:
         return False
+    learner = rivals.learners[incumbent]
     _measure_reach(watch, model)
-    progress["running"] = 0
-    for a in range(len(y)):
-        moved = abs(y[a] - stream.center[a])
-        clear_of_noise = moved**2 > _SIGNIFICANT * learner.fit.variance[a]
-        progress["running"] |= clear_of_noise and watch.outputs[a]["reach"] > _RUNAWAY * moved
-    poor = best < CONFIDENT or progress["alarmed"] >= _ALARM_SAMPLES
-    for a in range(len(y)):
-        size = max(watch.outputs[a]["span"], watch.outputs[a]["reach"] / 2)
-        poor |= math.sqrt(learner.recent[a]) > size / 2
-    progress["poor"] = poor and progress["samples"] > watch.rule[0]["length"]
-    return _rescale(watch, learner.fit.variance)
+    _judge_model(watch, stream, learner, best)
+    return progress["closed"] != 0 and _rescale(watch, learner.fit.variance)
 
 
 @kernel
@@ -229,7 +250,7 @@ def shape(watch: Watch, stream: Stream, hard: Array, noise: Array, u: Array) -> 
         low, high = reachable(hard, j, stream.v[j])
         base = min(max(base, hard[0, j] + peak), hard[1, j] - peak)
         u[j] = min(max(base + peak * probe, low), high)
-    progress["saturated"] += saturated
+    progress["pinned"] = progress["pinned"] + 1 if saturated else 0
     growth = _URGENT_GROWTH if progress["running"] else _GROWTH
     progress["trust"] = min(progress["trust"] * growth, 2.0)
     return amplitude > 0
