@@ -90,9 +90,9 @@ class PCAC:
     u0 : array_like, shape (m,), optional
         The first input; by default the identifier's `u_center`, or zero, clipped to the limits.
     integral_gain : float, optional
-        The share of each one-step error that is added to the model's offset for planning. It
-        removes the steady-state error under constant loads, if ``R_u = 0``. By default 0.1 if
-        the identifier fits an offset, and otherwise 0.
+        The rate, per sample, of a running mean of the one-step error that is added to the
+        model's offset for planning. It removes the steady-state error under constant loads, if
+        ``R_u = 0``. By default 0.1 if the identifier fits an offset, and otherwise 0.
     """
 
     def __init__(
@@ -122,9 +122,9 @@ class PCAC:
         self._u0 = _checks.per_channel("u0", _checks.finite("u0", u0), m)
         if ((self._u0 < low) | (self._u0 > high)).any():
             raise ValueError(f"u0 is {_checks.show(self._u0)}; give an input within the limits")
-        self._u, self._bias = buffer(m), buffer(p)
+        self._u, self._means = buffer(m), buffer(layout.size + p + 1)
         stream, model = identifier._stream, self._planner.model
-        self._export = bind(export, stream, model, self._integral_gain, self._bias)
+        self._export = bind(export, stream, model, self._integral_gain, self._means)
         self._tuner: Tuner | None = None
         self._begin()
 
@@ -186,7 +186,7 @@ class PCAC:
 
     def _begin(self) -> None:
         hard, layout = self._planner.qp.bounds.hard, self._identifier.regressor
-        self._u[:], self._bias[:] = np.clip(self._u0, hard[0], hard[1]), 0.0
+        self._u[:], self._means[:] = np.clip(self._u0, hard[0], hard[1]), 0.0
         u_scale = self._identifier._settings["scale"][layout.n_outputs :][: layout.n_inputs]
         self._prober = Prober(self._probe, layout.size, hard, u_scale)
         self._steps, self._probing, self._clock = 0, False, (0.0, 0.0, 0.0, 0.0, 0.0)
@@ -358,7 +358,7 @@ class PCAC:
             "integral_gain": self._integral_gain,
             "u0": self._u0,
             "u": self._u,
-            "bias": self._bias,
+            "means": self._means,
             "steps": self._steps,
         }
 
@@ -375,7 +375,7 @@ class PCAC:
         controller._planner.restore(state["planner"])
         controller._prober.restore(state["excitation"])
         controller._u0[:], controller._u[:] = state["u0"], state["u"]
-        controller._bias[:], controller._steps = state["bias"], state["steps"]
+        controller._means[:], controller._steps = state["means"], state["steps"]
         if state["tuner"] is not None:
             controller._start_tuner(state["tuner"]["settings"]).restore(state["tuner"])
         return controller

@@ -19,7 +19,9 @@ class Trial:
 
     core: plants.LinearPlant
     noise: float = 0.001
-    actuator: Callable[[Array, bool], Array] = lambda u, late: u  # `late`: after the first third
+    late_gain: float = 1.0  # of the actuator, after the first third of the run
+    late_load: float = 0.0  # added to the input from then on
+    actuator: Callable[[Array], Array] = lambda u: u
     sensor: Callable[[Array], Array] = lambda y: y
 
 
@@ -55,11 +57,6 @@ def _coupled(random: Random, outputs: int, inputs: int) -> Trial:
     return Trial(_core(gains[..., None].tolist(), bottoms))
 
 
-def _changing(random: Random) -> Trial:
-    gain = random.choice([-1.0, 0.5, 2.5])
-    return _lag(random, actuator=lambda u, late: u * (gain if late else 1))
-
-
 FAMILIES: dict[str, Callable[[Random], Trial]] = {
     "lags": lambda g: Trial(_core([1], _lags(g, int(g.integers(1, 5))))),
     "slow": lambda g: Trial(_core([1], np.polymul(_lags(g, 1, 50, 100), _lags(g, 1)))),
@@ -78,8 +75,8 @@ FAMILIES: dict[str, Callable[[Random], Trial]] = {
     "coarse sensor": lambda g: _lag(g, sensor=lambda y: np.round(y * 50) / 50),
     "spikes": lambda g: _lag(g, sensor=lambda y: y + (g.random() < 0.01) * g.normal()),
     "dropouts": lambda g: _lag(g, sensor=lambda y: y * (np.nan if g.random() < 0.05 else 1)),
-    "dead zone": lambda g: _lag(g, actuator=lambda u, late: u - np.clip(u, -0.1, 0.1)),
-    "curved valve": lambda g: _lag(g, actuator=lambda u, late: np.expm1(u)),
-    "load step": lambda g: _lag(g, actuator=lambda u, late: u + 0.3 * late),
-    "gain change": _changing,
+    "dead zone": lambda g: _lag(g, actuator=lambda u: u - np.clip(u, -0.1, 0.1)),
+    "curved valve": lambda g: _lag(g, actuator=lambda u: np.expm1(u)),
+    "load step": lambda g: _lag(g, late_load=0.3),
+    "gain change": lambda g: _lag(g, late_gain=g.choice([-1.0, 0.5, 2.5])),
 }

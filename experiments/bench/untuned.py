@@ -28,8 +28,8 @@ def _ideal_cost(trial: Trial, references: Array) -> float:
     (n, m), p = core.B.shape, core.n_outputs
     # The state is the change in x and the last error; the input is the move.
     A = np.block([[core.A, np.zeros((n, p))], [core.C, np.eye(p)]])
-    B, C = np.vstack([core.B, core.D]), A[n:] / _SCALE
-    D = core.D / _SCALE
+    B = trial.late_gain * np.vstack([core.B, core.D])
+    C, D = A[n:] / _SCALE, B[n:] / _SCALE
     R = np.eye(m) + D.T @ D
     P = linalg.solve_discrete_are(A, B, C.T @ C, R, s=C.T @ D)
     gain = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + D.T @ C)
@@ -51,7 +51,8 @@ def score(family: str, seed: int) -> tuple[bool, float]:
     controller = pcac.PCAC.auto(p, -np.ones(m), np.ones(m))
     inputs, errors = [controller.u], []
     for k, r in enumerate(references):
-        y = trial.core.step(trial.actuator(inputs[-1], k >= len(references) // 3))
+        u, late = trial.actuator(inputs[-1]), k >= len(references) // 3
+        y = trial.core.step(trial.late_gain * u + trial.late_load if late else u)
         if np.abs(y).max() > 1e3:
             return False, np.inf
         errors.append(y - r)

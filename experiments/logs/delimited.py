@@ -119,7 +119,6 @@ class TextTable:
                     keep_default_na=False,
                     na_values=[""],
                     decimal="." if self._doubtful or self._separator == "," else self._decimal,
-                    float_precision="round_trip",
                 )
             odd = (
                 self._frame.iloc[:, self._width :].notna().any(axis=1)

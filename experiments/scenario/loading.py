@@ -77,15 +77,15 @@ def load_scenario(
             data = {"name": path.stem, **tomllib.loads(text)}
         except tomllib.TOMLDecodeError as error:
             raise ValueError(f"{origin} is not valid TOML: {error}") from None
+    _anchor(data, folder)
+    for key, value in (overrides or {}).items():
+        _assign(data, key, value)
+    _anchor(data, Path())
     if isinstance(data.get("version"), int) and data["version"] > FORMAT_VERSION:
         raise ValueError(
             f"{origin} has format version {data['version']}, newer than the {FORMAT_VERSION} "
             "that this pcac reads; upgrade pcac"
         )
-    _anchor(data, folder)
-    for key, value in (overrides or {}).items():
-        _assign(data, key, value)
-    _anchor(data, Path())
     return _validate(data, origin, text)
 
 

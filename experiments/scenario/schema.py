@@ -191,17 +191,19 @@ class Scenario(_Strict):
     def _table(cls, table: Table, info: Any) -> Table:
         return check_keys(table, KEYS[info.field_name])
 
-    @model_validator(mode="after")
-    def _one_controller(self) -> Self:
-        by_hand = [
-            name
-            for name in ("identifier", "mpc", "cost", "excitation")
-            if getattr(self, name) is not None
-        ]
-        if self.auto is not None and by_hand:
+    @model_validator(mode="before")
+    @classmethod
+    def _one_controller(cls, data: Table) -> Table:
+        check_keys(data, dict.fromkeys(cls.model_fields))  # a mistyped table is not a missing one
+        by_hand = [name for name in ("identifier", "mpc", "cost", "excitation") if name in data]
+        if "auto" in data and by_hand:
             raise ValueError(f"[auto] chooses what [{by_hand[0]}] sets; keep only one of them")
-        if self.auto is None and not {"identifier", "mpc"} <= set(by_hand):
+        if "auto" not in data and not {"identifier", "mpc"} <= set(by_hand):
             raise ValueError("there is no controller; add [auto], or both [identifier] and [mpc]")
+        return data
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
         if self.auto is not None and any(part.measured for part in self.disturbances):
             raise ValueError("[auto] takes no measured disturbance; use [identifier] and [mpc]")
         if self.baseline == "frozen" and not any(event.plant for event in self.events):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._jit import Array, buffer, kernel
-from .._linalg import assign, dot
+from .._linalg import assign, axpy, dot, scale
 from ._stream import DROPPED, Stream
 from .model import ARMAModel
 
@@ -38,39 +38,44 @@ def load_model(predictor: Predictor, model: ARMAModel, y_past: Array, v_past: Ar
 
 
 @kernel
-def _track_bias(stream: Stream, rate: float, bias: Array) -> None:
-    """Follow what the updated model still gets wrong about the newest sample."""
-    progress = stream.progress[0]
-    if progress["sample"] >= DROPPED or progress["errors"] == 0:
-        return
-    for a in range(len(bias)):
-        residual = stream.target[a] - dot(stream.theta[a], stream.phi, len(stream.phi))
-        if abs(residual) < 1e200:
-            bias[a] += rate * (-residual / stream.gain[a] - bias[a])
+def _follow(stream: Stream, rate: float, means: Array) -> None:
+    """Update the running means of ``[phi, y, 1]``."""
+    progress, size = stream.progress[0], len(stream.phi)
+    if progress["sample"] < DROPPED and progress["errors"] > 0:
+        scale(means, 1.0 - rate, len(means))
+        axpy(means, rate, stream.phi, size)
+        axpy(means[size:], rate, stream.target, len(stream.target))
+        means[-1] += rate
 
 
 @kernel
-def export(stream: Stream, out: Predictor, rate: float, bias: Array) -> None:
-    """Write the estimate in the user's units, with `bias` added to its offset, and the past."""
+def export(stream: Stream, out: Predictor, rate: float, means: Array) -> None:
+    """Write the estimate in the user's units, and the past.
+
+    With a `rate`, the offset takes up the model's error on the running `means`. At rest the
+    prediction is then exact, however wrong the model, which makes tracking free of offset.
+    """
     n, feedthrough = stream.rule[0]["order"], stream.rule[0]["feedthrough"]
     p, width, size = len(stream.y), len(stream.v), len(stream.phi)
     start, gain, center = n * p, stream.gain, stream.center
     end = start + (n + feedthrough) * width
     if rate > 0:
-        _track_bias(stream, rate, bias)
+        _follow(stream, rate, means)
     for a in range(p):
-        theta, scale = stream.theta[a], -1.0 / gain[a]
+        theta, unit = stream.theta[a], -1.0 / gain[a]
         for i in range(n):
             for b in range(p):
-                out.ar[b, i * p + a] = scale * gain[b] * theta[i * p + b]
+                out.ar[b, i * p + a] = unit * gain[b] * theta[i * p + b]
         for i in range(n + feedthrough):
             for j in range(width):
-                value = scale * gain[start + j] * theta[start + i * width + j]
+                value = unit * gain[start + j] * theta[start + i * width + j]
                 out.ma[j, (i + 1 - feedthrough) * p + a] = value
         constant = theta[end] if size > end else 0.0
         if stream.rule[0]["centered"]:
             for i in range(end):
                 constant -= theta[i] * gain[i] * center[i]
-        out.offset[a] = center[a] + scale * constant + bias[a]
+        if means[-1] > 0:
+            constant += (means[size + a] - dot(theta, means, size)) / means[-1]
+        out.offset[a] = center[a] + unit * constant
     assign(out.y_past, 1.0, stream.history, start)
     assign(out.v_past, 1.0, stream.history[start:], n * width)

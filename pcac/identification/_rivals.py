@@ -114,7 +114,7 @@ def _teach(learner: Learner, cuts: Array, scratch: Array, fitting: bool) -> floa
         if judging:
             surprise = max(surprise, error**2 / fit.variance[a])
     assign(scratch[0], 1.0, row, n)
-    surprise = min(surprise / (1.0 + spread(fit, scratch[0])), 1e12)
+    surprise = min(surprise / (1.0 + spread(fit, scratch[0])), 1e200)
     rate = max(_DRIFT, 1.0 / age)
     axpy(learner.mean, rate, row, len(row))
     if fitting:

@@ -14,6 +14,7 @@ BAD_INPUT = -1
 _RATE = 0.01  # of the running means
 _SETTLED = 20  # errors to see before any is called an outlier
 _FEWEST_WHOLE_ROWS = 0.5
+_YIELD = 1.2
 
 
 class Stream(NamedTuple):
@@ -29,6 +30,7 @@ class Stream(NamedTuple):
     theta: Array  # (p, size) the estimate, scaled
     error: Array  # (p,) one-step error in the user's units
     variance: Array  # (p,) its running mean square
+    plausible: Array  # (p,) a larger error is rejected, however many came before it
     rule: Array  # record of the identifier's settings
     progress: Array  # record: see `new_progress`
 
@@ -63,7 +65,10 @@ def _screen(stream: Stream) -> int:
         # The floor keeps rounding errors on noise-free data from counting.
         usual = math.sqrt(stream.variance[a]) + 1e-9 * scale * abs(predicted)
         far = abs(stream.error[a]) > rule["threshold"] * usual
-        if missing or (far and judging):
+        wild = abs(stream.error[a]) > stream.plausible[a] and not missing
+        if wild:  # but what persists is believed in the end
+            stream.plausible[a] *= _YIELD
+        if missing or wild or (far and judging):
             y[a] = center + scale * predicted
             outlier |= not missing
         if missing:

@@ -20,7 +20,7 @@ from .regressor import Regressor
 
 __all__ = ["Identifier"]
 
-_SAVED = ("history", "center", "gain", "error", "variance", "progress")
+_SAVED = ("history", "center", "gain", "error", "variance", "plausible", "progress")
 
 
 class Identifier:
@@ -145,6 +145,7 @@ class Identifier:
             theta=backend.theta,
             error=buffer(p),
             variance=buffer(p),
+            plausible=filled(np.full(p, math.inf)),
             rule=rule,
             progress=record(**new_progress()),
         )
@@ -161,7 +162,8 @@ class Identifier:
         model : ARMAModel
             The initial estimate.
         p0 : array_like
-            How far the model is doubted, as in `Identifier`.
+            How far the model is doubted, as in `Identifier`. With a scalar, the offset is doubted
+            a million times more, so that a new load is not blamed on the dynamics.
         **options
             Other arguments of `Identifier`.
         """
@@ -173,7 +175,11 @@ class Identifier:
             "n_disturbances": model.n_disturbances,
             "history": "unknown",
         }
-        return cls(model.n_inputs, model.n_outputs, p0=p0, theta0=model, **(defaults | options))
+        options = defaults | options
+        if options["offset"] and _checks.weight("p0", p0).ndim == 0:
+            shape = (options[key] for key in ("order", "feedthrough", "offset", "n_disturbances"))
+            p0 = Regressor(model.n_inputs, model.n_outputs, *shape).spread(1, 1, 1e6) * p0
+        return cls(model.n_inputs, model.n_outputs, p0=p0, theta0=model, **options)
 
     @property
     def estimator(self) -> Any:
@@ -217,7 +223,7 @@ class Identifier:
         self._backend.reset()
         stream = self._stream
         stream.progress[...] = record(**new_progress())
-        stream.error[:] = stream.variance[:] = 0.0
+        stream.error[:], stream.variance[:], stream.plausible[:] = 0.0, 0.0, math.inf
         self._started = False
         self._place(np.zeros(len(self._settings["scale"])), at_rest=False)
 

@@ -19,6 +19,7 @@ _URGENT_GROWTH = 1.25  # of the trusted input range, in a runaway
 _NOISE_MARGIN = 30.0  # the output scale over the noise: keeps input jitter near 1/30
 _RETUNE = 1.16  # the change of scale that is worth new weights
 _ALARM_SAMPLES, _PINNED_SAMPLES = 40, 20
+_IMPLAUSIBLE = 20.0  # a jump of this many times the output's whole range is a sensor fault
 _OFF_TARGET, _PROGRESS = 0.03, 0.9
 
 
@@ -217,6 +218,8 @@ def review(watch: Watch, rivals: Rivals, stream: Stream, model: Predictor, r: Ar
         output["farthest"] = max(output["farthest"], abs(y[a] - stream.center[a]))
         if not progress["closed"]:
             output["motion"] = output["farthest"]
+        elif progress["amplitude"] == 0 and output["farthest"] > 0:  # its size is known by now
+            stream.plausible[a] = _IMPLAUSIBLE * max(output["farthest"], output["span"])
     probing = progress["amplitude"] > 0
     due = progress["samples"] % (5 if probing else 20) == 0 or progress["trust"] < 2
     due |= rivals.progress[0]["swaps"] != progress["swaps"]

@@ -183,6 +183,8 @@ class Tuner:
 
     def restart(self) -> "Tuner":
         """Return a tuner that has seen nothing."""
+        if self._mpc.cost is self._own_cost:
+            self._mpc.cost = self._own_cost = Cost(Q=0.0, R=self._watch.half**-2)
         parts = self._identifier, self._mpc, self._planner, self._watch.rest, self._u
         fresh = Tuner(self.settings, *parts)
         if self._mpc.cost is not self._own_cost:

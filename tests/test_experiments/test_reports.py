@@ -1,0 +1,63 @@
+"""The claims of the paper that are not timings, and trial runs of the benchmarks."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from experiments.bench import untuned
+from experiments.bench.families import FAMILIES
+from experiments.paper import correlated_noise
+
+
+def numbers(name):
+    return json.loads(Path("out", f"{name}.json").read_text())
+
+
+def test_reproduce_all(pcac_command):
+    assert pcac_command("reproduce", "all", "--quick", "--out", "out")[0] == 0
+    assert len(list(Path("out").iterdir())) == 12
+    for baseline in ("vec", "printed"):
+        assert 0 < numbers("truss-timing")[baseline]["largest_input_difference_n"] < 1e-4
+    sizes = numbers("complexity")
+    m = np.array(sizes["m"])
+    for method, covariances in (("vec", m**2), ("column", m), ("matrix", 1)):
+        assert sizes[method]["stored_numbers"] == list(50**2 * covariances + 50 * m)
+    distance = numbers("convergence")["relative_distance"]
+    assert distance[-1] < 0.05 < distance[20]
+
+
+def test_correlated_noise_favours_the_fuller_weights():
+    errors = correlated_noise.measure().numbers["errors"].values()
+    vec, column, *matrix = (entry["mean"] for entry in errors)
+    assert vec[200] < column[200] < 1.3 * vec[200]
+    assert column[100] == pytest.approx(vec[100], rel=0.2)
+    assert all(column[100] < errors[100] for errors in matrix)
+    assert matrix[0][200] > 4 * matrix[1][200]
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_auto_settles_a_plant_of_each_family(family):
+    settled, ratio = untuned.score(family, 0)
+    assert settled
+    assert 0.8 < ratio < 3
+
+
+def test_the_peers_solve_the_same_problems(pcac_command):
+    assert pcac_command("bench", "--quick", "--out", "out")[0] == 0
+    rows = {
+        (row["case"], row["work"]): row["input_difference"] for row in numbers("speed")["times"]
+    }
+    for case in ("truss", "saturated"):
+        assert rows[case, "DAQP, cold"] < 1e-6
+        assert rows[case, "OSQP, warm"] < 0.1
+    assert (("truss", "do-mpc") in rows) != ("do-mpc" in numbers("speed")["skipped"])
+
+
+def test_soak_and_scaling(pcac_command):
+    for name in ("soak", "scaling"):
+        assert pcac_command("bench", name, "--quick", "--out", "out")[0] == 0
+    assert all(p["least_eigenvalue"] > 0 == p["bad_inputs"] for p in numbers("soak")["parts"])
+    small, large = (point["memory_mib"] for point in numbers("scaling")["sizes"]["order"])
+    assert small < large < 4 * small

@@ -1,0 +1,143 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import pcac
+import plants
+from tests.oracles import close_loop
+
+
+def lag(gains=((1,),), noise=0.002, **options):
+    tops = np.array(gains)[..., None].tolist()
+    return plants.LinearPlant.from_transfer_function(
+        tops, [40, 14, 1], continuous=True, noise=noise, **options
+    )
+
+
+def auto(plant, **options):
+    return pcac.PCAC.auto(plant.n_outputs, [-1] * plant.n_inputs, [1] * plant.n_inputs, **options)
+
+
+def test_probes_gently_then_stops_and_tells_what_it_chose():
+    plant = lag([[3]])
+    controller = auto(plant)
+    assert controller.tuning.phase == "probing"
+    u, y = close_loop(controller, plant, 500, 1.0)
+    assert 0 < np.abs(u[:5]).max() < 0.2
+    assert np.ptp(u[-200:]) < 0.05
+    assert y[-200:].mean() == pytest.approx(1, abs=0.005)
+    tuning = controller.tuning
+    assert (tuning.phase, tuning.warnings, controller.info.probing) == ("tracking", (), False)
+    assert_allclose(tuning.cost.Q, tuning.y_scale**-2)
+    assert_allclose(controller.model.dc_gain(), 3, rtol=0.1)
+
+
+@pytest.mark.parametrize("noise", [0, 0.002])
+def test_units_leave_the_loop_the_same(noise):
+    def outputs(u_unit, y_unit):
+        plant, rows = lag([[1, 0.5], [-0.4, 1]], noise), []
+        controller = pcac.PCAC.auto(2, -u_unit, u_unit)
+        for k in range(600):
+            rows.append(plant.step(controller.u / u_unit))
+            controller.step(rows[-1] * y_unit, np.sign(300 - k) * y_unit * [0.3, -0.2])
+        return rows
+
+    odd = outputs(np.array([1e-6, 1e6]), np.array([1e6, 3e-6]))
+    assert_allclose(odd, outputs(np.ones(2), np.ones(2)), rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("gains", "r"), [([[1], [2]], [0.2, 0.4]), ([[1, -2]], 0.5), ([[1], [0]], [0.3, 0])]
+)
+def test_non_square_plants(gains, r):
+    plant = lag(gains)
+    assert np.abs(close_loop(auto(plant), plant, 600, r)[1][-50:] - r).max() < 0.02
+
+
+@pytest.mark.parametrize("harmonic", [False, True])
+def test_the_truss_from_limits_alone(harmonic):
+    free, controller = plants.Truss(harmonic=harmonic), pcac.PCAC.auto(4, [-40, -40], [40, 40])
+    _, y = close_loop(controller, plants.Truss(harmonic=harmonic), 10_000)
+    uncontrolled = np.array([free.step([0, 0]) for _ in y])
+    assert 20 * np.log10(uncontrolled[5000:].std() / y[5000:].std()) > 12
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_heater_lab(seed):
+    lab, controller = plants.HeaterLab(seed=seed), pcac.PCAC.auto(2, [0, 0], [100, 100], seed=seed)
+    for r in ([45, 35], [55, 45], [40, 40]):
+        assert np.sqrt(np.mean((close_loop(controller, lab, 360, r)[1][-150:] - r) ** 2)) < 0.5
+
+
+def test_warns_of_an_unreachable_set_point_until_it_is_moved():
+    plant = lag()
+    controller = auto(plant)
+    close_loop(controller, plant, 700, 3.0)
+    assert (controller.info.warnings, controller.u) == (("unreachable",), 1)
+    assert close_loop(controller, plant, 300, 0.2)[1][-1] == pytest.approx(0.2, abs=0.02)
+    assert controller.info.warnings == ()
+
+
+def test_warns_of_a_poor_model():
+    plant = lag([[0]])
+    controller = auto(plant)
+    close_loop(controller, plant, 400, 0.3)
+    assert "poor_model" in controller.info.warnings
+
+
+def test_rate_and_output_limits_and_the_first_input():
+    plant = lag()
+    u, y = close_loop(auto(plant, du_min=-0.03, du_max=0.03, y_max=0.5, u0=0.1), plant, 700, 0.8)
+    assert u[0] == 0.1
+    assert np.abs(np.diff(u, axis=0)).max() <= 0.03
+    assert y[-50:].mean() == pytest.approx(0.5, abs=0.01)
+
+
+def test_a_settling_hint_covers_a_long_dead_time():
+    plant = plants.DeadTime(lag(), 80)
+    _, y = close_loop(auto(plant, settling_time=300), plant, 1500, 0.4)
+    assert np.abs(y[-200:] - 0.4).max() < 0.02
+
+
+def test_aggressiveness_speeds_up_the_response():
+    errors = []
+    for knob in (0, 0.5, 1):
+        plant = lag()
+        controller = auto(plant, aggressiveness=knob)
+        close_loop(controller, plant, 500, 0.2)
+        errors.append(np.sum((close_loop(controller, plant, 100, 0.3)[1] - 0.3) ** 2))
+    assert errors[0] > 1.2 * errors[1] > 1.2**2 * errors[2]
+
+
+def test_the_users_own_cost_stays_and_reset_starts_over():
+    controller, cost = auto(lag()), pcac.Cost(Q=7)
+    first, _ = close_loop(controller, lag(), 200, 0.3)
+    controller.reset()
+    assert_array_equal(close_loop(controller, lag(), 200, 0.3)[0], first)
+    controller.mpc.cost = cost
+    close_loop(controller, lag(), 200, -0.8)
+    assert controller.mpc.cost is cost
+
+
+def test_rides_out_a_burst_of_garbage():
+    plant = lag()
+    controller = auto(plant)
+    close_loop(controller, plant, 400, 0.3)
+    for _ in range(5):
+        controller.step(plant.step(controller.u) + 1e9, 0.3)
+    assert np.abs(close_loop(controller, plant, 300, 0.3)[1] - 0.3).max() < 0.02
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"u_max": np.inf}, "finite limits"),
+        ({"u_max": -1}, "room between"),
+        ({"u0": 2}, "u0 is .* within the limits"),
+        ({"aggressiveness": 2}, "aggressiveness is 2"),
+        ({"settling_time": 0}, "settling_time is 0"),
+    ],
+)
+def test_bad_arguments(options, message):
+    with pytest.raises(ValueError, match=message):
+        pcac.PCAC.auto(**{"n_outputs": 1, "u_min": -1, "u_max": 1} | options)

@@ -1,0 +1,100 @@
+import json
+import os
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import pcac
+import plants
+from tests.oracles import close_loop
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+REPLAY = """
+import pathlib, sys, numpy as np, pcac
+for path in pathlib.Path(sys.argv[1]).glob("*.pcac"):
+    controller = pcac.PCAC.load(path)
+    inputs = [controller.u] + [controller.step(y, 0.01) for y in np.load(path.with_suffix(".npy"))]
+    np.savez(path.with_suffix(".npz"), u=inputs[:-1])
+"""
+
+
+def build(backend):
+    if backend == "untuned":
+        return pcac.PCAC.auto(4, [-20, -20], [20, 20], du_max=15)
+    identifier = pcac.Identifier(
+        2, 4, 6, backend, forgetting="f-test", offset=True, outlier_threshold=9
+    )
+    limits = pcac.Limits(-20, 20, du_max=15, y_max=0.1)
+    return pcac.PCAC(identifier, pcac.MPC(20, pcac.Cost(1e4, R=1e-3), limits))
+
+
+@pytest.mark.parametrize("backend", ["matrix", "column", "vec", "sqrt", "untuned"])
+def test_a_new_process_goes_on_bit_for_bit(backend, tmp_path):
+    controller, plant, runs = build(backend), plants.Truss(harmonic=True), []
+    for index, steps in enumerate((1, 3, 30, 130, 100, 50)):
+        if index == 4:
+            controller.mpc.limits = pcac.Limits(-10, 15)
+        controller.save(tmp_path / f"{index}.pcac")
+        runs.append(close_loop(controller, plant, steps, 0.01))
+    expected = []
+    for index in range(6):
+        u, y = map(np.vstack, zip(*runs[index : 4 if index < 4 else 6], strict=True))
+        np.save(tmp_path / f"{index}.npy", y)
+        expected.append(u)
+    subprocess.run([sys.executable, "-c", REPLAY, tmp_path], check=True)
+    for index, u in enumerate(expected):
+        assert_array_equal(np.load(tmp_path / f"{index}.npz")["u"], u)
+
+
+@pytest.mark.parametrize("name", ["checkpoint-1", "checkpoint-1-auto"])
+def test_released_checkpoints_still_open(name):
+    controller = pcac.PCAC.load(FIXTURES / f"{name}.pcac")
+    after = json.loads((FIXTURES / f"{name}.json").read_text())
+    assert_allclose([controller.step(y, 0.5) for y in after["y"]], after["u"], atol=1e-8)
+
+
+def test_a_loaded_controller_resets_to_its_first_state(tmp_path):
+    controller = build("sqrt")
+    first, _ = close_loop(controller, plants.Truss(), 30)
+    controller.save(tmp_path / "state")
+    loaded = pcac.PCAC.load(tmp_path / "state")
+    loaded.reset()
+    assert_array_equal(close_loop(loaded, plants.Truss(), 30)[0], first)
+
+
+def test_bad_files_are_refused(tmp_path):
+    path, controller = tmp_path / "state", build("matrix")
+    close_loop(controller, plants.Truss(), 30)
+    controller.save(path)
+    whole = path.read_bytes()
+    flipped = bytearray(whole)
+    flipped[len(whole) // 3] ^= 1
+    for content in (b"", b"u,y\n1,2\n", whole[: len(whole) // 2], whole[:-1], flipped):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="truncated|damaged"):
+            pcac.PCAC.load(path)
+    for version, message in ((2, "version 2, newer.*upgrade"), (1, "damaged")):
+        with zipfile.ZipFile(path, "w") as archive:
+            header = {"format": "pcac checkpoint", "version": version, "state": {}}
+            archive.writestr("header.json", json.dumps(header))
+        with pytest.raises(ValueError, match=message):
+            pcac.PCAC.load(path)
+    controller.model.save(path)
+    with pytest.raises(ValueError, match="holds a pcac model"):
+        pcac.PCAC.load(path)
+
+
+def test_a_failed_save_keeps_the_earlier_file(tmp_path, monkeypatch):
+    def full_disk(descriptor):
+        raise OSError("no space left")
+
+    (tmp_path / "state").write_text("earlier")
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        build("matrix").save(tmp_path / "state")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
