@@ -19,7 +19,10 @@ _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", "inf
 _NUMBER = re.compile(r"[+-]?(\d+([.,' ]\d{3})*([.,]\d*)?|[.,]\d+)([ed][+-]?\d+)?")
 _THREE_DECIMALS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _TIDY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'", "\u200b": None})
-_SAMPLE = 200
+_SUMMARY = re.compile(r'\W*(grand total|totals?|sum|mean|average|avg|min|max|std)\b', re.IGNORECASE)
+_OPEN_QUOTE = re.compile(r'(^|[,;|\t])"([^"]|"")*$')
+_CLOSING_QUOTE = re.compile(r'([^"]|"")*"($|[,;|\t])')
+_SAMPLE, _LAST_ROWS = 200, 10
 _FIRST_ROWS = 1000  # the data must start within this many lines
 
 
@@ -42,6 +45,18 @@ def _split(line: str, separator: str) -> list[str]:
         return [line]
 
 
+def _records(text: str) -> list[str]:
+    """Split into lines. One that ends inside a quoted cell takes in the next, which stay blank."""
+    lines = text.split("\n")
+    for i in range(len(lines)) if '"' in text else ():
+        if lines[i].count('"') % 2 and _OPEN_QUOTE.search(lines[i]):
+            ahead = range(i + 1, min(i + _LAST_ROWS, len(lines)))
+            end = next((j for j in ahead if lines[j].count('"') % 2), i)
+            if _CLOSING_QUOTE.match(lines[end]):
+                lines[i : end + 1] = [" ".join(lines[i : end + 1])] + [""] * (end - i)
+    return lines
+
+
 class TextTable:
     """A delimited file, as `names` and, for each, `numbers` or `cells`."""
 
@@ -49,7 +64,7 @@ class TextTable:
         self, path: Path, wanted: list[str], encoding: str | None, decimal: str | None
     ) -> None:
         self._file = path.name
-        lines = read_text(path, encoding, wanted).split("\n")
+        lines = _records(read_text(path, encoding, wanted))
         body = [
             i for i, line in enumerate(lines) if line.strip(' \t,;|"') and line.lstrip()[0] != "#"
         ]
@@ -58,11 +73,16 @@ class TextTable:
         rows = [_split(line, self._separator) for line in sample]
         tally = Counter(j for row in rows for j, cell in enumerate(row) if _is_number(cell))
         numeric = [j for j in tally if tally[j] >= max(tally.values()) / 4]
-        first = next(
-            (k for k, i in enumerate(body[:_FIRST_ROWS]) if self._is_data(lines[i], numeric)), None
-        )
+        first = self._first_row([lines[i] for i in body[:_FIRST_ROWS]], numeric)
         if first is None or len(numeric) < 2:
-            raise ValueError(f"{self._file} holds no table of numbers; give a column per signal")
+            example = f" (line {body[-1] + 1} is {lines[body[-1]][:60]!r})" if body else ""
+            raise ValueError(
+                f"{self._file} holds no table of numbers{example}; give a column of bare numbers "
+                "per signal"
+            )
+        for i in body[-_LAST_ROWS:]:
+            if i > body[first] and _SUMMARY.match(lines[i]):
+                raise ValueError(f"{self._file}, line {i + 1}, column 1: a summary row; delete it")
         self._width = Counter(map(len, rows)).most_common(1)[0][0]
         self._read_header(lines[: body[first]], wanted, max(numeric) + 1)
         self._lines = np.array(body[first:]) + 1
@@ -72,12 +92,18 @@ class TextTable:
             self._doubtful = all(_THREE_DECIMALS.fullmatch(cell) for cell in cells if "," in cell)
         self._read_body([lines[i] for i in body[first:]], max(numeric))
 
-    def _is_data(self, line: str, numeric: list[int]) -> bool:
-        row = _split(line, self._separator)
-        cells = [row[j] for j in numeric if j < len(row)]
-        numbers, gaps = sum(map(_is_number, cells)), sum(_tidy(cell) in _MISSING for cell in cells)
-        words = len(numeric) - numbers - gaps
-        return len(cells) == len(numeric) and numbers > words
+    def _first_row(self, lines: list[str], numeric: list[int]) -> int | None:
+        """Find where the data start. A row with as many words as numbers is data if the next is."""
+        doubtful = False
+        for k, line in enumerate(lines):
+            row = _split(line, self._separator)
+            cells = [row[j] for j in numeric if j < len(row)]
+            numbers = sum(map(_is_number, cells)) * (len(cells) == len(numeric))
+            words = len(cells) - numbers - sum(_tidy(cell) in _MISSING for cell in cells)
+            if numbers > words:
+                return k - doubtful
+            doubtful = numbers == words > 0
+        return None
 
     def _read_header(self, above: list[str], wanted: list[str], least: int) -> None:
         """Take the names from the row that has most of the wanted ones, and units from the next."""

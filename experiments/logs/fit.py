@@ -21,7 +21,8 @@ FILES = ("model.pcac", "fit.json", "fit.png")
 _TRAINING_SHARE = 0.75
 _HIGHEST_ORDER = 20
 _AS_GOOD = 1.02  # a lower order is preferred if its held-out error is within this factor
-_CHUNK = 4096
+_CHUNK = 1024
+_ROWS_FOR_ORDER = 100_000  # of a longer log, evenly spread chunks choose the order
 _LONGEST_SIMULATION = 20_000
 _RANK_TOLERANCE = 1e-11
 _WEAK_EXCITATION = 1e-4
@@ -91,7 +92,7 @@ class Identification:
 class _Regression:
     """The training and held-out rows at one order, each reduced to a triangle by chunked QR."""
 
-    def __init__(self, log: Log, order: int, feedthrough: bool, offset: bool) -> None:
+    def __init__(self, log: Log, order: int, feedthrough: bool, offset: bool, stride: int = 1) -> None:
         m, p = log.u.shape[1], log.y.shape[1]
         self.layout = layout = pcac.Regressor(m, p, order, feedthrough, offset)
         _checks.memory(
@@ -115,7 +116,7 @@ class _Regression:
         self.triangles = []
         for first, last in ((order, self.split), (self.split, len(data))):
             triangle = np.zeros((0, layout.size + p))
-            for start in range(first, last, _CHUNK):
+            for start in range(first, last, stride * _CHUNK):
                 part = data[start - order : min(start + _CHUNK, last)]
                 block = np.hstack([layout.rows(part[:, p:], part[:, :p]), part[order:, :p]])
                 block = block[self.usable[start : start + len(block)]]
@@ -170,7 +171,7 @@ def _best_order(log: Log, feedthrough: bool, offset: bool) -> int:
     highest = next(
         (n for n in range(_HIGHEST_ORDER, 1, -1) if _usable(log, n).sum() >= 8 * n * width), 1
     )
-    regression = _Regression(log, highest, feedthrough, offset)
+    regression = _Regression(log, highest, feedthrough, offset, 1 + len(log.y) // _ROWS_FOR_ORDER)
     (training, held_out), scores = regression.triangles, []
     floor = 1e-8 * regression.scale[: log.y.shape[1]]  # below it, only rounding differs
     for order in range(1, highest + 1):

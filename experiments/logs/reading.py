@@ -139,18 +139,17 @@ def _times(table: Table, j: int) -> Array:
         return table.numbers(j)
     except ValueError:
         import pandas as pd
+        from pandas.tseries.api import guess_datetime_format
 
         cells = table.cells(j).astype(str)
         if re.match(r"\d+:\d\d", cells.iloc[0]):
             return pd.to_timedelta(cells, errors="coerce").dt.total_seconds().to_numpy()
-        if not re.match(r"\d{4}-|\d\d?[./]\d\d?[./]\d\d", cells.iloc[0]):
-            return np.full(len(cells), np.nan)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            dates = [
-                pd.to_datetime(cells, errors="coerce", utc=True, dayfirst=first)
-                for first in (False, True)
-            ]
+            forms = {guess_datetime_format(cells.iloc[0], dayfirst=day) for day in (False, True)}
+        dates = [pd.to_datetime(cells, errors="coerce", utc=True, format=form) for form in forms if form]
+        if not dates:
+            return np.full(len(cells), np.nan)
         readings = [(d - d.min()).dt.total_seconds().to_numpy() for d in dates]
         # Of day first and month first, the right one loses no dates and jumps least.
         return min(readings, key=lambda t: (np.isnan(t).sum(), np.nansum(np.abs(np.diff(t)))))

@@ -56,6 +56,7 @@ SAVED_AS = {
     "trailing separators": CLEAN.replace("\n", ",,\n"),
     "capitals and spaces": CLEAN.upper().replace(",", " , "),
     "minus signs": CLEAN.replace("-", "\u2212"),
+    "a note of two lines": with_line(9, [LINES[8] + ',"one\ntwo"']).replace("C)", "C),note"),
     "a notes column": CLEAN.replace("\n", ',"fine, really"\n'),
 }
 
@@ -127,6 +128,8 @@ def test_warnings():
         ("\n".join(LINES[:1] + LINES[:0:-1]), "runs backward"),
         ("\n".join(LINES[:8]), "too few"),
         ("", "no table"),
+        (CLEAN + "Total,3,7000", "line 302.*summary row"),
+        ("Valve (%),Temp (°C)\n1,#REF!\n" + "1,2\n" * 20, "line 2, column 2"),
         (b"PK\x03\x04\x00\x00" + b"x" * 99, "not a text file"),
     ],
     ids=lambda value: value[:25] if len(value) < 99 else "file",
