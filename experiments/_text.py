@@ -10,10 +10,22 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CODE_PAGES = ("cp1252", "utf-8", "cp1250", "cp1251", "cp1253", "mac_roman", "cp850", "cp932", "gbk")
+_CODE_PAGES = (
+    "cp1252",
+    "utf-8",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "mac_roman",
+    "cp850",
+    "cp932",
+    "gbk",
+)
 
 
-def read_text(path: Path, encoding: str | None = None, expected: Sequence[str] | None = None) -> str:
+def read_text(
+    path: Path, encoding: str | None = None, expected: Sequence[str] | None = None
+) -> str:
     """Return a file's text, with plain line ends.
 
     A file that is not Unicode is refused or, given `expected` words, read in the first code
@@ -28,7 +40,9 @@ def read_text(path: Path, encoding: str | None = None, expected: Sequence[str] |
         text = data.decode(encoding or "utf-8")
     except (UnicodeDecodeError, LookupError) as error:
         if encoding is not None or expected is None:
-            raise ValueError(f"{path} is not {encoding or 'UTF-8'} text ({error}); save it as UTF-8") from None
+            raise ValueError(
+                f"{path} is not {encoding or 'UTF-8'} text ({error}); save it as UTF-8"
+            ) from None
 
         def missing(page: str) -> int:
             start = data[:65536].decode(page, "replace").casefold()

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from numba.core import event
 from rich.console import Console
 from rich.progress import Progress as Bar
 
@@ -223,6 +224,20 @@ def bench(
     _report("bench", names, out or free_folder(what), force, quick=quick, seed=seed)
 
 
+class _CompileNotice(event.Listener):
+    """Explains the wait of a first run."""
+
+    _said = False
+
+    def on_start(self, _: Any) -> None:
+        if not self._said and sys.stderr.isatty():
+            print("compiling the kernels; this takes about a minute, once", file=sys.stderr)
+        self._said = True
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
 def _fail(message: str, code: int) -> None:
     typer.echo(f"error: {' '.join(message.split())}", err=True)
     raise SystemExit(code)
@@ -231,7 +246,8 @@ def _fail(message: str, code: int) -> None:
 def main(arguments: list[str] | None = None) -> None:
     """Run the command line. Any failure is one line on standard error."""
     try:
-        code = app(arguments, prog_name="pcac", standalone_mode=False)
+        with event.install_listener("numba:compile", _CompileNotice()):
+            code = app(arguments, prog_name="pcac", standalone_mode=False)
     except (KeyboardInterrupt, typer.Abort):
         code = _INTERRUPTED
     except (ValueError, OSError, ImportError) as error:

@@ -64,7 +64,9 @@ class _Loop:
             "probing": "?",
             "rate_conflict": "?",
         }
-        self.series = {name: np.zeros((steps, width)) for name, width in widths.items()}
+        self.series: dict[str, Array] = {
+            name: np.zeros((steps, width)) for name, width in widths.items()
+        }
         self.series |= {name: np.zeros(steps, kind) for name, kind in kinds.items()}
         self.series["r"] = schedule.reference
 

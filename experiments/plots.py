@@ -28,7 +28,7 @@ def plot_run(
     left, right = figure.subfigures(1, 2, width_ratios=(2, 1))
     panels = left.subplots(rows, sharex=True)
     t = np.arange(len(series["y"])) * description["dt"]
-    other = "learning frozen" if summary["baseline"] == "frozen" else "without control"
+    other = "with learning frozen" if summary["baseline"] == "frozen" else "without control"
     for j, label in enumerate(outputs):
         _output(panels[j], t, series, j, description["tracked"], other)
         panels[j].set_ylabel(_stacked(label))
@@ -53,7 +53,7 @@ def plot_run(
         "" if summary["outcome"] == "completed" else f" ({summary['outcome']})"
     )
     if summary["attenuation_db"] is not None:
-        title += f": RMS error {summary['attenuation_db']:.1f} dB lower than {'with ' * (other[0] == 'l')}{other}"
+        title += f": RMS error {summary['attenuation_db']:.1f} dB lower than {other}"
     figure.suptitle(literal(title))
     return finish(figure, path)
 

@@ -70,7 +70,7 @@ def _flatten(typing: Any, array: Any) -> Any:
 
 
 # `ravel` for kernels: numba's own needs the runtime.
-flat: Callable[[Array], Array] = np.ravel if numba.config.DISABLE_JIT else _flatten  # type: ignore[attr-defined]
+flat: Any = np.ravel if numba.config.DISABLE_JIT else _flatten  # type: ignore[attr-defined]
 
 _entry_points: dict[Any, Callable[..., Any]] = {}
 

@@ -1,6 +1,7 @@
 """What a plant must offer, and how to get one from a user's Python file."""
 
 import importlib.util
+import inspect
 import os
 import sys
 import zlib
@@ -36,7 +37,9 @@ class Plant(Protocol):
         """Apply u_k, shape (n_inputs,), for one sample and return y_k, shape (n_outputs,)."""
 
 
-def load_plant(file: str | os.PathLike[str], name: str, /, **arguments: Any) -> Plant:
+def load_plant(
+    file: str | os.PathLike[str], name: str, /, seed: int = 0, **arguments: Any
+) -> Plant:
     """Run a Python file and build the plant that it defines.
 
     Parameters
@@ -45,6 +48,8 @@ def load_plant(file: str | os.PathLike[str], name: str, /, **arguments: Any) -> 
         It is executed, so it must be trusted. It can import modules beside it.
     name : str
         A class, or a function that returns a `Plant`.
+    seed : int
+        Passed to it if it has an argument of that name.
     **arguments
         Passed to it.
     """
@@ -63,7 +68,10 @@ def load_plant(file: str | os.PathLike[str], name: str, /, **arguments: Any) -> 
             k for k, v in vars(module).items() if getattr(v, "__module__", "") == module_name
         ]
         raise ValueError(f"{path.name} has no {name!r}; choose one of {', '.join(defined)}")
-    plant = getattr(module, name)(**arguments)
+    build = getattr(module, name)
+    if "seed" in inspect.signature(build).parameters:
+        arguments["seed"] = seed
+    plant = build(**arguments)
     missing = [part for part in ("n_inputs", "n_outputs", "dt", "step") if not hasattr(plant, part)]
     if missing:
         raise ValueError(f"{name} in {path.name} is not a plant; give it {', '.join(missing)}")

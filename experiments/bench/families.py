@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -27,7 +26,7 @@ class Trial:
 
 def _lags(random: Random, count: int, shortest: float = 2, longest: float = 20) -> Array:
     times = np.exp(random.uniform(np.log(shortest), np.log(longest), count))
-    return reduce(np.polymul, ([time, 1] for time in times), np.ones(1))
+    return np.prod(times) * np.poly(-1 / times)
 
 
 def _mode(random: Random, damping: float) -> list[float]:

@@ -149,7 +149,7 @@ def measure(quick: bool = False, seed: int = 0) -> Report:
 def _report(bench: _Bench, cases: list[str], startup: dict[str, float]) -> Report:
     keys = sorted(bench.times, key=lambda key: cases.index(key[0]))
     spreads = {key: spread_us(np.array(bench.times[key])) for key in keys}
-    targets = [
+    targets: list[dict[str, Any]] = [
         {"name": name, "ratio": spreads[a][statistic] / spreads[b][statistic], "at_most": most}
         for name, a, b, statistic, most in _TARGETS
         if b in spreads
@@ -173,8 +173,9 @@ def _report(bench: _Bench, cases: list[str], startup: dict[str, float]) -> Repor
             "met" if t["ratio"] <= t["at_most"] else "missed",
         ]
         for t in targets
-    ]  # type: ignore[operator]
-    text = f"# Speed\n\n{markdown_table(header, rows)}\n{markdown_table(['ratio', 'measured', 'at most', ''], verdicts)}\n"
+    ]
+    text = f"# Speed\n\n{markdown_table(header, rows)}\n"
+    text += markdown_table(["ratio", "measured", "at most", "target"], verdicts) + "\n"
     text += "Start-up, in seconds: " + ", ".join(f"{k} {v:.2f}" for k, v in startup.items()) + ".\n"
     if bench.skipped:
         text += (

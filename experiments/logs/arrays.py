@@ -22,11 +22,11 @@ class ArrayTable:
         self.units: list[str] = []
         self._columns: list[Array] = []
         for name, values in arrays.items():
-            columns = list(values.reshape(len(values), -1).T)
+            columns = list(np.atleast_2d(values.T))
             self._columns += columns
             self.names += [name if len(arrays) > 1 else ""] * len(columns)
 
-    def cells(self, j: int) -> Array:
+    def cells(self, j: int) -> Any:
         """Return column j as stored."""
         return self._columns[j]
 
@@ -58,6 +58,9 @@ def _signals(name: str, value: Any) -> Iterator[tuple[str, Array]]:
     if isinstance(value, dict):
         for key, entry in value.items():
             yield from _signals(f"{name}.{key}" if name else key, entry)
-    elif isinstance(value, np.ndarray) and value.dtype.kind in "fiub" and value.size > 1:
-        if value.squeeze().ndim <= 2:
-            yield name, value.squeeze()
+    elif (
+        isinstance(value, np.ndarray)
+        and value.dtype.kind in "fiub"
+        and 0 < value.squeeze().ndim < 3
+    ):
+        yield name, value.squeeze()

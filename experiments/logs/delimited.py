@@ -19,7 +19,7 @@ _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", "inf
 _NUMBER = re.compile(r"[+-]?(\d+([.,' ]\d{3})*([.,]\d*)?|[.,]\d+)([ed][+-]?\d+)?")
 _THREE_DECIMALS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _TIDY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'", "\u200b": None})
-_SUMMARY = re.compile(r'\W*(grand total|totals?|sum|mean|average|avg|min|max|std)\b', re.IGNORECASE)
+_SUMMARY = re.compile(r"\W*(grand total|totals?|sum|mean|average|avg|min|max|std)\b", re.IGNORECASE)
 _OPEN_QUOTE = re.compile(r'(^|[,;|\t])"([^"]|"")*$')
 _CLOSING_QUOTE = re.compile(r'([^"]|"")*"($|[,;|\t])')
 _SAMPLE, _LAST_ROWS = 200, 10
@@ -157,8 +157,9 @@ class TextTable:
         for k in range(len(lines)) if suspects is None else suspects:
             row = _split(lines[k], self._separator)
             if any(row[self._width :]) or (len(row) <= last_numeric and k < len(lines) - 1):
+                column = min(len(row), self._width) + 1
                 raise ValueError(
-                    f"{self._file}, line {self._lines[k]}, column {min(len(row), self._width) + 1}: "
+                    f"{self._file}, line {self._lines[k]}, column {column}: "
                     f"the row has {len(row)} cells, not {self._width}; mend or delete it"
                 )
             if lines[k].count('"') % 2:

@@ -57,7 +57,9 @@ class Identification:
             for name, rms, *fits in zip(*columns, strict=True)
         ]
         header = ["output", "residual RMS", "held-out fit, one step", "held-out fit, simulated"]
-        title = f"order {report['order']}, fitted to {report['rows_used']} of {report['rows']} rows; gaps: {report['gaps']}\n"
+        title = "order {order}, fitted to {rows_used} of {rows} rows; gaps: {gaps}\n".format(
+            **report
+        )
         notes = "".join(f"warning: {text}\n" for text in report["warnings"])
         return (title + markdown_table(header, rows) + notes).rstrip()
 
@@ -92,7 +94,9 @@ class Identification:
 class _Regression:
     """The training and held-out rows at one order, each reduced to a triangle by chunked QR."""
 
-    def __init__(self, log: Log, order: int, feedthrough: bool, offset: bool, stride: int = 1) -> None:
+    def __init__(
+        self, log: Log, order: int, feedthrough: bool, offset: bool, stride: int = 1
+    ) -> None:
         m, p = log.u.shape[1], log.y.shape[1]
         self.layout = layout = pcac.Regressor(m, p, order, feedthrough, offset)
         _checks.memory(
@@ -115,7 +119,7 @@ class _Regression:
         data /= self.scale
         self.triangles = []
         for first, last in ((order, self.split), (self.split, len(data))):
-            triangle = np.zeros((0, layout.size + p))
+            triangle: Any = np.zeros((0, layout.size + p))
             for start in range(first, last, stride * _CHUNK):
                 part = data[start - order : min(start + _CHUNK, last)]
                 block = np.hstack([layout.rows(part[:, p:], part[:, :p]), part[order:, :p]])
@@ -161,7 +165,7 @@ class _Regression:
 def _usable(log: Log, order: int) -> Array:
     """Mark the rows that, with the `order` before them, hold no gap."""
     missing = np.isnan(log.u).any(axis=1) | np.isnan(log.y).any(axis=1)
-    index = np.arange(len(missing))
+    index = np.arange(len(log.y))
     run_start = np.maximum.accumulate(np.where(missing, index + 1, index * log.jumps))
     return index - run_start >= order
 

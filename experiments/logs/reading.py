@@ -147,7 +147,9 @@ def _times(table: Table, j: int) -> Array:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             forms = {guess_datetime_format(cells.iloc[0], dayfirst=day) for day in (False, True)}
-        dates = [pd.to_datetime(cells, errors="coerce", utc=True, format=form) for form in forms if form]
+        dates = [
+            pd.to_datetime(cells, errors="coerce", utc=True, format=form) for form in forms if form
+        ]
         if not dates:
             return np.full(len(cells), np.nan)
         readings = [(d - d.min()).dt.total_seconds().to_numpy() for d in dates]
@@ -170,7 +172,7 @@ def _check_sampling(log: Log, t: Array, named: bool = True, asked: bool = False)
     if uneven.any():
         log.warnings.append(
             f"uneven sampling: {uneven.sum()} of {len(known)} intervals are more than 10% from "
-            f"the median {log.dt:g} (from {known.min():g} to {known.max():g}); the model assumes even"
+            f"the median {log.dt:g} (from {known.min():g} to {known.max():g})"
         )
     if uneven.mean() < 0.2:  # in an otherwise even log, a long interval means missing rows
         exact = np.isclose(known, log.dt, rtol=1e-5, atol=0)

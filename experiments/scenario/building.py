@@ -33,7 +33,8 @@ def _one_plant(table: Table, seed: int) -> plants.Plant:
     extras = ("type", "dead_time", "input_labels", "output_labels")
     options = {key: value for key, value in table.items() if key not in extras}
     if table["type"] == "python":
-        return plants.load_plant(table["file"], table["name"], **table.get("arguments", {}))
+        arguments = {"seed": seed, **table.get("arguments", {})}
+        return plants.load_plant(table["file"], table["name"], **arguments)
     if table["type"] != "fmu":
         options["seed"] = seed
     return PLANTS[table["type"]](**options)

@@ -25,13 +25,14 @@ class Nested(NamedTuple):
     ridge: Array  # (n,) the regularisation each regressor has had
     theta: Array  # (m, n) the average over the models
     variance: Array  # (m,) of the noise
+    floor: Array  # (m,) the least that it can be
     counts: Array  # record: rows, and the regressors of the likeliest model
 
 
 def make_nested(n: int, m: int) -> Nested:
     """Allocate an estimator that has seen nothing."""
     arrays = buffer(n, n + m), buffer(m), buffer(n + m), buffer(n), buffer(m, n), buffer(m)
-    return Nested(*arrays, record(rows=0, used=0))
+    return Nested(*arrays, buffer(m), record(rows=0, used=0))
 
 
 @kernel
@@ -68,16 +69,16 @@ def add_row(fit: Nested, row: Array) -> None:
 def _score(fit: Nested, a: int, cuts: Array, scores: Array, variances: Array) -> int:
     """Rate each model of measurement a by a small-sample information criterion; return the best."""
     n, rows = len(fit.ridge), fit.counts[0]["rows"]
-    floor = (_NOISE_FLOOR * fit.size[n + a]) ** 2 + 1e-290
+    floor = (_NOISE_FLOOR * fit.size[n + a]) ** 2 + fit.floor[a] + 1e-290
     squares, end, best = fit.residual[a], n, 0
     for o in range(len(cuts) - 1, -1, -1):
         k = cuts[o]
         for i in range(k, end):
             squares += fit.factor[i, n + a] ** 2
-        end, scores[o], variances[o] = k, math.inf, squares / max(rows - k, 1) + floor
+        end, scores[o], variances[o] = k, math.inf, max(squares / max(rows - k, 1), floor)
         if rows >= k + 2 or o == 0:
             penalty = _PENALTY * k * rows / max(rows - k - 1, 0.5)
-            scores[o] = rows * math.log(squares + rows * floor) + penalty
+            scores[o] = rows * math.log(max(squares, rows * floor)) + penalty
     for o in range(len(cuts)):
         if scores[o] < scores[best]:
             best = o

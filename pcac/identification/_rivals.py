@@ -15,6 +15,7 @@ ALARM = 4.0  # recent squared errors, in units of the noise variance
 CONFIDENT = 25.0  # an input's effect squared, in units of its variance
 _DRIFT = 0.03  # how fast the offset follows a load
 _SURPRISE = 16.0  # squared errors above this many variances are weighted down
+_HABIT, _USUAL = 0.005, 1.5  # how fast a surprise above the usual stops being one
 _EVIDENCE = 12.0  # log-likelihood lead that a challenger needs
 _TRIAL = 200  # samples that it gets, beyond two per regressor
 _QUIET_INPUT, _QUIET_SAMPLES = 0.05, 1000
@@ -27,7 +28,7 @@ class Learner(NamedTuple):
     mean: Array  # (n + p,)
     error: Array  # (p,) the last one-step error
     recent: Array  # (p,) its recent mean square
-    age: Array  # record: samples seen
+    history: Array  # record: samples seen, and the long-run excess of the errors over the noise
 
 
 class Rivals(NamedTuple):
@@ -38,13 +39,16 @@ class Rivals(NamedTuple):
     nesting: Array  # (n,) the regressor's entries, by lag
     cuts: Array  # (order,) how many of them each order uses
     inputs: Array  # (n,) which input each is a lag of; -1 for none
+    sensors: Array  # (2, p) the last measurement, and the smallest change in one so far
     scratch: Array  # (4, n + p)
     progress: Array  # record: see `new_progress`
 
 
 def make_learner(n: int, p: int) -> Learner:
     """Allocate a learner that has seen nothing."""
-    return Learner(make_nested(n, p), buffer(n + p), buffer(p), buffer(p), record(value=0))
+    return Learner(
+        make_nested(n, p), buffer(n + p), buffer(p), buffer(p), record(age=0, excess=1.0)
+    )
 
 
 def new_progress() -> Array:
@@ -54,6 +58,7 @@ def new_progress() -> Array:
         trial=0,  # samples left for the challenger; 0 if there is none
         evidence=0.0,
         surprise=1.0,  # the incumbent's recent squared error over its noise variance
+        urgent=0,  # set by a user of the model that sees it failing: a smaller lead will do
         swaps=0,
         samples=0,
         quiet=0,  # samples since an input last moved
@@ -91,7 +96,8 @@ def challenge(rivals: Rivals) -> None:
     fit = learner.fit
     for values in (flat(fit.factor), flat(fit.theta), fit.residual, fit.size, fit.ridge):
         clear(values, len(values))
-    fit.counts[0]["rows"] = fit.counts[0]["used"] = learner.age[0]["value"] = 0
+    fit.counts[0]["rows"] = fit.counts[0]["used"] = learner.history[0]["age"] = 0
+    learner.history[0]["excess"] = 1.0
     progress["trial"], progress["evidence"] = _TRIAL + 2 * len(fit.ridge), 0.0
     progress["quiet"] = 0
 
@@ -100,7 +106,8 @@ def challenge(rivals: Rivals) -> None:
 def _teach(learner: Learner, cuts: Array, scratch: Array, fitting: bool) -> float:
     """Show the sample in ``scratch[3]``; return its squared error over the expected one."""
     fit, sample, row, n = learner.fit, scratch[3], scratch[2], len(learner.fit.ridge)
-    age = learner.age[0]["value"] = learner.age[0]["value"] + 1
+    history = learner.history[0]
+    age = history["age"] = history["age"] + 1
     if age == 1:
         assign(learner.mean, 1.0, sample, len(sample))
         clear(learner.error, len(learner.error))
@@ -112,9 +119,12 @@ def _teach(learner: Learner, cuts: Array, scratch: Array, fitting: bool) -> floa
         error = learner.error[a] = min(max(row[n + a] - dot(fit.theta[a], row, n), -1e100), 1e100)
         learner.recent[a] += (0.05 if judging else 1.0) * (error**2 - learner.recent[a])
         if judging:
-            surprise = max(surprise, error**2 / fit.variance[a])
+            surprise = max(surprise, error**2 / max(fit.variance[a], fit.floor[a]))
     assign(scratch[0], 1.0, row, n)
-    surprise = min(surprise / (1.0 + spread(fit, scratch[0])), 1e200)
+    surprise = min(surprise / (1.0 + spread(fit, scratch[0])) / history["excess"], 1e200)
+    # Errors that stay larger than the fit's, with no better model to be had, are the new noise.
+    history["excess"] *= 1.0 + _HABIT * (min(surprise, _SURPRISE) - _USUAL)
+    history["excess"] = min(max(history["excess"], 1.0), 1e100)
     rate = max(_DRIFT, 1.0 / age)
     axpy(learner.mean, rate, row, len(row))
     if fitting:
@@ -137,12 +147,25 @@ def _try_challenger(rivals: Rivals, fitting: bool) -> None:
         return  # predicting a loop at rest proves nothing about the inputs' effect
     lead = 0.0
     for a in range(len(new.error)):
-        usual = old.recent[a] + new.recent[a] + new.fit.variance[a]
-        lead += (old.error[a] ** 2 - new.error[a] ** 2) / usual / len(new.error)
-    progress["evidence"] = max(progress["evidence"] + min(max(lead, -2.0), 2.0), 0.0)
-    if progress["evidence"] > _EVIDENCE and confidence(rivals, other)[1] > CONFIDENT:
+        usual = new.recent[a] + new.fit.variance[a]
+        lead += math.log((old.error[a] ** 2 + usual) / (new.error[a] ** 2 + usual)) / len(new.error)
+    progress["evidence"] = max(progress["evidence"] + min(max(lead, -4.0), 4.0), 0.0)
+    bar = 1 / 3 if progress["urgent"] else 1.0
+    if progress["evidence"] > bar * _EVIDENCE and confidence(rivals, other)[1] > bar * CONFIDENT:
         progress["incumbent"], progress["trial"], progress["surprise"] = other, 0, 1.0
         progress["swaps"] += 1
+
+
+@kernel
+def _note_resolution(rivals: Rivals, y: Array) -> None:
+    """Keep the noise above a sensor's rounding: a coarse one at rest looks perfect."""
+    last, step = rivals.sensors[0], rivals.sensors[1]
+    for a in range(len(y)):
+        change, last[a] = abs(y[a] - last[a]), y[a]
+        if rivals.progress[0]["samples"] > 1 and change > 0 and not 0 < step[a] <= change:
+            step[a] = change
+        for learner in rivals.learners:
+            learner.fit.floor[a] = step[a] ** 2 / 12
 
 
 @kernel
@@ -157,6 +180,7 @@ def learn(rivals: Rivals, phi: Array, y: Array) -> None:
         if rivals.inputs[i] >= 0 and abs(sample[i] - learner.mean[i]) > _QUIET_INPUT:
             progress["quiet"] = 0
     assign(sample[n:], 1.0, y, len(y))
+    _note_resolution(rivals, y)
     # A loop at rest shows only the controller, and would slowly bend the model toward it.
     fitting = progress["quiet"] < _QUIET_SAMPLES
     surprise = _teach(learner, rivals.cuts, rivals.scratch, fitting)

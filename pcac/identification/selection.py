@@ -15,6 +15,8 @@ from .regressor import Regressor
 
 __all__ = ["OrderSelector"]
 
+_SAVED = ("theta", "sensors", "progress")
+
 
 class OrderSelector:
     """Fits every order up to the regressor's at once, and averages them by how well they do.
@@ -46,6 +48,7 @@ class OrderSelector:
             filled(nesting, np.int64),
             filled(np.cumsum(np.bincount(lag))[1:], np.int64),
             filled(layout.spread(-1, channel, -1)[nesting], np.int64),
+            buffer(2, p),
             buffer(4, n + p),
             new_progress(),
         )
@@ -87,11 +90,11 @@ class OrderSelector:
             snapshot(learner, Learner._fields[1:]) | snapshot(learner.fit, Nested._fields)
             for learner in self._work.learners
         ]
-        own = snapshot(self._work, ("theta", "progress"))
+        own = snapshot(self._work, _SAVED)
         return {"regressor": asdict(self._layout), "learners": learners, **own}
 
     def _restore(self, state: State) -> None:
-        restore(self._work, ("theta", "progress"), state)
+        restore(self._work, _SAVED, state)
         for learner, saved in zip(self._work.learners, state["learners"], strict=True):
             restore(learner, Learner._fields[1:], saved)
             restore(learner.fit, Nested._fields, saved)

@@ -8,11 +8,13 @@ import math
 from typing import NamedTuple
 
 from .._jit import Array, flat, kernel, vectorized
+from .._lapack import dpotrf
 from .._linalg import add_rows, assign, axpy, clear, scale
 from ._prediction import Prediction, pull_back
 from .cost import Weights
 
 GROUP = 3  # generator rows that one reflection handles
+_LOWER = 0x01010101 * ord("L")  # in every byte, whichever comes first
 
 
 class Condensed(NamedTuple):
@@ -21,7 +23,8 @@ class Condensed(NamedTuple):
     matrix: Array  # (N, N) lower triangle: H, then L in its place
     linear: Array  # (N,) f, then c = L'^-1 f in its place
     generator: Array  # (rows, m L) the Markov parameters weighted, latest first
-    column: Array  # (N,) scratch
+    factors: Array  # (2 q,) scratch
+    integers: Array  # (3,) LAPACK's arguments
 
 
 @kernel
@@ -72,7 +75,7 @@ def _reverse_markov(prediction: Prediction, weight: Array, out: Array) -> None:
 @kernel
 def _output_hessian(prediction: Prediction, weights: Weights, work: Condensed) -> None:
     """Form ``T' Q T``: the last two block rows directly, the rest along the block diagonals."""
-    H, generator, factors = work.matrix, work.generator, work.column
+    H, generator, factors = work.matrix, work.generator, work.factors
     (m, size), (_, q, p) = prediction.held.shape, weights.output_root.shape
     chosen = len(H) // m
     shifted, weighted = prediction.scratch[0], prediction.scratch[1]
@@ -114,16 +117,27 @@ def hessian(prediction: Prediction, weights: Weights, work: Condensed) -> None:
                     H[i * m + j, (i - 1) * m + k] -= R[j, k]
 
 
+@vectorized
+def _reverse(values: Array) -> None:
+    half = len(values) // 2
+    front, back = values[:half], values[len(values) - half :]
+    for i in range(half):
+        front[i], back[half - 1 - i] = back[half - 1 - i], front[i]
+
+
 @kernel
-def cholesky(H: Array, column: Array) -> None:
-    """Overwrite H with L. A pivot that is not positive leaves NaN."""
-    size = len(H)
-    for i in range(size - 1, -1, -1):
-        below = size - 1 - i
-        for k in range(below):
-            column[k] = -H[i + 1 + k, i]
-        add_rows(H[i], column[:below], H[i + 1 :], 0, i + 1)
-        scale(H[i], 1.0 / math.sqrt(H[i, i]), i + 1)
+def cholesky(work: Condensed) -> None:
+    """Overwrite H with L, or with NaN where H is not definite.
+
+    LAPACK factors forward, so it is given the matrix turned by half a circle.
+    """
+    H, integers = work.matrix, work.integers
+    integers[0], integers[1] = _LOWER, len(H)
+    _reverse(flat(H))
+    dpotrf(integers.ctypes, integers[1:].ctypes, H.ctypes, integers[1:].ctypes, integers[2:].ctypes)
+    _reverse(flat(H))
+    if integers[2] != 0:
+        H[0, 0] = math.nan
 
 
 @vectorized

@@ -84,7 +84,7 @@ def _fastest_form(settings: Settings, sizes: Sizes, weights: Weights) -> int:
     horizon, size = settings.horizon, settings.control_horizon * sizes.m
     rank, state = weights.output_root.shape[1] + 2 * sizes.m, sizes.order * sizes.p + 2 * sizes.m
     uniform = settings.control_horizon == horizon > 1 and np.array_equal(*weights.output)
-    dense = size**2 * (0.15 * rank + 0.6 + (0 if uniform else 0.025 * size))
+    dense = size**2 * (0.15 * rank + 0.6 + (0 if uniform else 2 + 0.008 * size))
     riccati = horizon * (150 + state * (rank + sizes.p + sizes.m) * (12 + 0.15 * state))
     if riccati < dense or 8 * size**2 > _checks.MEMORY_LIMIT:
         return RICCATI

@@ -57,7 +57,8 @@ def make_qp(model: Predictor, weights: Weights, bounds: Bounds, chosen: int, den
         buffer(size * dense, size),
         buffer(size),
         buffer(2 * q + m + GROUP, horizon * m),
-        buffer(size + 2 * q),
+        buffer(2 * q),
+        buffer(3, dtype="i4"),
     )
     riccati = Riccati(
         buffer(chosen, m, width),
@@ -101,7 +102,7 @@ def prepare(qp: QP, form: int, whiten: bool) -> None:
             hessian(qp.prediction, qp.weights, work)
             if form == REGULARIZED:
                 _add_ridge(work.matrix, qp.bounds.hard)
-            cholesky(work.matrix, work.column)
+            cholesky(work)
         if form != REGULARIZED and cancellation(work.matrix, m) > _MOST_CANCELLATION:
             form = RICCATI
     if form == RICCATI:

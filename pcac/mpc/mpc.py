@@ -79,7 +79,7 @@ class MPC:
         if horizon > _LONGEST_HORIZON:
             raise ValueError(
                 f"horizon is {horizon}, above the limit of {_LONGEST_HORIZON}, and a dense "
-                f"Hessian would need {8 * horizon**2 / 2**30:,.0f} GiB of memory; sample more slowly"
+                f"Hessian would need {8 * horizon**2 / 2**30:,.0f} GiB; sample more slowly"
             )
         chosen = horizon if control_horizon is None else control_horizon
         if _checks.integer("control_horizon", chosen) > horizon:

@@ -72,6 +72,7 @@ def make_watch(half: Array, rest: Array, p: int, order: int, pace: float, probe:
         steady=1,  # whether the reference has kept still in it
         off=0,  # whether an output was off its set point in the last one
         pinned=0,  # samples in a row with a planned input at a limit
+        cornered=0,  # whether this probing began at a limit, and is still there
         stuck=0,  # windows in a row without progress
         poor=0,
         running=0,  # whether an output is well on its way and the model says it will not stop
@@ -102,14 +103,14 @@ def _measure_reach(watch: Watch, model: Predictor) -> None:
 
 
 @kernel
-def _rescale(watch: Watch, variance: Array) -> bool:
+def _rescale(watch: Watch, learner: Learner) -> bool:
     """Size each output by what is asked of it, within what the inputs and the noise allow."""
-    changed = False
+    changed, variance, excess = False, learner.fit.variance, learner.history[0]["excess"]
     for sweep in range(2):
         for a in range(len(variance)):
             output = watch.outputs[a]
             asked = min(max(output["span"], 2 * output["motion"]), output["reach"] / 2)
-            scale = min(max(asked, _NOISE_MARGIN * math.sqrt(variance[a])), 1e100)
+            scale = min(max(asked, _NOISE_MARGIN * math.sqrt(excess * variance[a])), 1e100)
             if not scale > 1e-100:  # it has never moved: it gets no weight
                 scale = 0.0
             if sweep == 0:
@@ -139,7 +140,8 @@ def _judge_tracking(watch: Watch, y: Array, reference: Array) -> bool:
         output = watch.outputs[a]
         error, last = output["error"], output["last_error"]
         off = abs(error) > _OFF_TARGET * output["scale"]
-        stuck |= off and error * last > 0 and abs(error) > _PROGRESS * abs(last)
+        slow = abs(error) > _PROGRESS * abs(last) or progress["stuck"] > 0  # a probe is no progress
+        stuck |= off and error * last > 0 and slow
         progress["off"] |= off
         output["error"], output["last_error"] = 0.0, error * telling
         output["reference"] = reference[a]
@@ -177,6 +179,7 @@ def _steer_probe(watch: Watch, rivals: Rivals, judged: bool, worst: float, best:
     elif doubt or (swapped and not known and progress["amplitude"] == 0):
         strength = 2.0 if progress["pinned"] >= _PINNED_SAMPLES else 0.5
         progress["amplitude"] = min(rule["probe"] * strength, _LARGEST_PROBE)
+        progress["cornered"] = progress["pinned"] >= _PINNED_SAMPLES
         progress["probed"], progress["length"] = 0, rule["length"] * 6 // 10
         if not swapped:
             challenge(rivals)
@@ -184,6 +187,8 @@ def _steer_probe(watch: Watch, rivals: Rivals, judged: bool, worst: float, best:
         progress["amplitude"] *= 0.9 if progress["amplitude"] > _SMALLEST_PROBE else 0.0
     elif progress["amplitude"] > rule["probe"] and not progress["pinned"]:
         progress["amplitude"] *= 0.98
+    progress["cornered"] &= progress["pinned"] > 0 and progress["amplitude"] > 0
+    rivals.progress[0]["urgent"] = progress["cornered"]
 
 
 @kernel
@@ -231,25 +236,32 @@ def review(watch: Watch, rivals: Rivals, stream: Stream, model: Predictor, r: Ar
     learner = rivals.learners[incumbent]
     _measure_reach(watch, model)
     _judge_model(watch, stream, learner, best)
-    return progress["closed"] != 0 and _rescale(watch, learner.fit.variance)
+    return progress["closed"] != 0 and _rescale(watch, learner)
 
 
 @kernel
-def shape(watch: Watch, stream: Stream, hard: Array, noise: Array, u: Array) -> bool:
+def shape(watch: Watch, stream: Stream, hard: Array, plan: Array, noise: Array, u: Array) -> bool:
     """Turn the planned input into the one to apply; return whether it includes a probe."""
     progress, saturated = watch.progress[0], False
     amplitude = progress["amplitude"] if stream.progress[0]["learning"] else 0.0
     for j in range(len(u)):
-        saturated |= u[j] == hard[0, j] or u[j] == hard[1, j]
+        later = plan[len(plan) // 3, j]  # a probe pulls the first input off its limit, not this
+        if progress["cornered"] and not hard[0, j] < later < hard[1, j]:
+            u[j] = later
+        saturated |= not hard[0, j] < u[j] < hard[1, j]
         peak, rest = min(amplitude * watch.half[j], (hard[1, j] - hard[0, j]) / 2), watch.rest[j]
-        if not progress["closed"]:  # long holds, so that slow plants show themselves
-            if (noise[0, j] + 1) / 2 < watch.rule[0]["flip"]:
-                watch.signs[j] = -watch.signs[j]
-            base, probe = rest, watch.signs[j] * (0.75 + 0.25 * noise[1, j])
-        else:
+        base, probe = rest, noise[1, j]
+        if progress["closed"]:
             room = progress["trust"] * watch.half[j] if progress["trust"] < 2 else math.inf
-            base, probe = min(max(u[j], rest - room), rest + room), noise[1, j]
+            base = min(max(u[j], rest - room), rest + room)
             peak = min(peak, max(hard[3, j], -hard[2, j]))  # leave the plan some of the rate
+        if progress["cornered"] or not progress["closed"]:
+            # With no feedback acting, long holds are needed for a slow plant to show itself.
+            if (noise[0, j] + 1) / 2 < watch.rule[0]["flip"] / (1 + progress["cornered"]):
+                watch.signs[j] = -watch.signs[j]
+            probe = watch.signs[j] * (0.75 + 0.25 * noise[1, j])
+        elif progress["running"] and not hard[0, j] < base < hard[1, j]:
+            peak = 0.0  # catching a runaway takes all the input there is
         low, high = reachable(hard, j, stream.v[j])
         base = min(max(base, hard[0, j] + peak), hard[1, j] - peak)
         u[j] = min(max(base + peak * probe, low), high)

@@ -133,7 +133,7 @@ class Tuner:
         self._probing = True
         stream, rivals = identifier._stream, identifier.estimator._work
         self._review = bind(review, self._watch, rivals, stream, planner.model, then=(self._noise,))
-        self._shape = bind(shape, self._watch, stream, then=(self._noise, self._noise, u))
+        self._shape = bind(shape, self._watch, stream, then=(self._noise,) * 3 + (u,))
 
     def review(self) -> None:
         """Before planning: assign new weights if they are due, unless the user has assigned any."""
@@ -148,9 +148,10 @@ class Tuner:
 
     def shape(self) -> bool:
         """After planning: probe the input in place; return whether it did."""
+        planner = self._planner
         if self._probing:
             self._noise[...] = self._generator.uniform(-1, 1, self._noise.shape)
-        self._probing = self._shape(self._planner.qp.bounds.hard, self._noise, self._u)
+        self._probing = self._shape(planner.qp.bounds.hard, planner.plan, self._noise, self._u)
         return self._probing
 
     def warnings(self) -> tuple[str, ...]:

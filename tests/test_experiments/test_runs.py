@@ -1,5 +1,7 @@
 import csv
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -198,7 +200,15 @@ def test_a_refusal_is_one_line(pcac_command, folder, arguments, words):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_mistyped_key_is_placed(encoding):
-    text = 'steps = 5\n[plant]\ntype = "cstr"\n[auto]\n[[references]]\nvalue = 1\n[[references]]\nvalu = 2\n'
+    text = 'steps = 5\n[plant]\ntype = "cstr"\n[auto]\n'
+    text += "[[references]]\nvalue = 1\n[[references]]\nvalu = 2\n"
     Path("mine.toml").write_text(text, encoding, newline="\r\n")
     with pytest.raises(ValueError, match="mine.toml, line 8: references.1.valu: .* mean 'value'"):
         experiments.load_scenario("mine.toml")
+
+
+def test_the_command_works_beside_the_users_own_packages(rig, folder):
+    (folder / "experiments").mkdir()
+    (folder / "experiments" / "__init__.py").write_text("raise SystemExit('wrong package')")
+    command = [Path(sys.executable).with_name("pcac"), "run", rig]
+    assert "60 steps, completed" in subprocess.check_output(command, text=True)
