@@ -80,6 +80,8 @@ def describe(summary: dict[str, Any]) -> str:
     rows["steps at a limit"] = number(summary["share_at_limit"], ".1%")
     rows["step time"] = times(summary["step_time_us"])
     rows["solver failures"] = str(summary["solver_failures"])
+    if "approximate" in summary["statuses"]:
+        rows["approximate solves"] = str(summary["statuses"]["approximate"])
     for key in ("dropped_samples", "outliers", "rate_conflicts", "covariance_restarts"):
         if summary[key]:
             rows[key.replace("_", " ")] = str(summary[key])

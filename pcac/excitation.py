@@ -12,6 +12,7 @@ from ._jit import Array, bind, buffer, kernel
 __all__ = ["Probe"]
 
 _SHARE_OF_RANGE = 0.1
+_NO_LIMIT = 1e15  # a range this wide stands for infinity
 _STEPS_PER_REGRESSOR = 3
 _FEWEST_STEPS = 30
 
@@ -65,7 +66,7 @@ class Prober:
 
     def __init__(self, probe: Probe, regressors: int, hard: Array, u_scale: Array) -> None:
         self.probe, span = probe, hard[1] - hard[0]
-        default = np.where(np.isfinite(span), _SHARE_OF_RANGE * span, u_scale)
+        default = np.where(span < _NO_LIMIT, _SHARE_OF_RANGE * span, u_scale)
         given = default if probe.amplitude is None else np.asarray(probe.amplitude)
         self.amplitude, self.noise = buffer(len(span)), buffer(len(span))
         self.amplitude[:] = _checks.per_channel("amplitude", given, len(span))

@@ -30,7 +30,7 @@ from ._working_set import (
 from .limits import Bounds
 
 _FULL = -1
-_DEPENDENT = 1e-12
+_DEPENDENT = 1e-13
 _TIGHT, _LOOSE, _ROUNDING = 1e-10, 1e-7, 1e-13
 _MOST_REFINEMENTS = 4
 _FIRST_CAPACITY = 256

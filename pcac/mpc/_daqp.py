@@ -10,20 +10,23 @@ from ._dense import DenseSolver, Matrices
 from ._qp import FAILED, ITERATION_LIMIT, OPTIMAL, TIME_LIMIT
 
 _STATUS = {1: OPTIMAL, -4: ITERATION_LIMIT, -7: TIME_LIMIT}
-_INFINITY = 1e30
+_INFEASIBLE, _INFINITY = -1, 1e30
 
 
 class DAQP(DenseSolver):
     """The solver behind ``solver="daqp"``, and the fallback of ``"auto"``."""
 
     def solve_matrices(self, problem: Matrices, deadline: float | None) -> tuple[int, Array]:
-        settings = {"primal_tol": 1e-10, "iter_limit": self.max_iterations or 10_000}
+        settings = {"sing_tol": 1e-14, "iter_limit": self.max_iterations or 10_000}
         if deadline is not None:
             settings["time_limit"] = max(deadline - perf_counter(), 1e-9)
         upper, lower = (np.clip(v, -_INFINITY, _INFINITY) for v in (problem.upper, problem.lower))
-        x, _, flag, info = daqp.solve(
-            problem.H, problem.f, problem.A[problem.bounds :], upper, lower, **settings
-        )
+        rows = problem.A[problem.bounds :]
+        for tolerance in (1e-10, 1e-7):
+            settings["primal_tol"] = tolerance
+            x, _, flag, info = daqp.solve(problem.H, problem.f, rows, upper, lower, **settings)
+            if flag != _INFEASIBLE:  # it never is, but rounding can hide a single feasible point
+                break
         self._iterations = info["iterations"]
         if flag == 1:
             return OPTIMAL, x

@@ -85,7 +85,9 @@ class DenseSolver(Solver):
         H, f, A = H * unit * unit[:, None], f * unit, rows * unit / norms[:, None]
         lower, upper = lower / norms, upper / norms
         # Solvers' tolerances are absolute, so bring the solution's size near one.
-        reach = max(np.minimum(np.abs(f), (upper - lower)[:size].max()).max(), 0, *lower, *-upper)
+        reach = max(
+            np.minimum(np.abs(f), (upper - lower)[:size].max()).max(), lower.max(), -upper.min(), 0
+        )
         reach = reach or 1.0
         if not all(np.isfinite(part).all() for part in (H, f, A, reach)):
             return None

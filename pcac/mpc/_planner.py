@@ -35,6 +35,7 @@ from .limits import Bounds, Limits, make_bounds, reachable
 
 SOLVERS = ("auto", "daqp", "osqp", "cvxpy")
 _SNAP = 1e-10
+_ABSURD = 1e60  # no plant takes it, and the identifier could not square it
 
 
 @dataclass(frozen=True)
@@ -61,10 +62,12 @@ class Sizes:
 
 
 @kernel
-def finish(u: Array, previous: Array, hard: Array, plan: Array, has_plan: Array) -> None:
-    """Clip u into `plan`. If u is not finite, move the last plan one stage on, or hold."""
+def finish(u: Array, previous: Array, hard: Array, plan: Array, has_plan: Array) -> bool:
+    """Clip u into `plan` if it is usable, and say so. Else move the last plan on, or hold."""
     horizon, m = plan.shape
-    usable, chosen = all_finite(u), len(u) // m
+    usable, chosen = True, len(u) // m
+    for value in u:
+        usable &= abs(value) < _ABSURD
     for j in range(m):
         before = previous[j]
         for t in range(horizon):
@@ -77,6 +80,7 @@ def finish(u: Array, previous: Array, hard: Array, plan: Array, has_plan: Array)
             before = low if wanted <= low + near else high if wanted >= high - near else wanted
             plan[t, j] = before
     has_plan[0]["value"] = 1
+    return usable
 
 
 def _fastest_form(settings: Settings, sizes: Sizes, weights: Weights) -> int:
@@ -199,7 +203,8 @@ class Planner:
         self.status = self.solver.solve(deadline)
         if self.status == FAILED:
             self.status = self._rescue(deadline)
-        self._finish()
+        if not self._finish():
+            self.status = FAILED
 
     def _rescue(self, deadline: float | None) -> int:
         qp = self.qp
@@ -212,9 +217,24 @@ class Planner:
             if self.solver.solve(deadline) == OPTIMAL:
                 return APPROXIMATE
         self._whiten(self.blueprint.form, True)
+        if len(qp.bounds.rows) and self._solve_softer(deadline):
+            return APPROXIMATE
         qp.w[:] = 0.0
         self._expand()
         return FAILED
+
+    def _solve_softer(self, deadline: float | None) -> bool:
+        """Retry with less weight on the slack: one that dwarfs R is as good as a hard limit."""
+        slack, compliance = self.solver.slack, self.qp.bounds.compliance
+        try:
+            for _ in range(3):
+                slack /= 100
+                compliance *= 100
+                if self.solver.solve(deadline) == OPTIMAL:
+                    return True
+            return False
+        finally:
+            slack[...], compliance[...] = self.blueprint.slack, self.blueprint.bounds.compliance
 
     def condensed(self) -> tuple[Array, Array]:
         """Return H and f of the last problem, whose cost is ``u' H u + 2 f' u``."""

@@ -220,3 +220,10 @@ heavy = {"cvxpy", "osqp", "matplotlib", "plants", "experiments"} & set(sys.modul
 print(len(compiler.buffer), heavy)
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "0 set()\n"
+
+
+@given(samples=st.lists(WILD, min_size=10, max_size=40))
+def test_without_limits_the_input_is_still_finite(samples):
+    controller = siso(pcac.Limits())
+    controller.mpc.cost = pcac.Cost(R=1e-12)
+    assert np.isfinite([controller.step(y, 1e80) for y in samples]).all()

@@ -188,3 +188,13 @@ def test_overflow_falls_back_on_the_last_plan(solver):
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_slack_weight_that_dwarfs_the_move_weight_still_gives_a_plan():
+    statuses = set()
+    for seed in range(150):
+        problem = random_problem(seed)
+        problem |= {"horizon": problem["horizon"] + 15, "r": 1.0}
+        problem["cost"] |= {"R": 1e-6 * problem["cost"]["R"], "slack": 1e6}
+        statuses.add(solve(problem).status)
+    assert statuses == {"optimal", "approximate"}
