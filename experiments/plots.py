@@ -12,6 +12,8 @@ from ._figures import finish, literal, new_figure
 
 _MOST_PANELS = 6
 _GREY = "0.72"
+Legend = tuple[str, str]  # of the run, and of its baseline
+_OPEN_LOOP, _FROZEN = ("with control", "without control"), ("learning", "with learning frozen")
 
 
 def plot_run(
@@ -28,9 +30,9 @@ def plot_run(
     left, right = figure.subfigures(1, 2, width_ratios=(2, 1))
     panels = left.subplots(rows, sharex=True)
     t = np.arange(len(series["y"])) * description["dt"]
-    other = "with learning frozen" if summary["baseline"] == "frozen" else "without control"
+    legend = _FROZEN if summary["baseline"] == "frozen" else _OPEN_LOOP
     for j, label in enumerate(outputs):
-        _output(panels[j], t, series, j, description["tracked"], other)
+        _output(panels[j], t, series, j, description["tracked"], legend)
         panels[j].set_ylabel(_stacked(label))
     for j, label in enumerate(inputs):
         axes = panels[len(outputs) + j]
@@ -45,7 +47,7 @@ def plot_run(
     units = {re.sub(r"^.*\((.*)\)$|^.*$", r"\1", label) for label in description["output_labels"]}
     unit = literal(units.pop()) if len(units) == 1 and any(units) else "output units"
     side = right.subplots(3 if "truss" in description else 2)
-    _spectra(side[0], series, description, other, unit)
+    _spectra(side[0], series, description, legend, unit)
     _prediction_error(side[1], t, series["prediction_error"], unit)
     if "truss" in description:
         _truss(side[2], description["truss"])
@@ -53,7 +55,7 @@ def plot_run(
         "" if summary["outcome"] == "completed" else f" ({summary['outcome']})"
     )
     if summary["attenuation_db"] is not None:
-        title += f": RMS error {summary['attenuation_db']:.1f} dB lower than {other}"
+        title += f": RMS error {summary['attenuation_db']:.1f} dB lower than {legend[1]}"
     figure.suptitle(literal(title))
     return finish(figure, path)
 
@@ -63,28 +65,28 @@ def _stacked(label: str) -> str:
 
 
 def _output(
-    axes: Any, t: Array, series: dict[str, Array], j: int, tracked: Array, other: str
+    axes: Any, t: Array, series: dict[str, Array], j: int, tracked: Array, legend: Legend
 ) -> None:
     y = series["y"][:, j]
-    axes.plot(t, y, "C0", lw=0.8, label="with control")
+    axes.plot(t, y, "C0", lw=0.8, label=legend[0])
     for row, reference in zip(tracked, series["r"].T, strict=True):
         if row[j] == 1 and np.count_nonzero(row) == 1 and reference.any():
             axes.plot(t, reference, "k--", lw=1, label="reference")
     if "baseline" in series:
         low, high = axes.get_ylim()
         baseline = series["baseline"][:, j]
-        axes.plot(t[: len(baseline)], baseline, color=_GREY, lw=0.8, label=other, zorder=1)
+        axes.plot(t[: len(baseline)], baseline, color=_GREY, lw=0.8, label=legend[1], zorder=1)
         if np.ptp(axes.get_ylim()) > 30 * (high - low):  # a runaway would flatten the rest
             axes.set_ylim(1.5 * low - 0.5 * high, 1.5 * high - 0.5 * low)
 
 
 def _spectra(
-    axes: Any, series: dict[str, Array], description: dict[str, Any], other: str, unit: str
+    axes: Any, series: dict[str, Array], description: dict[str, Any], legend: Legend, unit: str
 ) -> None:
     from scipy.signal import welch
 
     steps = len(series["y"])
-    for name, color, label in (("baseline", _GREY, other), ("y", "C0", "with control")):
+    for name, color, label in (("baseline", _GREY, legend[1]), ("y", "C0", legend[0])):
         if len(series.get(name, ())) == steps >= 16:
             y = np.where(np.isfinite(series[name]), series[name], np.nan)
             errors = np.nan_to_num(y @ description["tracked"].T - series["r"])[steps // 2 :]

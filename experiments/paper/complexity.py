@@ -18,37 +18,33 @@ _PAPER_POWER = {"vec": 3, "column": 1, "matrix": 0}  # of m, in both tables, whi
 _COVARIANCES = {"vec": 2, "column": 1, "matrix": 0}  # the paper's memory is n^2 m^this + n m
 
 
-def _one_size(m: int, batches: int, updates: int) -> dict[str, dict[str, Any]]:
-    random = np.random.default_rng(m)
+def _one_round(method: str, m: int, seed: int) -> tuple[float, list[float], int]:
+    """Return the seconds of one batch and of ten updates, and how many numbers are stored."""
+    random, estimator = np.random.default_rng(seed), _ESTIMATORS[method](N, m)
     phi = random.standard_normal((SAMPLES, P, N))
     y = phi @ random.standard_normal((N, m))
-    results = {}
-    for method, kind in _ESTIMATORS.items():
-        estimator = kind(N, m)
-        batch = [timed(pcac.batch_least_squares, phi, y, method) for _ in range(batches + 1)]
-        steps = [
-            timed(estimator.update, phi[k % SAMPLES], y[k % SAMPLES]) for k in range(updates + 1)
-        ]
-        results[method] = {
-            "batch": mean_interval(np.array(batch[1:])),  # the first call warms up
-            "recursive": mean_interval(np.array(steps[1:])),
-            "stored": estimator._work.blocks.size + estimator._work.theta.size,
-        }
-    return results
+    pcac.batch_least_squares(phi[:2], y[:2], method)  # to warm up, as the first update does
+    batch = timed(pcac.batch_least_squares, phi, y, method)
+    steps = [timed(estimator.update, phi[k], y[k]) for k in range(11)]
+    return batch, steps[1:], estimator._work.blocks.size + estimator._work.theta.size
 
 
 def measure(quick: bool = False) -> Report:
     """Time the three methods, in batch and per recursive step."""
-    sizes, batches, updates = ([1, 2, 4, 6], 2, 5) if quick else (list(range(1, 21)), 10, 100)
-    with threadpool_limits(1):
-        runs = [_one_size(m, batches, updates) for m in sizes]
+    sizes, count = ([1, 2, 4, 6], 2) if quick else (list(range(1, 21)), 10)
+    with threadpool_limits(1):  # every round visits every size, so drift in speed bends no curve
+        rounds = [
+            {(method, m): _one_round(method, m, seed) for method in _ESTIMATORS for m in sizes}
+            for seed in range(count)
+        ]
     numbers: dict[str, Any] = {"m": sizes}
     rows, m = [], sizes[-1]
     for method in _ESTIMATORS:
-        entry = numbers[method] = {"stored_numbers": [run[method]["stored"] for run in runs]}
+        entry = numbers[method] = {"stored_numbers": [rounds[0][method, size][2] for size in sizes]}
         row = [method, _PAPER_POWER[method]]
-        for form in ("batch", "recursive"):
-            mean, half = np.transpose([run[method][form] for run in runs])
+        for part, form in enumerate(("batch", "recursive")):
+            times = [np.ravel([one[method, size][part] for one in rounds]) for size in sizes]
+            mean, half = mean_interval(np.transpose(times))
             power = growth(sizes, mean)
             entry[form] = {"mean_s": mean, "interval_s": half, "power_of_m": power}
             row += [f"{power:.2f}", f"{1e3 * mean[-1]:.3g}"]

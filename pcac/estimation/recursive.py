@@ -1,5 +1,6 @@
 """Recursive least squares: the three recursions of Lai and Bernstein, and a square-root form."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -76,12 +77,13 @@ class RLS:
         )
         self._start_from("R", R, inverse=True)
         self._phi, self._y = buffer(n), buffer(m)
-        self._absorb_loaded = bind(learn_row, self._work, self._phi, self._y, False)
-        self._forget = bind(forget, self._work, then=(self._work.error,))
-        self._restart = bind(restart, self._work)
-        self._learn_loaded = bind(learn_row, self._work, self._phi, self._y, True)
-        if self._method == "vec":
-            self._learn_loaded = self._learn_loaded_rows
+        self._learn_loaded: Callable[[], None] = self._learn_loaded_rows
+        if self._method == "vec":  # a control step will need these, so compile them now
+            bind(restart, self._work)
+            if self._scheme is not None:
+                bind(forget, self._work, self._work.error)
+        else:
+            self._learn_loaded = bind(learn_row, self._work, self._phi, self._y, True)
 
     def _start_from(self, name: str, value: ArrayLike, inverse: bool) -> None:
         """Set the initial covariance to a weight, or to its inverse."""
@@ -163,12 +165,11 @@ class RLS:
         work = self._work
         error = y - phi @ work.theta.T
         if self._scheme is not None:
-            self._forget(np.ascontiguousarray(error))
+            forget(work, np.ascontiguousarray(error))
         if self._root:
             ((phi, y),) = whitened("matrix", phi, y, weight)
             for row, target in zip(phi, y, strict=True):
-                self._phi[:], self._y[:] = row, target
-                self._absorb_loaded()
+                learn_row(work, row.copy(), target.copy(), False)
             return
         form = covariance_form if phi.shape[1] > len(phi) else information_form
         thetas = work.theta.reshape(len(work.blocks), -1, work.blocks.shape[1])
@@ -179,7 +180,7 @@ class RLS:
             except np.linalg.LinAlgError:
                 change = np.full(1, np.nan)
             if not np.isfinite(change).all():
-                self._restart()
+                restart(work)
                 return
             theta += change
 

@@ -1,0 +1,53 @@
+"""Runs every example in the README and the docs, page by page, as a reader would."""
+
+import re
+import shlex
+import subprocess
+from pathlib import Path
+
+import pytest
+
+import experiments
+import pcac
+import plants
+from experiments.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+
+
+def run_command(program, *arguments):
+    if program == "make":  # these install, and start the tests themselves
+        subprocess.run(["make", "--dry-run", *arguments], cwd=ROOT, check=True)
+    else:
+        assert program == "pcac"
+        main([*arguments, "--quick"] if arguments[0] in ("bench", "reproduce") else [*arguments])
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text("utf-8"), {}
+    for language, code in BLOCK.findall(text):
+        if file := re.match(r"# (\w+\.\w+)\n", code):
+            Path(file[1]).write_text(code, "utf-8")
+        elif language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        else:
+            assert language == "sh"
+            for line in code.splitlines():
+                run_command(*shlex.split(line, comments=True))
+    if "goal.final_rms" in text:
+        assert "missed" not in capsys.readouterr().out
+    for target, anchor in re.findall(r"\]\(([\w./-]+)#?([\w-]*)\)", text):
+        assert (page.parent / target).exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text("utf-8"), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("package", [pcac, plants, experiments])
+def test_every_public_name_is_documented(package):
+    text = (ROOT / "docs" / "interface.md").read_text("utf-8")
+    assert [name for name in package.__all__ if f"`{name}`" not in text] == []
