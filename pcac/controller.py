@@ -14,7 +14,7 @@ from .excitation import Probe, Prober
 from .identification._predictor import export
 from .identification.identifier import Identifier
 from .identification.model import ARMAModel
-from .mpc._planner import Sizes
+from .mpc._planner import Blueprint, Planner, Sizes
 from .mpc._qp import STATUS_NAMES
 from .mpc.limits import Limits
 from .mpc.mpc import MPC
@@ -115,7 +115,7 @@ class PCAC:
         gain = _INTEGRAL_GAIN * layout.offset if integral_gain is None else integral_gain
         self._integral_gain = _checks.real("integral_gain", gain, 0, 1, closed=True)
         self._sizes = Sizes(layout.order, m, p, layout.n_disturbances)
-        self._planner = mpc._attach(self._sizes)
+        self._planner = Planner(Blueprint(mpc._settings, self._sizes))
         low, high = self._planner.qp.bounds.hard[:2]
         if u0 is None:
             u0 = np.clip(np.nan_to_num(identifier._settings["center"][p : p + m]), low, high)
@@ -127,6 +127,7 @@ class PCAC:
         self._export = bind(export, stream, model, self._integral_gain, self._means)
         self._tuner: Tuner | None = None
         self._begin()
+        mpc._blueprints[self._sizes] = self._planner.blueprint  # last, so a refusal leaves no trace
 
     @classmethod
     def auto(

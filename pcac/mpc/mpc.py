@@ -136,10 +136,6 @@ class MPC:
             Blueprint(settings, self._planner.blueprint.sizes)
         self._blueprints, self._settings = blueprints, settings
 
-    def _attach(self, sizes: Sizes) -> Planner:
-        self._blueprints[sizes] = Blueprint(self._settings, sizes)
-        return Planner(self._blueprints[sizes])
-
     def solve(
         self,
         model: ARMAModel,
