@@ -34,6 +34,11 @@ def literal(text: str) -> str:
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
+def stacked(label: str) -> str:
+    """Return a signal's label for a low panel, with its unit on a second line."""
+    return literal(label).replace(" (", "\n(")
+
+
 def mean_interval(samples: Array) -> tuple[Array, Array]:
     """Return the mean over the first axis, and the half width of its 95% confidence interval."""
     from scipy.special import stdtrit

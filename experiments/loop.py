@@ -84,13 +84,16 @@ class _Loop:
             raise _Diverged(f"an output passed {schedule.diverged_above:g}")
         return y
 
+    def note_limits(self, controller: pcac.PCAC, first: int) -> None:
+        limits = interval(controller.mpc.limits, "u", self.plant.n_inputs)
+        self.series["u_min"][first:], self.series["u_max"][first:] = limits
+
     def control(self, k: int, controller: pcac.PCAC, y: Array) -> Array:
         schedule, series = self.schedule, self.series
         for event in schedule.events.get(k, ()):
             event(controller)
-        if k == 0 or k in schedule.events:  # they bind the input that is chosen next
-            limits = interval(controller.mpc.limits, "u", self.plant.n_inputs)
-            series["u_min"][k + 1 :], series["u_max"][k + 1 :] = limits
+        if k in schedule.events:  # they bind the input that is chosen next
+            self.note_limits(controller, k + 1)
         d = None if schedule.measured is None else schedule.measured[k]
         u = controller.step(y * np.nan if schedule.dropped[k] else y, schedule.reference[k], d=d)
         info = controller.info
@@ -123,9 +126,7 @@ def record(
     recording = Recording(loop.series)
     u = controller.u if isinstance(controller, pcac.PCAC) else controller
     if isinstance(controller, pcac.PCAC):
-        loop.series["u_min"][0], loop.series["u_max"][0] = interval(
-            controller.mpc.limits, "u", len(u)
-        )
+        loop.note_limits(controller, 0)
     with interruptible() as interruption:
         try:
             for k in range(steps):

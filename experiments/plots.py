@@ -8,7 +8,7 @@ import numpy as np
 from pcac._files import PathLike
 from pcac._jit import Array
 
-from ._figures import finish, literal, new_figure
+from ._figures import finish, literal, new_figure, stacked
 
 _MOST_PANELS = 6
 _GREY = "0.72"
@@ -33,13 +33,13 @@ def plot_run(
     legend = _FROZEN if summary["baseline"] == "frozen" else _OPEN_LOOP
     for j, label in enumerate(outputs):
         _output(panels[j], t, series, j, description["tracked"], legend)
-        panels[j].set_ylabel(_stacked(label))
+        panels[j].set_ylabel(stacked(label))
     for j, label in enumerate(inputs):
         axes = panels[len(outputs) + j]
         axes.step(t, series["u"][:, j], "C2", where="post", lw=0.7, label="input")
         for side, name in (("u_min", "limits"), ("u_max", None)):
             axes.step(t, series[side][:, j], "C3--", where="post", lw=1, label=name)
-        axes.set_ylabel(_stacked(label))
+        axes.set_ylabel(stacked(label))
     for axes in (panels[0], panels[len(outputs)]):
         axes.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=3, frameon=False, fontsize=9)
     panels[-1].set_xlabel("time (s)")
@@ -58,10 +58,6 @@ def plot_run(
         title += f": RMS error {summary['attenuation_db']:.1f} dB lower than {legend[1]}"
     figure.suptitle(literal(title))
     return finish(figure, path)
-
-
-def _stacked(label: str) -> str:
-    return literal(label).replace(" (", "\n(")
 
 
 def _output(

@@ -64,7 +64,7 @@ def run(
     if out is not None:
         claim(out, FILES, force, create=False)
     with _built(scenario) as (bare, plant, controller, schedule):
-        first, description = controller.u, _describe(bare, controller, scenario.plant)
+        description = _describe(bare, controller, scenario.plant)
         safe = _safe_input(scenario.safe_input, controller, realtime)
         if out is not None:
             claim(out, FILES, force)
@@ -75,7 +75,7 @@ def run(
     # A class of the user's own may be a rig, which must not be driven a second time unasked.
     baseline = scenario.baseline or ("none" if scenario.plant["type"] == "python" else "open-loop")
     if baseline != "none" and not realtime and recording.outcome == "completed":
-        _add_baseline(scenario, baseline, first, recording)
+        _add_baseline(scenario, baseline, recording)
         description["baseline"] = baseline
     description |= {"name": scenario.name, "seed": scenario.seed}
     goal = None if scenario.goal is None else scenario.goal.model_dump(exclude_none=True)
@@ -147,12 +147,12 @@ def _close(plant: Any) -> None:
         warnings.warn(f"closing the plant raised {type(error).__name__}: {error}", stacklevel=2)
 
 
-def _add_baseline(scenario: Scenario, kind: str, first: Array, recording: Recording) -> None:
+def _add_baseline(scenario: Scenario, kind: str, recording: Recording) -> None:
     with _built(scenario) as (_, plant, controller, schedule):
         if kind == "frozen":
             change = min(event.at for event in scenario.events if event.plant)
             schedule.events[change].append(pcac.PCAC.freeze)
-        other = record(plant, controller if kind == "frozen" else first, schedule)
+        other = record(plant, controller if kind == "frozen" else controller.u, schedule)
     recording.series["baseline"] = other.series["y"]
     if other.outcome != "completed":
         recording.message = f"in the {kind} baseline, {other.message}"

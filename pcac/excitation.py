@@ -51,14 +51,19 @@ class Probe:
 
 
 @kernel
+def probed(hard: Array, j: int, base: float, amplitude: float, noise: float) -> float:
+    """Add noise in [-1, 1] times the amplitude to input j; at a limit, first step back for room."""
+    peak = min(amplitude, (hard[1, j] - hard[0, j]) / 2)
+    return min(max(base, hard[0, j] + peak), hard[1, j] - peak) + peak * noise
+
+
+@kernel
 def perturb(
     u: Array, amplitude: Array, noise: Array, hard: Array, lower: Array, upper: Array
 ) -> None:
-    """Add noise in [-1, 1] times the amplitude; at a limit, first step back to make room for it."""
+    """Probe every input, within the first stage's limits."""
     for j in range(len(u)):
-        peak = min(amplitude[j], (hard[1, j] - hard[0, j]) / 2)
-        base = min(max(u[j], hard[0, j] + peak), hard[1, j] - peak)
-        u[j] = min(max(base + peak * noise[j], lower[0, j]), upper[0, j])
+        u[j] = min(max(probed(hard, j, u[j], amplitude[j], noise[j]), lower[0, j]), upper[0, j])
 
 
 class Prober:

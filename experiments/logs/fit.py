@@ -10,8 +10,9 @@ import pcac
 from pcac import _checks
 from pcac._files import PathLike
 from pcac._jit import Array
+from pcac.identification.regressor import lag_of_each
 
-from .._figures import finish, literal, new_figure
+from .._figures import finish, new_figure, stacked
 from .._output import claim, markdown_table, plain, write_json
 from .reading import Columns, Log, read_log
 
@@ -77,7 +78,7 @@ class Identification:
         for j, axes in enumerate(panels[p:]):
             axes.step(data["row"], data["u"][:, j], "C2", where="post", lw=0.8)
         for axes, label in zip(panels, labels, strict=True):
-            axes.set_ylabel(literal(label).replace(" (", "\n("))
+            axes.set_ylabel(stacked(label))
         panels[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
         panels[0].set_title(f"held-out rows, order {self.model.order}", loc="left")
         panels[-1].set_xlabel("sample")
@@ -102,7 +103,7 @@ class _Regression:
         _checks.memory(
             f"order {order}", 4 * (layout.size + _CHUNK) * layout.size, "lower the order"
         )
-        self.usable = _usable(log, order)
+        self.usable = log.history >= order
         rows = np.flatnonzero(self.usable)
         if len(rows) * _TRAINING_SHARE < layout.size + 2:
             raise ValueError(
@@ -129,13 +130,7 @@ class _Regression:
 
     def solve(self, triangle: Array, order: int) -> Array:
         """Return the scaled theta that uses lags up to `order`; the smallest, if many fit."""
-        layout = self.layout
-        lags = np.arange(1 - layout.feedthrough, layout.order + 1)
-        lag = np.r_[
-            np.repeat(lags[lags > 0], layout.n_outputs),
-            np.repeat(lags, layout.n_inputs),
-            [0] * layout.offset,
-        ]
+        layout, lag = self.layout, lag_of_each(self.layout)
         theta, kept = np.zeros((layout.size, layout.n_outputs)), np.flatnonzero(lag <= order)
         theta[kept] = np.linalg.lstsq(
             triangle[:, kept], triangle[:, layout.size :], _RANK_TOLERANCE
@@ -162,18 +157,10 @@ class _Regression:
         return float(singular[-1] / singular[0]) if singular[0] else 0.0
 
 
-def _usable(log: Log, order: int) -> Array:
-    """Mark the rows that, with the `order` before them, hold no gap."""
-    missing = np.isnan(log.u).any(axis=1) | np.isnan(log.y).any(axis=1)
-    index = np.arange(len(log.y))
-    run_start = np.maximum.accumulate(np.where(missing, index + 1, index * log.jumps))
-    return index - run_start >= order
-
-
 def _best_order(log: Log, feedthrough: bool, offset: bool) -> int:
     width = log.u.shape[1] + log.y.shape[1]
     highest = next(
-        (n for n in range(_HIGHEST_ORDER, 1, -1) if _usable(log, n).sum() >= 8 * n * width), 1
+        (n for n in range(_HIGHEST_ORDER, 1, -1) if np.sum(log.history >= n) >= 8 * n * width), 1
     )
     regression = _Regression(log, highest, feedthrough, offset, 1 + len(log.y) // _ROWS_FOR_ORDER)
     (training, held_out), scores = regression.triangles, []
@@ -262,7 +249,7 @@ def identify(
         "dt": log.dt,
         "rows": len(log.y),
         "rows_used": sum(regression.counts),
-        "gaps": np.sum(~_usable(log, 0) | log.jumps),
+        "gaps": np.sum((log.history < 0) | log.jumps),
         "warnings": notes,
     }
     return Identification(model, plain(report), held_out)

@@ -6,6 +6,7 @@ import unicodedata
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -35,6 +36,13 @@ class Log:
     jumps: Array  # (rows,) whether samples are missing just before a row
     dt: float | None = None
     warnings: list[str] = field(default_factory=list)
+
+    @cached_property
+    def history(self) -> Array:
+        """For each row, how many lead up to it without a gap; -1 if it has a gap itself."""
+        missing = np.isnan(self.u).any(axis=1) | np.isnan(self.y).any(axis=1)
+        index = np.arange(len(self.y))
+        return index - np.maximum.accumulate(np.where(missing, index + 1, index * self.jumps))
 
 
 def _fold(name: str) -> str:

@@ -35,17 +35,21 @@ class MistypedKey(ValueError):
     """A scenario has a key that does not exist, as opposed to a value that will not do."""
 
 
+def _built_in_files() -> dict[str, Path]:
+    return dict(sorted((file.stem, file) for file in _BUILT_IN.glob("*.toml")))
+
+
 def list_scenarios() -> dict[str, str]:
     """Return the names of the built-in scenarios, and what each shows."""
-    files = sorted(_BUILT_IN.glob("*.toml"), key=lambda file: file.stem)
-    return {file.stem: tomllib.loads(read_text(file))["description"] for file in files}
+    files = _built_in_files()
+    return {name: tomllib.loads(read_text(files[name]))["description"] for name in files}
 
 
 def locate(source: PathLike) -> Path:
     """Return the file of a built-in scenario's name, or of a path."""
-    path, names = Path(source), list_scenarios()
+    path, names = Path(source), _built_in_files()
     if str(source) in names:
-        return _BUILT_IN / f"{source}.toml"
+        return names[str(source)]
     if not path.is_file():
         if path.suffix:
             raise FileNotFoundError(f"scenario file {str(source)!r} does not exist; check the path")

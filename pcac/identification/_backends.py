@@ -1,6 +1,5 @@
 """One face for the built-in estimators and for a user's own."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -87,9 +86,7 @@ def make_backend(
         )
     if isinstance(backend, str):
         return Backend(OrderSelector(layout))
-    if isinstance(backend, type | partial) or (
-        callable(backend) and not hasattr(backend, "update")
-    ):
+    if isinstance(backend, type) or (callable(backend) and not hasattr(backend, "update")):
         backend = backend(n, p)
     if not (hasattr(backend, "update") and hasattr(backend, "theta")):
         raise ValueError(

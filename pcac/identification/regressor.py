@@ -116,3 +116,11 @@ class Regressor:
         parts = [np.pad(model.F, padding).mT, np.pad(gains, padding)[1 - self.feedthrough :].mT]
         rows = [part.reshape(-1, self.n_outputs) for part in parts]
         return np.vstack(rows + [model.offset] * int(self.offset))
+
+
+def lag_of_each(layout: Regressor) -> Array:
+    """Return how many samples back each regressor looks, shape (size,); 0 for the constant."""
+    lags = np.arange(1 - layout.feedthrough, layout.order + 1)
+    outputs = np.repeat(lags[lags > 0], layout.n_outputs)
+    driving = np.repeat(lags, layout.n_inputs + layout.n_disturbances)
+    return np.r_[outputs, driving, np.zeros(int(layout.offset), int)]

@@ -11,7 +11,7 @@ from .._jit import Array, bind, buffer, filled
 from ..estimation._nested import Nested
 from ..estimation.recursive import measurement
 from ._rivals import Learner, Rivals, learn, make_learner, new_progress
-from .regressor import Regressor
+from .regressor import Regressor, lag_of_each
 
 __all__ = ["OrderSelector"]
 
@@ -37,9 +37,7 @@ class OrderSelector:
             raise ValueError("offset is False, but the 'select' backend fits one; set offset=True")
         n, p, order = layout.size - 1, layout.n_outputs, layout.order
         _checks.memory(f"order {order} with {n} regressors", 2 * n * (n + p), "lower the order")
-        width = layout.n_inputs + layout.n_disturbances
-        lags = np.arange(1 - layout.feedthrough, order + 1)
-        lag = np.r_[np.repeat(np.arange(1, order + 1), p), np.repeat(lags, width)]
+        lag = lag_of_each(layout)[:n]
         nesting = np.argsort(lag, kind="stable")
         channel = np.r_[np.arange(layout.n_inputs), np.full(layout.n_disturbances, -1)]
         self._work = Rivals(

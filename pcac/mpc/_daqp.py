@@ -10,7 +10,7 @@ from ._dense import DenseSolver, Matrices
 from ._qp import FAILED, ITERATION_LIMIT, OPTIMAL, TIME_LIMIT
 
 _STATUS = {1: OPTIMAL, -4: ITERATION_LIMIT, -7: TIME_LIMIT}
-_INFEASIBLE, _INFINITY = -1, 1e30
+_INFEASIBLE = -1
 
 
 class DAQP(DenseSolver):
@@ -20,7 +20,7 @@ class DAQP(DenseSolver):
         settings = {"sing_tol": 1e-14, "iter_limit": self.max_iterations or 10_000}
         if deadline is not None:
             settings["time_limit"] = max(deadline - perf_counter(), 1e-9)
-        upper, lower = (np.clip(v, -_INFINITY, _INFINITY) for v in (problem.upper, problem.lower))
+        upper, lower = problem.upper, problem.lower
         rows = problem.A[problem.bounds :]
         for tolerance in (1e-10, 1e-7):
             settings["primal_tol"] = tolerance

@@ -8,6 +8,8 @@ from .._jit import Array, bind, buffer, filled
 from ._qp import FAILED, PLAIN, QP, constraint_matrix, expand
 from ._solver import Solver
 
+_INFINITY = 1e30  # as DAQP and OSQP write it
+
 
 class Matrices(NamedTuple):
     """Minimise ``x' H x / 2 + f' x`` with ``lower <= A x <= upper``; ``x = [w, slack] / unit``."""
@@ -91,7 +93,8 @@ class DenseSolver(Solver):
         reach = reach or 1.0
         if not all(np.isfinite(part).all() for part in (H, f, A, reach)):
             return None
-        scaled = f / reach, A, lower / reach, upper / reach, unit * reach
+        lower, upper = (np.clip(side / reach, -_INFINITY, _INFINITY) for side in (lower, upper))
+        scaled = f / reach, A, lower, upper, unit * reach
         return Matrices(H, *scaled, bounds=size if plain else 0)
 
     def _feasible(self) -> bool:

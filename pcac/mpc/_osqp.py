@@ -17,7 +17,6 @@ _STATUS = {
     "maximum iterations reached": ITERATION_LIMIT,
     "run time limit reached": TIME_LIMIT,
 }
-_INFINITY = 1e30
 # The hard limits are always feasible and the cost is bounded: never conclude otherwise.
 _SETTINGS = {"eps_abs": 1e-8, "eps_rel": 1e-8, "eps_prim_inf": 1e-15, "eps_dual_inf": 1e-15}
 
@@ -48,8 +47,7 @@ class OSQP(DenseSolver):
         self._workspace.setup(P=P, A=A, **vectors, **_SETTINGS, max_iter=limit, verbose=False)
 
     def solve_matrices(self, problem: Matrices, deadline: float | None) -> tuple[int, Array]:
-        lower, upper = (np.clip(v, -_INFINITY, _INFINITY) for v in (problem.lower, problem.upper))
-        vectors = {"q": problem.f, "l": lower, "u": upper}
+        vectors = {"q": problem.f, "l": problem.lower, "u": problem.upper}
         try:
             if self._workspace is None or problem.A.T.shape != self._patterns[1].shape:
                 self._set_up(problem, vectors)

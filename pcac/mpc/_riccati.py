@@ -26,11 +26,10 @@ class Riccati(NamedTuple):
 
 @kernel
 def _stage_rows(
-    model: Predictor, prediction: Prediction, weights: Weights, t: int, out: Array
+    model: Predictor, prediction: Prediction, weights: Weights, t: int, last: int, out: Array
 ) -> None:
-    """Write the roots of stage t's move, effort and tracking costs."""
+    """Write the roots of stage t's move, effort and tracking costs; `last` is the 1's column."""
     m, p = len(prediction.held), len(model.ar)
-    last = 2 * m + live_span(model)
     which = 1 if t == len(prediction.reference) - 1 else 0
     for j in range(m):
         for k in range(m):
@@ -84,7 +83,7 @@ def recurse_backward(
     for t in range(horizon - 1, -1, -1):
         W, later = work.tableau[t % 2, : first + m + span], work.tableau[1 - t % 2]
         clear(flat(W), W.size)
-        _stage_rows(model, prediction, weights, t, W)
+        _stage_rows(model, prediction, weights, t, width - 1, W)
         if t < horizon - 1:
             for k in range(len(W) - first):
                 _through_dynamics(

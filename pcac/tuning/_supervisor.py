@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from .._jit import Array, buffer, filled, flat, kernel, record
 from .._linalg import assign, clear
+from ..excitation import probed
 from ..identification._predictor import Predictor
 from ..identification._rivals import ALARM, CONFIDENT, Learner, Rivals, challenge, confidence
 from ..identification._stream import DROPPED, HELD, Stream
@@ -249,7 +250,7 @@ def shape(watch: Watch, stream: Stream, hard: Array, plan: Array, noise: Array, 
         if progress["cornered"] and not hard[0, j] < later < hard[1, j]:
             u[j] = later
         saturated |= not hard[0, j] < u[j] < hard[1, j]
-        peak, rest = min(amplitude * watch.half[j], (hard[1, j] - hard[0, j]) / 2), watch.rest[j]
+        peak, rest = amplitude * watch.half[j], watch.rest[j]
         base, probe = rest, noise[1, j]
         if progress["closed"]:
             room = progress["trust"] * watch.half[j] if progress["trust"] < 2 else math.inf
@@ -263,8 +264,7 @@ def shape(watch: Watch, stream: Stream, hard: Array, plan: Array, noise: Array, 
         elif progress["running"] and not hard[0, j] < base < hard[1, j]:
             peak = 0.0  # catching a runaway takes all the input there is
         low, high = reachable(hard, j, stream.v[j])
-        base = min(max(base, hard[0, j] + peak), hard[1, j] - peak)
-        u[j] = min(max(base + peak * probe, low), high)
+        u[j] = min(max(probed(hard, j, base, peak, probe), low), high)
     progress["pinned"] = progress["pinned"] + 1 if saturated else 0
     growth = _URGENT_GROWTH if progress["running"] else _GROWTH
     progress["trust"] = min(progress["trust"] * growth, 2.0)
