@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from pcac._files import PathLike, atomic
-from pcac._jit import Array
+from pcac.files import PathLike, atomic
+
+from ._types import Array
 
 
 def new_figure(width: float, height: float, path: PathLike | None) -> Any:

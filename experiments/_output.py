@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import pcac
-from pcac._files import PathLike, atomic
+from pcac.files import PathLike, atomic
 
 
 def free_folder(name: str) -> Path:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 import pcac
-from pcac._jit import Array
 
+from ._types import Array
 from .scenario.building import build_controller, build_plant
 from .scenario.loading import load_scenario
 

@@ -9,12 +9,11 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from numba.core import event
 from rich.console import Console
 from rich.progress import Progress as Bar
 
 import pcac
-from pcac import _checks
+from pcac import checks
 
 from . import runner, sweeps
 from ._output import claim, free_folder, write_text
@@ -207,7 +206,7 @@ def reproduce(
     force: Force = False,
 ) -> None:
     """Measure the results of the paper by Lai and Bernstein again."""
-    names = list(PAPER) if _checks.choice("what", what, ("all", *PAPER)) == "all" else [what]
+    names = list(PAPER) if checks.choice("what", what, ("all", *PAPER)) == "all" else [what]
     _report("paper", names, out or free_folder("paper"), force, quick=quick)
 
 
@@ -220,22 +219,8 @@ def bench(
     force: Force = False,
 ) -> None:
     """Benchmark speed against peers, growth with size, a million steps, or PCAC.auto."""
-    names = [_checks.choice("what", what, BENCHMARKS)]
+    names = [checks.choice("what", what, BENCHMARKS)]
     _report("bench", names, out or free_folder(what), force, quick=quick, seed=seed)
-
-
-class _CompileNotice(event.Listener):
-    """Explains the wait of a first run."""
-
-    _said = False
-
-    def on_start(self, _: Any) -> None:
-        if not self._said and sys.stderr.isatty():
-            print("compiling the kernels; this takes about a minute, once", file=sys.stderr)
-        self._said = True
-
-    def on_end(self, _: Any) -> None:
-        pass
 
 
 def _fail(message: str, code: int) -> None:
@@ -246,8 +231,7 @@ def _fail(message: str, code: int) -> None:
 def main(arguments: list[str] | None = None) -> None:
     """Run the command line. Any failure is one line on standard error."""
     try:
-        with event.install_listener("numba:compile", _CompileNotice()):
-            code = app(arguments, prog_name="pcac", standalone_mode=False)
+        code = app(arguments, prog_name="pcac", standalone_mode=False)
     except (KeyboardInterrupt, typer.Abort):
         code = _INTERRUPTED
     except (ValueError, OSError, ImportError) as error:

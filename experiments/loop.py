@@ -7,10 +7,9 @@ import numpy as np
 
 import pcac
 import plants
-from pcac import _checks
-from pcac._jit import Array
-from pcac.mpc.limits import interval
+from pcac import checks
 
+from ._types import Array
 from .realtime import Pacer, interruptible
 
 _MOST_MISSING = 100  # measurements in a row, after which the plant counts as lost
@@ -32,7 +31,7 @@ class Schedule:
     @classmethod
     def blank(cls, steps: int, m: int, p: int, tracked: int) -> "Schedule":
         """Return a schedule in which nothing happens."""
-        _checks.memory(f"recording {steps} steps", steps * 6 * (m + p + 4), "run fewer steps")
+        checks.memory(f"recording {steps} steps", steps * 6 * (m + p + 4), "run fewer steps")
         signals = (np.zeros((steps, size)) for size in (tracked, m, p))
         return cls(next(signals), next(signals), next(signals), np.zeros(steps, bool))
 
@@ -45,6 +44,12 @@ class Recording:
     outcome: str = "completed"
     message: str = ""
     realtime: dict[str, object] | None = None
+
+
+def tracked(controller: pcac.PCAC, outputs: int) -> Array:
+    """Return the matrix that gives the tracked outputs from all of them."""
+    given = controller.mpc.cost.tracked
+    return np.eye(outputs) if given is None else np.asarray(given)
 
 
 class _Diverged(Exception):
@@ -73,7 +78,7 @@ class _Loop:
     def measure(self, k: int, u: Array) -> Array:
         schedule, y = self.schedule, self.series["y"][k]
         with np.errstate(all="ignore"):
-            _checks.read_sample("its output", self.plant.step(u + schedule.input_disturbance[k]), y)
+            checks.read_sample("its output", self.plant.step(u + schedule.input_disturbance[k]), y)
         y += schedule.output_disturbance[k]
         self.series["u"][k] = u
         finite = np.isfinite(y)
@@ -85,7 +90,7 @@ class _Loop:
         return y
 
     def note_limits(self, controller: pcac.PCAC, first: int) -> None:
-        limits = interval(controller.mpc.limits, "u", self.plant.n_inputs)
+        limits = controller.mpc.limits.interval("u", self.plant.n_inputs)
         self.series["u_min"][first:], self.series["u_max"][first:] = limits
 
     def control(self, k: int, controller: pcac.PCAC, y: Array) -> Array:

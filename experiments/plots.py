@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from pcac._files import PathLike
-from pcac._jit import Array
+from pcac.files import PathLike
 
 from ._figures import finish, literal, new_figure, stacked
+from ._types import Array
 
 _MOST_PANELS = 6
 _GREY = "0.72"

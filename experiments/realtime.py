@@ -58,7 +58,8 @@ class Interruption:
     def __init__(self) -> None:
         self.armed, self.name = True, ""
 
-    def _handle(self, number: int, frame: Any) -> None:
+    def handle(self, number: int, frame: Any) -> None:
+        """Take a signal."""
         self.name = signal.Signals(number).name
         if self.armed:
             self.armed = False
@@ -72,7 +73,7 @@ def interruptible() -> Iterator[Interruption]:
     numbers = _STOPPING if threading.current_thread() is threading.main_thread() else []
     # A hang-up that is ignored, as under nohup, stays ignored.
     numbers = [n for n in numbers if n.name != "SIGHUP" or signal.getsignal(n) != signal.SIG_IGN]
-    earlier = {number: signal.signal(number, interruption._handle) for number in numbers}
+    earlier = {number: signal.signal(number, interruption.handle) for number in numbers}
     try:
         yield interruption
     finally:

@@ -11,14 +11,12 @@ from numpy.typing import ArrayLike
 
 import pcac
 import plants
-from pcac import _checks
-from pcac._files import PathLike
-from pcac._jit import Array
-from pcac.mpc.cost import matrices
-from pcac.mpc.limits import interval
+from pcac import checks
+from pcac.files import PathLike
 
 from ._output import claim, environment
-from .loop import Progress, Recording, Schedule, record
+from ._types import Array
+from .loop import Progress, Recording, Schedule, record, tracked
 from .realtime import Pacer
 from .result import FILES, Result
 from .scenario.building import build_controller, build_plant, build_schedule, delayed
@@ -111,7 +109,7 @@ def simulate(
     progress : callable, optional
         Called with the steps done and their total.
     """
-    steps, model = _checks.integer("steps", steps), controller.model
+    steps, model = checks.integer("steps", steps), controller.model
     have, need = (model.n_inputs, model.n_outputs), (plant.n_inputs, plant.n_outputs)
     if have != need:
         raise ValueError(
@@ -119,7 +117,7 @@ def simulate(
         )
     description = _describe(plant, controller, {})
     schedule = Schedule.blank(steps, *need, len(description["tracked"]))
-    schedule.reference[...] = _checks.preview("r", r, *schedule.reference.shape)
+    schedule.reference[...] = checks.preview("r", r, *schedule.reference.shape)
     pacer, safe = (
         Pacer(plant.dt) if realtime else None,
         _safe_input(safe_input, controller, realtime),
@@ -163,21 +161,21 @@ def _add_baseline(scenario: Scenario, kind: str, recording: Recording) -> None:
 def _safe_input(given: Any, controller: pcac.PCAC, realtime: bool) -> Array | None:
     m = len(controller.u)
     if given is not None:
-        return _checks.per_channel("safe_input", _checks.finite("safe_input", given), m)
-    return np.clip(np.zeros(m), *interval(controller.mpc.limits, "u", m)) if realtime else None
+        return checks.per_channel("safe_input", checks.finite("safe_input", given), m)
+    return np.clip(np.zeros(m), *controller.mpc.limits.interval("u", m)) if realtime else None
 
 
 def _describe(plant: Any, controller: pcac.PCAC, table: Mapping[str, Any]) -> dict[str, Any]:
     """Return what a figure needs to know besides the series."""
     m, p = plant.n_inputs, plant.n_outputs
     description = {
-        "dt": _checks.real("the plant's dt", plant.dt, 0),
-        "tracked": matrices(controller.mpc.cost, m, p)[0],
+        "dt": checks.real("the plant's dt", plant.dt, 0),
+        "tracked": tracked(controller, p),
     }
     for key, letter, count in (("input_labels", "u", m), ("output_labels", "y", p)):
         labels = table.get(key, getattr(plant, key, [f"{letter}{j + 1}" for j in range(count)]))
         if not isinstance(labels, list | tuple) or len(labels) != count:
-            raise ValueError(f"{key} is {_checks.show(labels)}; give a list of {count} texts")
+            raise ValueError(f"{key} is {checks.show(labels)}; give a list of {count} texts")
         description[key] = list(map(str, labels))
     truss = getattr(plant, "plant", plant)
     if isinstance(truss, plants.Truss):

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pcac._jit import Array
-
 from ._output import plain
+from ._types import Array
 from .loop import Recording
 from .realtime import spread_us
 

@@ -15,8 +15,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import pcac
-from pcac import _checks
-from pcac._files import PathLike
+from pcac import checks
+from pcac.files import PathLike
 
 from ._figures import finish, literal, mean_interval, new_figure
 from ._output import claim, markdown_table, plain, write_csv, write_json
@@ -136,8 +136,8 @@ def sweep(
     for key, values in vary.items():
         if key == "seed" or isinstance(values, str) or not len(values):
             raise ValueError(f"{key} is varied over {values!r}; give a list, and seeds separately")
-    seed_range = range(base.seed, base.seed + _checks.integer("seeds", seeds))
-    workers = _checks.integer("workers", (os.cpu_count() or 1) if workers is None else workers)
+    seed_range = range(base.seed, base.seed + checks.integer("seeds", seeds))
+    workers = checks.integer("workers", (os.cpu_count() or 1) if workers is None else workers)
     grid = itertools.product(*vary.values(), seed_range)
     settings = [dict(zip([*vary, "seed"], values, strict=True)) for values in grid]
     for setting in settings[::seeds]:

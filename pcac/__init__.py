@@ -1,5 +1,6 @@
 """Predictive cost adaptive control: learn a plant online and control it within its limits."""
 
+from . import checks, files
 from .controller import PCAC, StepInfo
 from .estimation.batch import batch_least_squares
 from .estimation.forgetting import ConstantForgetting, ExponentialResetting, FTest, RMSRatio
@@ -9,6 +10,7 @@ from .identification.identifier import Identifier
 from .identification.model import ARMAModel
 from .identification.regressor import Regressor
 from .identification.selection import OrderSelector
+from .mpc._dense import QuadraticProgram
 from .mpc.cost import Cost
 from .mpc.limits import Limits
 from .mpc.mpc import MPC, Plan
@@ -32,6 +34,7 @@ __all__ = [
     "OrderSelector",
     "Plan",
     "Probe",
+    "QuadraticProgram",
     "RMSRatio",
     "Regressor",
     "SqrtRLS",
@@ -39,4 +42,6 @@ __all__ = [
     "Tuning",
     "VecRLS",
     "batch_least_squares",
+    "checks",
+    "files",
 ]

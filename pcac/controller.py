@@ -1,28 +1,33 @@
 """PCAC: identify, then plan."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from time import perf_counter
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._files import PathLike, State, read_archive, write_archive
+from . import _checkpoint, checks
+from ._core.actuator import Actuator
+from ._core.model import Integrator
+from ._core.step import REFUSED, Controller, step
 from ._jit import Array, bind, buffer
-from .excitation import Probe, Prober
-from .identification._predictor import export
-from .identification.identifier import Identifier
+from ._migration import from_format_1
+from ._stored import Stored
+from .excitation import Probe, make_actuator, make_generator, restore_probe, store_probe
+from .files import PathLike, State, read_archive, write_archive
+from .identification._workspace import store_stream
+from .identification.identifier import Identifier, read_disturbance, unusable_input
 from .identification.model import ARMAModel
-from .mpc._planner import Blueprint, Planner, Sizes
-from .mpc._qp import STATUS_NAMES
+from .mpc._blueprint import Blueprint, Sizes
+from .mpc._dense import QuadraticProgram, stated_problem
+from .mpc._workspace import STATUS_NAMES, Workspace
 from .mpc.limits import Limits
 from .mpc.mpc import MPC
 from .tuning.tuner import Tuner, Tuning, design
 
 __all__ = ["PCAC", "StepInfo"]
 
-_FORMAT_VERSION = 1
 _INTEGRAL_GAIN = 0.1
 
 
@@ -104,30 +109,64 @@ class PCAC:
         u0: ArrayLike | None = None,
         integral_gain: float | None = None,
     ) -> None:
-        self._identifier: Identifier = _checks.instance("identifier", identifier, Identifier)
-        self._mpc: MPC = _checks.instance("mpc", mpc, MPC)
+        self._identifier: Identifier = checks.instance("identifier", identifier, Identifier)
+        self._mpc: MPC = checks.instance("mpc", mpc, MPC)
         layout = identifier.regressor
         m, p = layout.n_inputs, layout.n_outputs
         if isinstance(excitation, str) and excitation == "default":
             excitation = None if identifier.model.G.any() else Probe()
         probe = Probe(steps=0) if excitation is None else excitation
-        self._probe: Probe = _checks.instance("excitation", probe, Probe)
+        self._probe: Probe = checks.instance("excitation", probe, Probe)
         gain = _INTEGRAL_GAIN * layout.offset if integral_gain is None else integral_gain
-        self._integral_gain = _checks.real("integral_gain", gain, 0, 1, closed=True)
-        self._sizes = Sizes(layout.order, m, p, layout.n_disturbances)
-        self._planner = Planner(Blueprint(mpc._settings, self._sizes))
-        low, high = self._planner.qp.bounds.hard[:2]
+        gain = checks.real("integral_gain", gain, 0, 1, closed=True)
+        sizes = Sizes(layout.order, m, p, layout.n_disturbances)
+        self._work = Workspace(Blueprint(mpc.core.in_force(), sizes))
+        low, high = mpc.limits.interval("u", m)
         if u0 is None:
-            u0 = np.clip(np.nan_to_num(identifier._settings["center"][p : p + m]), low, high)
-        self._u0 = _checks.per_channel("u0", _checks.finite("u0", u0), m)
-        if ((self._u0 < low) | (self._u0 > high)).any():
-            raise ValueError(f"u0 is {_checks.show(self._u0)}; give an input within the limits")
-        self._u, self._means = buffer(m), buffer(layout.size + p + 1)
-        stream, model = identifier._stream, self._planner.model
-        self._export = bind(export, stream, model, self._integral_gain, self._means)
+            u0 = np.clip(np.nan_to_num(identifier.core.settings.center[p : p + m]), low, high)
+        u0 = checks.per_channel("u0", checks.finite("u0", u0), m)
+        if ((u0 < low) | (u0 > high)).any():
+            raise ValueError(f"u0 is {checks.show(u0)}; give an input within the limits")
+        self.core = Controller(
+            stream=identifier.core.stream,
+            fit=identifier.core.backend.fit,
+            integrator=Integrator(rate=gain, phi=buffer(layout.size), target=buffer(p)),
+            model=self._work.model,
+            tuner=None,
+            planner=self._work.planner,
+            actuator=self._new_actuator(u0),
+        )
+        self._y, self._applied, self._d = buffer(p), buffer(m), buffer(1, layout.n_disturbances)
         self._tuner: Tuner | None = None
-        self._begin()
-        mpc._blueprints[self._sizes] = self._planner.blueprint  # last, so a refusal leaves no trace
+        self._shared, self._settings, self._total_time = mpc.core, mpc.core.settings, 0.0
+        self._connect()
+        mpc.core.blueprints[sizes] = self._work.blueprint  # last, so a refusal leaves no trace
+
+    def _new_actuator(self, u0: Array) -> Actuator:
+        layout, scale = self._identifier.regressor, self._identifier.core.settings.scale
+        u_scale = scale[layout.n_outputs :][: layout.n_inputs]
+        return make_actuator(self._probe, layout.size, self._work.planner.qp.bounds, u0, u_scale)
+
+    def _connect(self) -> None:
+        """Bind the step to today's parts, compiling whatever they need."""
+        self.core.planner = self._work.planner
+        stand_ins = self._identifier.core.backend.stand_ins | self._work.stand_ins
+        self._step = bind(step, self.core, **stand_ins)
+
+    def _follow_settings(self) -> None:
+        """Take on limits and weights that were assigned to the MPC."""
+        core, shared = self.core, self._shared
+        if shared.settings is self._settings:
+            return
+        self._settings = shared.settings
+        self._work.adopt(shared.blueprints[self._work.blueprint.sizes])
+        if core.planner is not self._work.planner:
+            self._connect()
+        if core.tuner is not None:
+            core.tuner.owns_cost = shared.chosen_cost is not None
+        if not core.steps:  # limits assigned before the first step count for the first input
+            bounds = core.planner.qp.bounds
+            core.actuator.u[:] = np.clip(core.actuator.first, bounds.u_min, bounds.u_max)
 
     @classmethod
     def auto(
@@ -181,16 +220,11 @@ class PCAC:
         return controller
 
     def _start_tuner(self, settings: State) -> Tuner:
-        parts = self._identifier, self._mpc, self._planner, self._u0, self._u
-        self._tuner = Tuner(settings, *parts)
+        self._tuner = Tuner(settings, self._identifier, self._mpc)
+        self.core.tuner = self._tuner.watch
+        self.core.actuator.generator = make_generator(settings["seed"])
+        self._connect()
         return self._tuner
-
-    def _begin(self) -> None:
-        hard, layout = self._planner.qp.bounds.hard, self._identifier.regressor
-        self._u[:], self._means[:] = np.clip(self._u0, hard[0], hard[1]), 0.0
-        u_scale = self._identifier._settings["scale"][layout.n_outputs :][: layout.n_inputs]
-        self._prober = Prober(self._probe, layout.size, hard, u_scale)
-        self._steps, self._probing, self._clock = 0, False, (0.0, 0.0, 0.0, 0.0, 0.0)
 
     @property
     def identifier(self) -> Identifier:
@@ -203,6 +237,11 @@ class PCAC:
         return self._mpc
 
     @property
+    def excitation(self) -> Probe:
+        """The probe's settings; its `steps` is 0 if there is none."""
+        return self._probe
+
+    @property
     def model(self) -> ARMAModel:
         """The current model, in your units."""
         return self._identifier.model
@@ -210,42 +249,42 @@ class PCAC:
     @property
     def tuning(self) -> Tuning | None:
         """What `auto` has chosen so far; None for a controller tuned by hand."""
-        return None if self._tuner is None else self._tuner.tuning()
+        return None if self._tuner is None else self._tuner.tuning(self.core.actuator.first)
 
     @property
     def u(self) -> Array:
         """The input to apply now, shape (m,)."""
-        if not self._steps:  # limits assigned before the first step count for the first input
-            self._follow_settings()
-            self._u[:] = np.clip(self._u0, *self._planner.qp.bounds.hard[:2])
-        return self._u.copy()
+        self._follow_settings()
+        return self.core.actuator.u.copy()
 
     @property
     def info(self) -> StepInfo:
         """What happened in the last step."""
-        identifier, planner = self._identifier, self._planner
-        start, read, identified, planned, end = self._clock
-        status, sample, estimator = (
-            STATUS_NAMES[planner.status],
-            identifier.sample,
-            identifier.estimator,
-        )
+        core, identifier, planner = self.core, self._identifier, self.core.planner
+        status, sample = STATUS_NAMES[planner.status], identifier.sample
+        estimator = identifier.estimator
         return StepInfo(
-            self._steps,
+            core.steps,
             status,
             status not in ("optimal", "approximate"),
-            planner.solver.iterations(),
+            planner.iterations,
             sample,
             identifier.error,
             getattr(estimator, "forgetting_factor", 1.0) if sample == "learned" else 1.0,
             getattr(estimator, "restarts", 0),
-            bool(planner.qp.flags["conflict"][0]),
-            self._probing,
-            identified - read,
-            planned - identified,
-            end - start,
+            planner.qp.conflict,
+            core.actuator.probing,
+            core.identify_time,
+            core.plan_time,
+            self._total_time,
             () if self._tuner is None else self._tuner.warnings(),
         )
+
+    def last_qp(self) -> QuadraticProgram:
+        """Return the QP of the last step, as a general-purpose solver would take it."""
+        if not self.core.steps:
+            raise ValueError("there is no QP yet; call step first")
+        return stated_problem(self._work)
 
     def step(
         self,
@@ -278,49 +317,31 @@ class PCAC:
             Finite and within the hard limits, whatever happens; `info` reports any trouble.
         """
         start = perf_counter()
-        identifier, planner = self._identifier, self._planner
-        if planner.settings is not self._mpc._settings:
+        if self._shared.settings is not self._settings:
             self._follow_settings()
-        planner.set_reference(r)
-        _checks.read_sample("y", y, identifier._stream.y)
-        if applied is None:
-            identifier._read_inputs("u", self._u if self._steps else self.u, d)
-        else:
-            identifier._read_inputs("applied", _checks.finite("applied", applied), d)
-        if d is not None or d_future is not None:
-            future = planner.qp.prediction.disturbance
-            known = identifier._stream.v[len(self._u) :]
-            future[...] = (
-                known if d_future is None else _checks.preview("d_future", d_future, *future.shape)
-            )
-        read = perf_counter()
-        identifier._take_sample()
-        identified = perf_counter()
-        self._plan()
-        planned = perf_counter()
-        self._steps += 1
-        u = self._u.copy()
-        self._clock = start, read, identified, planned, perf_counter()
+        reference, u = self._work.reference(r), self.core.actuator.u
+        checks.read_sample("y", y, self._y)
+        acted, disturbance = u, self._d
+        if applied is not None:
+            acted = self._applied
+            checks.read_sample("applied", checks.finite("applied", applied), acted)
+        if d is not None or d_future is not None or disturbance.size:
+            disturbance = self._disturbances(d, d_future)
+        if self._step(self._y, reference, acted, disturbance) == REFUSED:
+            checks.finite("r", r)
+            raise unusable_input("u", acted, disturbance[0])
+        u = u.copy()
+        self._total_time = perf_counter() - start
         return u
 
-    def _follow_settings(self) -> None:
-        if self._planner.settings is not self._mpc._settings:
-            self._planner.adopt(self._mpc._blueprints[self._sizes])
-
-    def _plan(self) -> None:
-        planner, tuner = self._planner, self._tuner
-        self._export()
-        if tuner is not None:
-            tuner.review()
-            self._follow_settings()
-        planner.solve()
-        self._u[...] = planner.plan[0]
-        self._probing = self._prober.left > 0
-        if tuner is not None:
-            self._probing = tuner.shape()
-        elif self._probing:
-            bounds = planner.qp.bounds
-            self._prober.apply(self._u, self._u0, bounds.hard, bounds.lower, bounds.upper)
+    def _disturbances(self, d: ArrayLike | None, d_future: ArrayLike | None) -> Array:
+        """Return a row for now, and one for each stage that has a forecast."""
+        read_disturbance(d, self._d[0])
+        if d_future is None:
+            return self._d
+        rows = np.empty((1 + self._mpc.horizon, self._d.size))
+        rows[0], rows[1:] = self._d, checks.preview("d_future", d_future, *rows[1:].shape)
+        return rows
 
     def freeze(self) -> None:
         """Stop learning and go on controlling with the current model."""
@@ -332,51 +353,74 @@ class PCAC:
 
     def reset(self) -> None:
         """Start over, probe included. The limits and weights stay as last assigned."""
+        core = self.core
         self._identifier.reset()
         self._follow_settings()
-        self._planner.reset()
-        self._tuner = None if self._tuner is None else self._tuner.restart()
-        self._begin()
+        self._work.reset()
+        core.actuator = self._new_actuator(core.actuator.first)
+        core.integrator.phi[:] = core.integrator.target[:] = core.integrator.weight = 0.0
+        core.steps, core.identify_time, core.plan_time, self._total_time = 0, 0.0, 0.0, 0.0
+        if self._tuner is not None:
+            self._tuner.reset()
+            self._tuner.watch.owns_cost = self._shared.chosen_cost is not None
+            core.actuator.generator = make_generator(self._tuner.settings["seed"])
+        self._connect()
 
     def save(self, path: PathLike) -> None:
         """Write the whole state to one versioned file, atomically and without pickle."""
-        write_archive(path, "checkpoint", _FORMAT_VERSION, self._state())
+        u, core, parts, tuner = self.u, self.core, self._identifier.core, self._tuner
+        bounds, means = core.planner.qp.bounds, core.integrator
+        settings = {
+            "identifier": _checkpoint.identifier_settings(self._identifier),
+            "mpc": _checkpoint.mpc_settings(self._mpc),
+            "probe": asdict(self._probe),
+            "integral_gain": means.rate,
+            "u0": core.actuator.first,
+            "auto": tuner and tuner.settings,
+        }
+        state = {
+            "settings": settings,
+            "steps": core.steps,
+            "u": u,
+            "u_predates_limits": bool(((u < bounds.u_min) | (u > bounds.u_max)).any()),
+            "estimate": parts.backend.store(),
+            "history": store_stream(parts.stream),
+            "integral": {"phi": means.phi, "y": means.target, "weight": means.weight},
+            "plan": self._work.store(),
+            "probe": store_probe(core.actuator),
+            "auto": tuner and tuner.store(),
+        }
+        write_archive(path, "checkpoint", _checkpoint.VERSION, state)
 
     @classmethod
     def load(cls, path: PathLike) -> "PCAC":
-        """Read a file that `save` wrote. The controller goes on exactly where it was."""
-        with read_archive(path, "checkpoint", _FORMAT_VERSION) as state:
-            return cls._from_state(state)
+        """Read a file that `save` wrote, in this release or an earlier one, and go on from there.
 
-    def _state(self) -> State:
-        self._follow_settings()
-        return {
-            "identifier": self._identifier._state(),
-            "mpc": self._mpc._state(),
-            "planner": self._planner.state(),
-            "excitation": self._prober.state(),
-            "tuner": None if self._tuner is None else self._tuner.state(),
-            "integral_gain": self._integral_gain,
-            "u0": self._u0,
-            "u": self._u,
-            "means": self._means,
-            "steps": self._steps,
-        }
-
-    @classmethod
-    def _from_state(cls, state: State) -> Any:
-        controller = cls.__new__(cls)
-        PCAC.__init__(
-            controller,
-            Identifier._from_state(state["identifier"]),
-            MPC._from_state(state["mpc"]),
-            Probe(**state["excitation"]["probe"]),
-            integral_gain=state["integral_gain"],
-        )
-        controller._planner.restore(state["planner"])
-        controller._prober.restore(state["excitation"])
-        controller._u0[:], controller._u[:] = state["u0"], state["u"]
-        controller._means[:], controller._steps = state["means"], state["steps"]
-        if state["tuner"] is not None:
-            controller._start_tuner(state["tuner"]["settings"]).restore(state["tuner"])
+        Raises
+        ------
+        ValueError
+            If the file is damaged, is not a checkpoint, or is from a later release.
+        """
+        with read_archive(path, "checkpoint", _checkpoint.VERSION, {1: from_format_1}) as state:
+            controller: Any = cls.__new__(cls)
+            PCAC._restore(controller, Stored(state))
         return controller
+
+    def _restore(self, stored: Stored) -> None:
+        settings, identifier = stored.table("settings"), _checkpoint.build_identifier(stored)
+        mpc = _checkpoint.build_mpc(stored, identifier.regressor.n_inputs)
+        probe = Probe(**settings.table("probe").values)
+        PCAC.__init__(self, identifier, mpc, probe, integral_gain=settings.real("integral_gain"))
+        if settings.has("auto"):
+            self._start_tuner(settings.table("auto").values).restore(stored.table("auto"))
+        core, means = self.core, stored.table("integral")
+        core.steps, bounds, u = stored.count("steps"), core.planner.qp.bounds, core.actuator.u
+        settings.fill("u0", core.actuator.first)
+        stored.fill("u", u, -1e60, 1e60)
+        if ((u < bounds.u_min) | (u > bounds.u_max)).any() and not stored.flag("u_predates_limits"):
+            raise ValueError(f"u is {checks.show(u)}, outside the limits")
+        means.fill("phi", core.integrator.phi)
+        means.fill("y", core.integrator.target)
+        core.integrator.weight = means.real("weight", 0, 1 + 1e-9)
+        self._work.restore(stored.table("plan"))
+        restore_probe(core.actuator, stored.table("probe"))

@@ -1,13 +1,17 @@
 """Probing: a small random input that gives the identifier something to learn from."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._files import State
-from ._jit import Array, bind, buffer, kernel
+from . import checks
+from ._core.actuator import Actuator
+from ._core.planning.bounds import Bounds
+from ._core.random import BASE, DIGITS, Generator
+from ._jit import Array, filled
+from ._stored import Stored
+from .files import State
 
 __all__ = ["Probe"]
 
@@ -15,6 +19,7 @@ _SHARE_OF_RANGE = 0.1
 _NO_LIMIT = 1e15  # a range this wide stands for infinity
 _STEPS_PER_REGRESSOR = 3
 _FEWEST_STEPS = 30
+_PCG_MULTIPLIER = 0x2360ED051FC65DA44385DF649FCCF645
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,63 +46,62 @@ class Probe:
 
     def __post_init__(self) -> None:
         if self.steps is not None:
-            _checks.integer("steps", self.steps, 0)
-        _checks.integer("seed", self.seed, 0)
+            checks.integer("steps", self.steps, 0)
+        checks.integer("seed", self.seed, 0)
         if self.amplitude is not None:
-            amplitude = _checks.finite("amplitude", self.amplitude)
+            amplitude = checks.finite("amplitude", self.amplitude)
             if (amplitude < 0).any():
-                raise ValueError(f"amplitude is {_checks.show(amplitude)}; give at least 0")
-            object.__setattr__(self, "amplitude", _checks.frozen(amplitude))
+                raise ValueError(f"amplitude is {checks.show(amplitude)}; give at least 0")
+            object.__setattr__(self, "amplitude", checks.frozen(amplitude))
 
 
-@kernel
-def probed(hard: Array, j: int, base: float, amplitude: float, noise: float) -> float:
-    """Add noise in [-1, 1] times the amplitude to input j; at a limit, first step back for room."""
-    peak = min(amplitude, (hard[1, j] - hard[0, j]) / 2)
-    return min(max(base, hard[0, j] + peak), hard[1, j] - peak) + peak * noise
+def _digits(number: int) -> Array:
+    return filled([number // BASE**i % BASE for i in range(DIGITS)], np.int64)
 
 
-@kernel
-def perturb(
-    u: Array, amplitude: Array, noise: Array, hard: Array, lower: Array, upper: Array
-) -> None:
-    """Probe every input, within the first stage's limits."""
-    for j in range(len(u)):
-        u[j] = min(max(probed(hard, j, u[j], amplitude[j], noise[j]), lower[0, j]), upper[0, j])
+def _number(digits: Array) -> int:
+    return sum(int(digit) * BASE**i for i, digit in enumerate(digits))
 
 
-class Prober:
-    """A `Probe` under way. The settings stay untouched, so one can serve many controllers."""
+def make_generator(seed: int) -> Generator:
+    """Return the kernels' form of ``numpy.random.default_rng(seed)``."""
+    start = np.random.PCG64(seed).state["state"]
+    return Generator(
+        state=_digits(start["state"]),
+        multiplier=_digits(_PCG_MULTIPLIER),
+        increment=_digits(start["inc"]),
+    )
 
-    def __init__(self, probe: Probe, regressors: int, hard: Array, u_scale: Array) -> None:
-        self.probe, span = probe, hard[1] - hard[0]
-        default = np.where(span < _NO_LIMIT, _SHARE_OF_RANGE * span, u_scale)
-        given = default if probe.amplitude is None else np.asarray(probe.amplitude)
-        self.amplitude, self.noise = buffer(len(span)), buffer(len(span))
-        self.amplitude[:] = _checks.per_channel("amplitude", given, len(span))
-        steps = max(_STEPS_PER_REGRESSOR * regressors, _FEWEST_STEPS)
-        self.left = steps if probe.steps is None else int(probe.steps)
-        self.generator = np.random.default_rng(probe.seed)
-        self.perturb = bind(perturb, then=(self.noise,) * 3 + (hard,) * 3)
 
-    def apply(self, u: Array, first: Array, hard: Array, lower: Array, upper: Array) -> None:
-        """Probe one input, in place."""
-        self.left -= 1
-        if self.probe.open_loop:
-            u[:] = first
-        self.noise[:] = self.generator.uniform(-1, 1, len(u))
-        self.perturb(u, self.amplitude, self.noise, hard, lower, upper)
+def make_actuator(
+    probe: Probe, regressors: int, bounds: Bounds, u0: Array, u_scale: Array
+) -> Actuator:
+    """Return a probe that has not begun. The settings stay untouched, so they can serve many."""
+    span = bounds.u_max - bounds.u_min
+    default = np.where(span < _NO_LIMIT, _SHARE_OF_RANGE * span, u_scale)
+    given = default if probe.amplitude is None else np.asarray(probe.amplitude)
+    steps = max(_STEPS_PER_REGRESSOR * regressors, _FEWEST_STEPS)
+    return Actuator(
+        u=filled(np.clip(u0, bounds.u_min, bounds.u_max)),
+        first=filled(u0),
+        amplitude=filled(checks.per_channel("amplitude", given, len(span))),
+        generator=make_generator(probe.seed),
+        probes_left=min(steps if probe.steps is None else probe.steps, 2**62),
+        open_loop=probe.open_loop,
+    )
 
-    def state(self) -> State:
-        """Return the settings and the progress."""
-        return {
-            "probe": asdict(self.probe),
-            "left": self.left,
-            "amplitude": self.amplitude,
-            "generator": self.generator.bit_generator.state,
-        }
 
-    def restore(self, state: State) -> None:
-        """Undo `state`."""
-        self.left, self.amplitude[:] = state["left"], state["amplitude"]
-        self.generator.bit_generator.state = state["generator"]
+def store_probe(actuator: Actuator) -> State:
+    """Return how far the probe has come."""
+    generator = actuator.generator
+    numbers = {"state": _number(generator.state), "increment": _number(generator.increment)}
+    return {"left": actuator.probes_left, "amplitude": actuator.amplitude, "generator": numbers}
+
+
+def restore_probe(actuator: Actuator, stored: Stored) -> None:
+    """Undo `store_probe`."""
+    actuator.probes_left = stored.count("left")
+    stored.fill("amplitude", actuator.amplitude, low=0)
+    for name in ("state", "increment"):
+        number = stored.table("generator").count(name, BASE**DIGITS - 1)
+        getattr(actuator.generator, name)[:] = _digits(number)

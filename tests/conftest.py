@@ -7,3 +7,12 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Compile once, before the workers start, and not in the middle of a test."""
+    if not hasattr(config, "workerinput"):
+        import pcac
+
+        pcac.PCAC.auto(1, -1, 1)
+        pcac.PCAC(pcac.Identifier(1, 1, 1, forgetting="f-test"), pcac.MPC(2))

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 import plants
-from pcac._jit import Array
+
+from .._types import Array
 
 Random = np.random.Generator
 

@@ -16,7 +16,8 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 import plants
-from pcac._jit import Array
+
+from .._types import Array
 
 QPSolver = Callable[[Array, Array], Any]
 

@@ -42,7 +42,7 @@ _TARGETS = (
     ("saturated step / cold DAQP, p99", ("saturated", _STEP), ("saturated", _COLD), "p99", 1.0),
     ("truss step / do-mpc, median", ("truss", _STEP), ("truss", "do-mpc"), "median", 1 / 500),
     ("Identifier.update / NumPy RLS", ("truss", _UPDATE), ("truss", _NUMPY), "median", 1 / 3),
-    ("small step / NumPy RLS", ("small", _STEP), ("small", _NUMPY), "median", 2.0),
+    ("small step / NumPy RLS", ("small", _STEP), ("small", _NUMPY), "median", 0.6),
     ("2 x 2 auto step / truss step", ("auto", _STEP), ("truss", _STEP), "median", 3.0),
 )
 
@@ -65,11 +65,11 @@ class _Bench:
 
     def qp_block(self, case: str, twin: TimedLoop) -> None:
         """Replay a block on an identical loop, and give its QPs to the peers."""
-        problems, planner = [], twin.controller._planner
+        problems = []
         for _ in range(_BLOCK):
             twin.step()
-            problems.append((*planner.condensed(), twin.u))
-        m, bound = len(twin.u), np.full(len(problems[0][1]), planner.qp.bounds.hard[1, 0])
+            problems.append((*twin.controller.last_qp()[:2], twin.u))
+        m, bound = len(twin.u), twin.controller.last_qp().upper
         for name, (build, share) in peers.QP_PEERS.items():
             solve = self.peer(case, name, build, problems[0][0], bound, m)
             for H, f, u in problems[: int(share * _BLOCK) if solve else 0]:

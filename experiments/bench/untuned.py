@@ -6,10 +6,10 @@ import numpy as np
 from scipy import linalg
 
 import pcac
-from pcac._jit import Array
 
 from .._output import markdown_table
 from .._report import Report
+from .._types import Array
 from .families import FAMILIES, Trial
 
 _HOLD, _SET_POINTS, _TAIL = 300, 6, 100

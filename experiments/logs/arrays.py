@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pcac._jit import Array
+from .._types import Array
 
 SUFFIXES = (".npz", ".npy", ".mat")
 

@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from pcac._jit import Array
-
 from .._text import read_text
+from .._types import Array
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", "inf", "-inf", "+inf"}

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 
 import pcac
-from pcac import _checks
-from pcac._files import PathLike
-from pcac._jit import Array
-from pcac.identification.regressor import lag_of_each
+from pcac import checks
+from pcac.files import PathLike
 
 from .._figures import finish, new_figure, stacked
 from .._output import claim, markdown_table, plain, write_json
+from .._types import Array
 from .reading import Columns, Log, read_log
 
 __all__ = ["Identification", "identify"]
@@ -100,9 +99,7 @@ class _Regression:
     ) -> None:
         m, p = log.u.shape[1], log.y.shape[1]
         self.layout = layout = pcac.Regressor(m, p, order, feedthrough, offset)
-        _checks.memory(
-            f"order {order}", 4 * (layout.size + _CHUNK) * layout.size, "lower the order"
-        )
+        checks.memory(f"order {order}", 4 * (layout.size + _CHUNK) * layout.size, "lower the order")
         self.usable = log.history >= order
         rows = np.flatnonzero(self.usable)
         if len(rows) * _TRAINING_SHARE < layout.size + 2:
@@ -130,7 +127,7 @@ class _Regression:
 
     def solve(self, triangle: Array, order: int) -> Array:
         """Return the scaled theta that uses lags up to `order`; the smallest, if many fit."""
-        layout, lag = self.layout, lag_of_each(self.layout)
+        layout, lag = self.layout, self.layout.lags
         theta, kept = np.zeros((layout.size, layout.n_outputs)), np.flatnonzero(lag <= order)
         theta[kept] = np.linalg.lstsq(
             triangle[:, kept], triangle[:, layout.size :], _RANK_TOLERANCE

@@ -11,9 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from pcac._jit import Array
-
 from .._text import split_list
+from .._types import Array
 from .arrays import SUFFIXES, ArrayTable
 from .delimited import TextTable
 

@@ -26,7 +26,7 @@ def _one_round(method: str, m: int, seed: int) -> tuple[float, list[float], int]
     pcac.batch_least_squares(phi[:2], y[:2], method)  # to warm up, as the first update does
     batch = timed(pcac.batch_least_squares, phi, y, method)
     steps = [timed(estimator.update, phi[k], y[k]) for k in range(11)]
-    return batch, steps[1:], estimator._work.blocks.size + estimator._work.theta.size
+    return batch, steps[1:], estimator.P.size + estimator.theta.size
 
 
 def measure(quick: bool = False) -> Report:

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 import pcac
-from pcac._jit import Array
 
 from .._figures import mean_interval
 from .._output import markdown_table
 from .._report import Report
+from .._types import Array
 
 P, M, N, STEPS = 2, 2, 100, 200
 _FIRST = np.array([[1, 0.99], [0.99, 1]])

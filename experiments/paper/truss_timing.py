@@ -6,11 +6,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import pcac
-from pcac._jit import Array
 
 from .._output import markdown_table
 from .._report import Report
 from .._timing import TimedLoop
+from .._types import Array
 
 _BLOCK = 50  # steps in turn: short against drift in the machine's speed, long against cache misses
 _WARM_UP = 400
@@ -37,7 +37,7 @@ def _loops() -> dict[str, TimedLoop]:
         return TimedLoop.of("truss-harmonic", {"identifier.backend": backend, "identifier.p0": 1.0})
 
     like = truss("matrix")
-    layout, probe = like.controller.identifier.regressor, like.controller._probe
+    layout, probe = like.controller.identifier.regressor, like.controller.excitation
     identifier = pcac.Identifier(layout.n_inputs, layout.n_outputs, layout.order, PrintedVecRLS)
     printed = TimedLoop(like.plant, pcac.PCAC(identifier, like.controller.mpc, probe))
     return {"vec": truss("vec"), "matrix": truss("matrix"), "printed": printed}
@@ -100,7 +100,7 @@ def _text(numbers: dict[str, Any]) -> str:
         f"# Truss: time per step, mean ± standard deviation\n\n{markdown_table(header, rows)}\n"
         f"Identity regularisation, one BLAS thread, {numbers['vec']['steps']} steps after warm-up, "
         f"the backends taking turns of {_BLOCK}.\n"
-        "Vec-permutation is pcac's own: the full covariance, updated in place through BLAS.\n"
+        "Vec-permutation is pcac's own: the full covariance, updated in place by compiled loops.\n"
         "Vec as printed takes the paper's products from left to right "
         f"({numbers['printed']['steps']} steps).\n"
         "Largest difference from the matrix backend's inputs: "

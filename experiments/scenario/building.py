@@ -11,13 +11,11 @@ import numpy as np
 
 import pcac
 import plants
-from pcac import _checks
-from pcac._jit import Array
-from pcac.estimation.forgetting import SCHEMES
-from pcac.mpc.cost import matrices
+from pcac import checks
 
-from ..loop import Schedule
-from .schema import PLANTS, Event, Scenario, Signal, Table, defaults
+from .._types import Array
+from ..loop import Schedule, tracked
+from .schema import PLANTS, SCHEMES, Event, Scenario, Signal, Table, defaults
 
 
 @contextmanager
@@ -60,7 +58,7 @@ def build_plant(scenario: Scenario) -> plants.Plant:
 def delayed(scenario: Scenario, plant: plants.Plant, first_input: Array) -> plants.Plant:
     """Add the dead time, with the first input already under way."""
     with _in("plant"):
-        samples = _checks.integer("dead_time", scenario.plant.get("dead_time", 0), 0)
+        samples = checks.integer("dead_time", scenario.plant.get("dead_time", 0), 0)
     return plants.DeadTime(plant, samples, first_input) if samples else plant
 
 
@@ -86,8 +84,8 @@ def build_controller(scenario: Scenario, plant: plants.Plant) -> pcac.PCAC:
         with _in("auto"):
             given = {k: v for k, v in scenario.limits.items() if k in defaults(pcac.PCAC.auto)}
             for side in ("u_min", "u_max"):
-                values = _checks.finite(f"limits.{side}", given.get(side))
-                given[side] = _checks.per_channel(side, values, plant.n_inputs)
+                values = checks.finite(f"limits.{side}", given.get(side))
+                given[side] = checks.per_channel(side, values, plant.n_inputs)
             if "integral_gain" in scenario.controller:
                 raise ValueError("controller.integral_gain has no effect here; leave it out")
             options = scenario.auto | scenario.controller | given
@@ -131,12 +129,12 @@ def _apply(event: Event, controller: pcac.PCAC) -> None:
 def build_schedule(scenario: Scenario, plant: plants.Plant, controller: pcac.PCAC) -> Schedule:
     """Lay out the signals and events, and check that each fits the controller."""
     steps, m, p = scenario.steps, plant.n_inputs, plant.n_outputs
-    schedule = Schedule.blank(steps, m, p, len(matrices(controller.mpc.cost, m, p)[0]))
+    schedule = Schedule.blank(steps, m, p, len(tracked(controller, p)))
     schedule.diverged_above, measured = scenario.diverged_above, []
 
     def add(signal: Signal, to: Array, seed: Sequence[int], shared: bool = False) -> Array:
         wave = _waveform(signal, steps, 1 if shared else to.shape[1], seed)
-        value = _checks.per_channel("value", np.asarray(signal.value, float), to.shape[1])
+        value = checks.per_channel("value", np.asarray(signal.value, float), to.shape[1])
         to += wave * value
         return wave * value[np.abs(value).argmax()]
 

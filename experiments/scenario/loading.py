@@ -10,8 +10,8 @@ from typing import Any
 import tomli_w
 from pydantic import ValidationError
 
-from pcac import _checks
-from pcac._files import PathLike
+from pcac import checks
+from pcac.files import PathLike
 
 from .._text import read_text
 from .schema import (
@@ -53,7 +53,7 @@ def locate(source: PathLike) -> Path:
     if not path.is_file():
         if path.suffix:
             raise FileNotFoundError(f"scenario file {str(source)!r} does not exist; check the path")
-        _checks.choice("scenario", str(source), names)
+        checks.choice("scenario", str(source), names)
     return path
 
 
@@ -151,7 +151,7 @@ def _validate(data: Table, origin: str, text: str) -> Scenario:
         if error["type"] == "missing":
             cause = "it is missing; add it"
         raise refusal(
-            place, cause or f"it is {_checks.show(error['input'])}; {error['msg'].lower()}"
+            place, cause or f"it is {checks.show(error['input'])}; {error['msg'].lower()}"
         ) from None
     for place, table, keys in scenario.nested_tables():
         try:

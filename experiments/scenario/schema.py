@@ -12,8 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator, model_valida
 
 import pcac
 import plants
-from pcac import _checks
-from pcac.estimation.forgetting import SCHEMES
+from pcac import checks
 
 __all__ = ["Scenario"]
 
@@ -32,6 +31,12 @@ PLANTS: dict[str, Callable[..., Any]] = {
     "heater-lab": plants.HeaterLab,
     "fmu": plants.FMUPlant,
     "python": plants.load_plant,
+}
+SCHEMES: dict[str, Callable[..., Any]] = {
+    "constant": pcac.ConstantForgetting,
+    "resetting": pcac.ExponentialResetting,
+    "rms-ratio": pcac.RMSRatio,
+    "f-test": pcac.FTest,
 }
 REQUIRED = inspect.Parameter.empty
 
@@ -184,7 +189,7 @@ class Scenario(_Strict):
     @field_validator("plant")
     @classmethod
     def _plant(cls, table: Table) -> Table:
-        return check_keys(table, plant_keys(_checks.choice("type", table.get("type"), PLANTS)))
+        return check_keys(table, plant_keys(checks.choice("type", table.get("type"), PLANTS)))
 
     @field_validator(*KEYS)
     @classmethod
@@ -219,7 +224,7 @@ class Scenario(_Strict):
             yield ("events", index, "plant"), event.plant or {}, changeable
         forgetting = (self.identifier or {}).get("forgetting")
         if isinstance(forgetting, dict):
-            kind = _checks.choice("identifier.forgetting.type", forgetting.get("type"), SCHEMES)
+            kind = checks.choice("identifier.forgetting.type", forgetting.get("type"), SCHEMES)
             yield (
                 ("identifier", "forgetting"),
                 forgetting,

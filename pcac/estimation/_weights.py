@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
+from .. import checks
 from .._jit import Array
 
 METHODS = ("matrix", "column", "vec")
@@ -16,12 +16,12 @@ def blocks(name: str, value: Any, method: str, size: int, m: int) -> Array:
     The stack has shape ``(1, size, size)`` for "matrix", ``(m, size, size)`` for "column" and
     ``(1, m * size, m * size)`` for "vec". Each method also takes the simpler methods' forms.
     """
-    values = _checks.weight(name, value)
+    values = checks.weight(name, value)
     whole = m * size
     if method == "vec" and values.shape in ((whole,), (whole, whole)):
-        return _checks.square(name, values, whole)[None]
+        return checks.square(name, values, whole)[None]
     if values.shape in ((), (size,), (size, size)):
-        stack = _checks.square(name, values, size)[None]
+        stack = checks.square(name, values, size)[None]
     elif method != "matrix" and values.shape == (m, size, size):
         stack = values
     else:
@@ -65,7 +65,7 @@ def whitened(method: str, phi: Array, y: Array, weight: Array | None) -> list[tu
 
 def initial_estimate(theta0: Any, n: int, m: int) -> Array:
     """Return `theta0` as an ``(n, m)`` array."""
-    theta = _checks.finite("theta0", 0.0 if theta0 is None else theta0)
+    theta = checks.finite("theta0", 0.0 if theta0 is None else theta0)
     if theta.ndim == 0:
         return np.full((n, m), theta)
     if theta.shape != (n, m) and (m, theta.shape) != (1, (n,)):
@@ -77,7 +77,7 @@ def check_memory(method: str, n: int, m: int) -> None:
     """Refuse a covariance that is too large."""
     copies = {"matrix": 1, "column": m, "vec": m * m}[method]
     instead = "use fewer regressors (a lower order or fewer channels)"
-    if copies > 1 and 8 * n * n <= _checks.MEMORY_LIMIT:
+    if copies > 1 and 8 * n * n <= checks.MEMORY_LIMIT:
         instead = f"use the 'matrix' method, which needs {8 * n * n / 2**20:,.1f} MiB"
     what = f"the {method!r} covariance for {n} regressors and {m} columns"
-    _checks.memory(what, copies * n * n, instead)
+    checks.memory(what, copies * n * n, instead)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from .. import _checks
+from .. import checks
 from .._jit import Array
 from ._weights import METHODS, blocks, check_memory, initial_estimate, whitened
 
@@ -44,8 +44,8 @@ def batch_least_squares(
     -------
     ndarray, shape (n, m)
     """
-    _checks.choice("method", method, METHODS)
-    phi, y = _checks.finite("phi", phi), _checks.finite("y", y)
+    checks.choice("method", method, METHODS)
+    phi, y = checks.finite("phi", phi), checks.finite("y", y)
     if phi.ndim != 3 or y.ndim != 3 or phi.shape[:2] != y.shape[:2] or 0 in phi.shape[1:]:
         raise ValueError(f"phi has shape {phi.shape} and y {y.shape}; give (N, p, n) and (N, p, m)")
     (count, p, n), m = phi.shape, y.shape[2]
@@ -65,7 +65,7 @@ def batch_least_squares(
         columns = [linalg.cho_solve(linalg.cho_factor(A[j]), b[j]).T for j in range(len(A))]
     except linalg.LinAlgError as error:
         raise ValueError(
-            f"R is {_checks.show(R)}, too small for regressors this dependent; raise R"
+            f"R is {checks.show(R)}, too small for regressors this dependent; raise R"
         ) from error
     return np.reshape(columns, (m, n)).T.copy()
 
@@ -75,7 +75,7 @@ def _weight_per_step(
 ) -> list[Array | None]:
     if weight is None:
         return [None] * count
-    values = _checks.finite("weight", weight)
+    values = checks.finite("weight", weight)
     size = m * p if method == "vec" else p
     per_step = values.ndim == 4 or (
         values.shape == (count, size, size) and (method != "column" or count != m)

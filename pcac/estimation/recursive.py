@@ -1,23 +1,21 @@
 """Recursive least squares: the three recursions of Lai and Bernstein, and a square-root form."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar, Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import linalg
 
-from .. import _checks
-from .._files import State, restore, snapshot
-from .._jit import Array, bind, buffer, filled, record
+from .. import checks
+from .._core.estimation.covariance import forget, restart, update_rls
+from .._core.estimation.estimator import Fit
+from .._core.stream import LARGEST_SAMPLE
+from .._jit import Array, bind, filled
 from ._block_updates import covariance_form, information_form
-from ._covariance import Workspace, forget, learn_row, restart
 from ._weights import blocks, check_memory, initial_estimate, whitened
-from .forgetting import Scheme, as_scheme, make_memory, scheme_from_state, scheme_state
+from ._workspace import make_covariance, start_from
+from .forgetting import Scheme, as_scheme
 
 __all__ = ["ColumnRLS", "Estimator", "MatrixRLS", "SqrtRLS", "VecRLS"]
-
-LARGEST_SAMPLE = 1e100  # squares of anything larger could overflow
 
 
 class Estimator(Protocol):
@@ -33,7 +31,7 @@ class Estimator(Protocol):
 
 def measurement(phi: ArrayLike, y: ArrayLike, n: int, m: int) -> tuple[Array, Array]:
     """Check one measurement and return it as ``(p, n)`` and ``(p, m)`` arrays."""
-    phi, y = np.atleast_2d(_checks.numbers("phi", phi)), _checks.numbers("y", y)
+    phi, y = np.atleast_2d(checks.numbers("phi", phi)), checks.numbers("y", y)
     if phi.ndim != 2 or phi.shape[1] != n or not len(phi):
         raise ValueError(f"phi has shape {phi.shape}; give (p, {n})")
     p = len(phi)
@@ -41,8 +39,8 @@ def measurement(phi: ArrayLike, y: ArrayLike, n: int, m: int) -> tuple[Array, Ar
         raise ValueError(f"y has shape {y.shape}; give ({p}, {m}), one row per row of phi")
     for name, values in (("phi", phi), ("y", y)):
         if not np.abs(values).max() <= LARGEST_SAMPLE:
-            raise ValueError(f"{name} is {_checks.show(values)}; give finite numbers up to 1e100")
-    return phi, y.reshape(p, m)
+            raise ValueError(f"{name} is {checks.show(values)}; give finite numbers up to 1e100")
+    return np.ascontiguousarray(phi), np.ascontiguousarray(y.reshape(p, m))
 
 
 class RLS:
@@ -50,7 +48,6 @@ class RLS:
 
     _method: ClassVar[str]
     _root: ClassVar[bool] = False
-    _SAVED = ("theta", "prior", "flags")
 
     def __init__(
         self,
@@ -60,64 +57,23 @@ class RLS:
         theta0: ArrayLike | None = None,
         forgetting: float | str | Scheme | None = None,
     ) -> None:
-        n, m = _checks.integer("n", n), _checks.integer("m", m)
+        n, m = checks.integer("n", n), checks.integer("m", m)
         check_memory(self._method, n, m)
-        self._scheme = as_scheme(forgetting)
-        memory = make_memory(self._scheme, m)
-        theta = filled(initial_estimate(theta0, n, m).T)
-        count, size = {"matrix": (1, n), "column": (m, n), "vec": (1, m * n)}[self._method]
-        self._work = Workspace(
-            theta,
-            buffer(count, size, size),
-            buffer(count, size),
-            buffer(1, m),
-            buffer(3, size),
-            record(root=self._root, restarts=0),
-            memory,
-        )
-        self._start_from("R", R, inverse=True)
-        self._phi, self._y = buffer(n), buffer(m)
-        self._learn_loaded: Callable[[], None] = self._learn_loaded_rows
-        if self._method == "vec":  # a control step will need these, so compile them now
-            bind(restart, self._work)
-            if self._scheme is not None:
-                bind(forget, self._work, self._work.error)
-        else:
-            self._learn_loaded = bind(learn_row, self._work, self._phi, self._y, True)
+        self._scheme, theta = as_scheme(forgetting), filled(initial_estimate(theta0, n, m).T)
+        self._work = make_covariance(self._method, self._root, n, m, self._scheme)
+        start_from(self._work, self._method, "R", R, inverse=True)
+        self.core = Fit(theta=theta, covariance=self._work)
+        self._update_row = bind(update_rls, self._work, theta)
 
-    def _start_from(self, name: str, value: ArrayLike, inverse: bool) -> None:
-        """Set the initial covariance to a weight, or to its inverse."""
-        work = self._work
-        if _checks.numbers(name, value).ndim == 0:  # without forming matrices that may be large
-            work.prior[...] = _checks.weight(name, value) ** (-1 if inverse else 1)
-            self._set_diagonal()
-            return
-        m, n = work.theta.shape
-        for b, given in enumerate(blocks(name, value, self._method, n, m)):
-            P = linalg.cho_solve(linalg.cho_factor(given), np.eye(len(given))) if inverse else given
-            work.prior[b] = np.diag(P)
-            work.blocks[b] = (
-                linalg.cholesky(P[::-1, ::-1])[::-1, ::-1] if self._root else np.tril(P)
-            )
-
-    def _prior_diagonal(self) -> Array:
-        return np.sqrt(self._work.prior) if self._root else self._work.prior
-
-    def _set_diagonal(self) -> None:
-        self._work.blocks[...] = 0.0
-        for block, diagonal in zip(self._work.blocks, self._prior_diagonal(), strict=True):
-            np.fill_diagonal(block, diagonal)
-
-    def _is_diagonal(self) -> bool:
-        """Tell whether the covariance is still the diagonal prior, and so needs no copy."""
-        stack, diagonal = self._work.blocks, self._prior_diagonal()
-        unchanged = np.array_equal(np.diagonal(stack, axis1=1, axis2=2), diagonal)
-        return unchanged and np.count_nonzero(stack) == diagonal.size
+    @property
+    def forgetting(self) -> Scheme | None:
+        """The forgetting scheme."""
+        return self._scheme
 
     @property
     def theta(self) -> Array:
         """The estimate, shape (n, m)."""
-        return self._work.theta.T.copy()
+        return self.core.theta.T.copy()
 
     @property
     def P(self) -> Array:
@@ -129,12 +85,12 @@ class RLS:
     @property
     def forgetting_factor(self) -> float:
         """The factor ``1 / beta`` of the last update; 1 means that nothing was forgotten."""
-        return 1.0 / float(self._work.memory.progress["inflation"][0])
+        return 1.0 if self._work.forgetting is None else 1.0 / self._work.forgetting.inflation
 
     @property
     def restarts(self) -> int:
         """How often rounding broke the covariance, so that it went back to its first variances."""
-        return int(self._work.flags["restarts"][0])
+        return self._work.restarts
 
     def update(self, phi: ArrayLike, y: ArrayLike, weight: ArrayLike | None = None) -> None:
         """Learn from one measurement ``y = phi @ theta``.
@@ -149,30 +105,26 @@ class RLS:
             Positive-definite weight on this residual (the paper's Gamma), shaped like `R` with p
             in place of n.
         """
-        m, n = self._work.theta.shape
+        m, n = self.core.theta.shape
         phi, y = measurement(phi, y, n, m)
         if weight is None and len(phi) == 1:
-            self._phi[:], self._y[:] = phi[0], y[0]
-            self._learn_loaded()
+            self._update_row(phi[0], y[0], True)
         else:
             stack = None if weight is None else blocks("weight", weight, self._method, len(phi), m)
             self._learn_rows(phi, y, stack)
 
-    def _learn_loaded_rows(self) -> None:
-        self._learn_rows(self._phi[None], self._y[None])
-
-    def _learn_rows(self, phi: Array, y: Array, weight: Array | None = None) -> None:
-        work = self._work
-        error = y - phi @ work.theta.T
-        if self._scheme is not None:
-            forget(work, np.ascontiguousarray(error))
+    def _learn_rows(self, phi: Array, y: Array, weight: Array | None) -> None:
+        work, estimate = self._work, self.core.theta
+        error = y - phi @ estimate.T
+        if work.forgetting is not None:
+            forget(work, work.forgetting, np.ascontiguousarray(error))
         if self._root:
             ((phi, y),) = whitened("matrix", phi, y, weight)
             for row, target in zip(phi, y, strict=True):
-                learn_row(work, row.copy(), target.copy(), False)
+                self._update_row(row.copy(), target.copy(), False)
             return
         form = covariance_form if phi.shape[1] > len(phi) else information_form
-        thetas = work.theta.reshape(len(work.blocks), -1, work.blocks.shape[1])
+        thetas = estimate.reshape(len(work.blocks), -1, work.blocks.shape[1])
         problems = whitened(self._method, phi, error, weight)
         for P, theta, (rows, errors) in zip(work.blocks, thetas, problems, strict=True):
             try:
@@ -183,31 +135,6 @@ class RLS:
                 restart(work)
                 return
             theta += change
-
-    def _state(self) -> State:
-        m, n = self._work.theta.shape
-        return {
-            "size": [n, m],
-            "forgetting": scheme_state(self._scheme),
-            **snapshot(self._work, self._SAVED),
-            "blocks": None if self._is_diagonal() else self._work.blocks.copy(),
-            **snapshot(self._work.memory, ("progress", "window")),
-        }
-
-    def _restore(self, state: State) -> None:
-        restore(self._work, self._SAVED, state)
-        if state["blocks"] is None:
-            self._set_diagonal()
-        else:
-            restore(self._work, ("blocks",), state)
-        restore(self._work.memory, ("progress", "window"), state)
-
-    @classmethod
-    def _from_state(cls, state: State) -> Any:
-        n, m = state["size"]
-        estimator = cls(n, m, forgetting=scheme_from_state(state["forgetting"]))
-        estimator._restore(state)
-        return estimator
 
 
 class MatrixRLS(RLS):

@@ -1,15 +1,20 @@
 """One face for the built-in estimators and for a user's own."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._files import State
+from .. import checks
+from .._core.estimation.estimator import Fit
 from .._jit import Array, buffer
+from .._stored import Stored
+from ..estimation._workspace import restore_covariance, start_from, store_covariance
+from ..estimation.forgetting import scheme_state
 from ..estimation.recursive import RLS, ColumnRLS, MatrixRLS, SqrtRLS, VecRLS
+from ..files import State
 from .regressor import Regressor
-from .selection import OrderSelector
+from .selection import OrderSelector, restore_rivals, store_rivals
 
 NAMED: dict[str, type[RLS]] = {
     "matrix": MatrixRLS,
@@ -21,46 +26,63 @@ _BUILT_IN: dict[str, Any] = {**NAMED, "select": OrderSelector}
 
 
 class Backend:
-    """A built-in estimator. `learn` updates `theta` (p, n) from `phi` (n,) and `target` (p,)."""
+    """A built-in estimator."""
 
-    def __init__(self, estimator: Any, initial: State | None = None) -> None:
+    def __init__(self, estimator: Any) -> None:
         self.estimator = estimator
-        self.phi, self.target, self.theta = estimator._phi, estimator._y, estimator._work.theta
-        self.learn = estimator._learn_loaded
-        self._initial = estimator._state() if initial is None else initial
+        self.fit: Fit = estimator.core
+        self.stand_ins: dict[str, Callable[..., Any]] = {}
+        self._initial = self._estimate()
 
     def reset(self) -> None:
         """Go back to the state at construction."""
-        self.estimator._restore(self._initial)
+        self._set_estimate(Stored(self._initial))
 
-    def state(self) -> State:
-        """Return everything needed to carry on, and to reset."""
+    def arguments(self) -> State:
+        """Return the arguments of `Identifier` that make a backend of this kind."""
         kind = next(name for name, cls in _BUILT_IN.items() if type(self.estimator) is cls)
-        return {"kind": kind, "now": self.estimator._state(), "initial": self._initial}
+        scheme = self.estimator.forgetting if kind in NAMED else None
+        return {"backend": kind, "forgetting": scheme_state(scheme)}
+
+    def store(self) -> State:
+        """Return what it has learnt, and what `reset` goes back to."""
+        return {**self._estimate(), "initial": self._initial}
+
+    def restore(self, stored: Stored) -> None:
+        """Undo `store`."""
+        self._set_estimate(stored.table("initial"))
+        self._initial = self._estimate()
+        self._set_estimate(stored)
+
+    def _estimate(self) -> State:
+        fit, state = self.fit, {"theta": self.fit.theta.T.copy()}
+        if fit.covariance is not None:
+            state |= store_covariance(fit.covariance)
+        if fit.rivals is not None:
+            state |= store_rivals(fit.rivals)
+        return state
+
+    def _set_estimate(self, stored: Stored) -> None:
+        stored.fill("theta", self.fit.theta.T)
+        if self.fit.covariance is not None:
+            restore_covariance(self.fit.covariance, stored)
+        if self.fit.rivals is not None:
+            restore_rivals(self.fit.rivals, stored)
 
 
 class _UserBackend(Backend):
     def __init__(self, estimator: Any, n: int, p: int) -> None:
-        self.estimator = estimator
-        self.phi, self.target, self.theta = buffer(n), buffer(p), buffer(p, n)
-        self.learn = self._update
-        self._fetch()
-
-    def _update(self) -> None:
-        self.estimator.update(self.phi[None].copy(), self.target[None].copy())
-        self._fetch()
-
-    def _fetch(self) -> None:
-        # A non-finite estimate is let through: the step then fails, falls back and says so.
-        self.theta[...] = np.transpose(self.estimator.theta)
+        self.estimator, self.fit = estimator, Fit(theta=buffer(p, n))
+        self.stand_ins = {"learn": _UserUpdate(estimator)}
+        self.fit.theta[...] = np.transpose(estimator.theta)
 
     def reset(self) -> None:
         if not hasattr(self.estimator, "reset"):
             raise TypeError(f"cannot reset: give {self._name()} a reset() method")
         self.estimator.reset()
-        self._fetch()
+        self.fit.theta[...] = np.transpose(self.estimator.theta)
 
-    def state(self) -> State:
+    def arguments(self) -> State:
         raise TypeError(
             f"cannot save {self._name()}: checkpoints hold no code; use a built-in backend, "
             "or save identifier.model"
@@ -70,18 +92,33 @@ class _UserBackend(Backend):
         return f"the backend {type(self.estimator).__name__}"
 
 
+class _UserUpdate:
+    """Stands in for the kernel `learn`."""
+
+    def __init__(self, estimator: Any) -> None:
+        self._estimator = estimator
+
+    def __call__(self, fit: Fit, phi: Array, y: Array) -> None:
+        self._estimator.update(phi[None].copy(), y[None].copy())
+        # A non-finite estimate is let through: the step then fails, falls back and says so.
+        fit.theta[...] = np.transpose(self._estimator.theta)
+
+
 def make_backend(
     backend: Any, layout: Regressor, p0: Any, has_theta0: bool, forgetting: Any
 ) -> Backend:
     """Read the ``backend`` argument of `Identifier`."""
     n, p = layout.size, layout.n_outputs
-    if isinstance(backend, str) and _checks.choice("backend", backend, _BUILT_IN) in NAMED:
+    if isinstance(backend, str) and checks.choice("backend", backend, _BUILT_IN) in NAMED:
         estimator = NAMED[backend](n, p, forgetting=forgetting)
-        estimator._start_from("p0", _by_column(p0, n, p) if backend == "vec" else p0, inverse=False)
+        method = "matrix" if backend == "sqrt" else backend
+        prior = _by_column(p0, n, p) if backend == "vec" else p0
+        assert estimator.core.covariance is not None
+        start_from(estimator.core.covariance, method, "p0", prior, inverse=False)
         return Backend(estimator)
     if has_theta0 or forgetting is not None:
         raise ValueError(
-            f"backend is {_checks.show(backend)}, which has its own initial estimate and "
+            f"backend is {checks.show(backend)}, which has its own initial estimate and "
             "forgetting; leave theta0 and forgetting out"
         )
     if isinstance(backend, str):
@@ -90,7 +127,7 @@ def make_backend(
         backend = backend(n, p)
     if not (hasattr(backend, "update") and hasattr(backend, "theta")):
         raise ValueError(
-            f"backend is {_checks.show(backend)}; give one of {', '.join(_BUILT_IN)}, or an object "
+            f"backend is {checks.show(backend)}; give one of {', '.join(_BUILT_IN)}, or an object "
             "with update(phi, y) and theta"
         )
     if np.shape(backend.theta) != (n, p):
@@ -98,14 +135,9 @@ def make_backend(
     return Backend(backend) if type(backend) in _BUILT_IN.values() else _UserBackend(backend, n, p)
 
 
-def backend_from_state(state: State) -> Backend:
-    """Undo `Backend.state`."""
-    return Backend(_BUILT_IN[state["kind"]]._from_state(state["now"]), state["initial"])
-
-
 def _by_column(p0: Any, n: int, p: int) -> Array:
     """Permute a prior over the paper's ``phi' (x) I`` ordering to that of ``I (x) phi``."""
-    values = _checks.weight("p0", p0)
+    values = checks.weight("p0", p0)
     order = np.arange(n * p).reshape(n, p).T.ravel()
     if values.shape in ((n * p,), (n * p, n * p)):
         return values[np.ix_(*[order] * values.ndim)]

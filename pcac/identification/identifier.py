@@ -2,25 +2,57 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._files import State, restore, snapshot
-from .._jit import Array, bind, buffer, filled, record
+from .. import checks
+from .._core.identify import identify
+from .._core.stream import Stream
+from .._jit import Array, bind, buffer
+from .._stored import Stored
 from ..estimation.forgetting import Scheme
-from ..estimation.recursive import LARGEST_SAMPLE, Estimator
-from ._backends import Backend, backend_from_state, make_backend
-from ._stream import BAD_INPUT, LEARNED, SAMPLE_NAMES, Stream, new_progress, observe
+from ..estimation.recursive import Estimator
+from ._backends import Backend, make_backend
+from ._workspace import HISTORIES, SAMPLE_NAMES, Settings, make_stream, restore_stream
 from .model import ARMAModel
 from .regressor import Regressor
 
 __all__ = ["Identifier"]
 
-_SAVED = ("history", "center", "gain", "error", "variance", "plausible", "progress")
+
+@dataclass(frozen=True)
+class Parts:
+    """What an identifier is made of, for the controller that steps it."""
+
+    layout: Regressor
+    settings: Settings
+    backend: Backend
+    stream: Stream
+
+    def restore(self, estimate: Stored, history: Stored) -> None:
+        """Take the estimate and the history from a checkpoint."""
+        self.backend.restore(estimate)
+        restore_stream(self.stream, self.layout, history)
+
+
+def read_disturbance(d: ArrayLike | None, out: Array) -> None:
+    """Copy the measured disturbances into `out`, which has room for as many as were declared."""
+    if (d is None) == bool(len(out)):
+        raise ValueError(
+            f"d is {checks.show(d)}, but n_disturbances is {len(out)}; give one value per "
+            "measured disturbance, as declared"
+        )
+    if d is not None:
+        checks.read_sample("d", d, out)
+
+
+def unusable_input(name: str, u: Array, d: Array) -> ValueError:
+    """Return the error for an input or a disturbance that a kernel has refused."""
+    name = f"[{name}, d]" if len(d) else name
+    return ValueError(f"{name} is {checks.show(np.r_[u, d])}; give finite values")
 
 
 class Identifier:
@@ -101,57 +133,30 @@ class Identifier:
         centers = {"y": y_center, "u": u_center, "d": d_center}
         scale, center = [], []
         for name, size in channels.items():
-            given = _checks.weight(f"{name}_scale", scales[name])
-            scale.append(_checks.per_channel(f"{name}_scale", given, size))
+            given = checks.weight(f"{name}_scale", scales[name])
+            scale.append(checks.per_channel(f"{name}_scale", given, size))
             if centers[name] is None:  # NaN: to be taken from the first sample
                 center.append(np.full(size, math.nan if offset else 0.0))
             else:
-                given = _checks.finite(f"{name}_center", centers[name])
-                center.append(_checks.per_channel(f"{name}_center", given, size))
+                given = checks.finite(f"{name}_center", centers[name])
+                center.append(checks.per_channel(f"{name}_center", given, size))
         if history is None:
             history = "unknown" if np.concatenate(center).any() else "zero"
         if outlier_threshold is not None:
-            outlier_threshold = _checks.real("outlier_threshold", outlier_threshold, 1)
-        settings = {
-            "theta0": _initial_theta(layout, theta0),
-            "scale": np.concatenate(scale),
-            "center": np.concatenate(center),
-            "history": _checks.choice("history", history, ("zero", "steady", "unknown")),
-            "outlier_threshold": outlier_threshold,
-            "max_outliers": _checks.integer("max_outliers", max_outliers),
-            "learn_through_gaps": bool(learn_through_gaps),
-        }
-        self._assemble(layout, engine, settings)
-
-    def _assemble(self, layout: Regressor, backend: Backend, settings: State) -> None:
-        self.regressor, self._backend, self._settings = layout, backend, settings
-        p, scale = layout.n_outputs, settings["scale"]
-        rule = record(
-            order=layout.order,
-            feedthrough=layout.feedthrough,
-            centered=settings["center"].any(),
-            threshold=float(settings["outlier_threshold"] or math.inf),
-            max_outliers=settings["max_outliers"],
-            through_gaps=settings["learn_through_gaps"],
+            outlier_threshold = checks.real("outlier_threshold", outlier_threshold, 1)
+        settings = Settings(
+            _initial_theta(layout, theta0),
+            np.concatenate(scale),
+            np.concatenate(center),
+            checks.choice("history", history, HISTORIES),
+            outlier_threshold,
+            checks.integer("max_outliers", max_outliers),
+            bool(learn_through_gaps),
         )
-        self._stream = Stream(
-            y=buffer(p),
-            v=buffer(len(scale) - p),
-            history=buffer(layout.size),
-            center=buffer(layout.size),
-            gain=filled(layout.spread(-1 / scale[:p], 1 / scale[p:], 1.0)),
-            phi=backend.phi,
-            target=backend.target,
-            theta=backend.theta,
-            error=buffer(p),
-            variance=buffer(p),
-            plausible=filled(np.full(p, math.inf)),
-            rule=rule,
-            progress=record(**new_progress()),
-        )
-        self._observe = bind(observe, self._stream)
-        self._started = False
-        self._place(np.zeros(len(scale)), at_rest=False)
+        self.regressor, self._stream = layout, make_stream(layout, settings, engine.fit.theta)
+        self.core = Parts(layout, settings, engine, self._stream)
+        self._y, self._u, self._d = buffer(n_outputs), buffer(n_inputs), buffer(n_disturbances)
+        self._identify = bind(identify, self._stream, engine.fit, **engine.stand_ins)
 
     @classmethod
     def from_model(cls, model: ARMAModel, p0: ArrayLike = 1.0, **options: Any) -> "Identifier":
@@ -167,7 +172,7 @@ class Identifier:
         **options
             Other arguments of `Identifier`.
         """
-        _checks.instance("model", model, ARMAModel)
+        checks.instance("model", model, ARMAModel)
         defaults: dict[str, Any] = {
             "order": model.order,
             "feedthrough": bool(model.G[0].any() or model.H[0].any()),
@@ -176,7 +181,7 @@ class Identifier:
             "history": "unknown",
         }
         options = defaults | options
-        if options["offset"] and _checks.weight("p0", p0).ndim == 0:
+        if options["offset"] and checks.weight("p0", p0).ndim == 0:
             shape = (options[key] for key in ("order", "feedthrough", "offset", "n_disturbances"))
             p0 = Regressor(model.n_inputs, model.n_outputs, *shape).spread(1, 1, 1e6) * p0
         return cls(model.n_inputs, model.n_outputs, p0=p0, theta0=model, **options)
@@ -184,13 +189,13 @@ class Identifier:
     @property
     def estimator(self) -> Any:
         """The backend, which works on scaled signals."""
-        return self._backend.estimator
+        return self.core.backend.estimator
 
     @property
     def model(self) -> ARMAModel:
         """The current estimate, in your units."""
         stream, p = self._stream, self.regressor.n_outputs
-        theta = stream.theta.T * stream.gain[:, None] / -stream.gain[:p]
+        theta = self.core.backend.fit.theta.T * stream.gain[:, None] / -stream.gain[:p]
         offset = stream.center[:p] - stream.center @ theta
         offset += theta[-1] * self.regressor.offset
         return self.regressor.model(theta * np.sign(stream.gain)[:, None], offset)
@@ -203,29 +208,26 @@ class Identifier:
     @property
     def sample(self) -> str:
         """What became of the last sample: "learned", "held", "dropped" or "outlier"."""
-        return SAMPLE_NAMES[self._stream.progress["sample"][0]]
+        return SAMPLE_NAMES[self._stream.sample]
 
     @property
     def learning(self) -> bool:
         """False between `freeze` and `resume`."""
-        return bool(self._stream.progress["learning"][0])
+        return self._stream.learning
 
     def freeze(self) -> None:
         """Stop changing the model. Samples still enter the history."""
-        self._stream.progress["learning"] = 0
+        self._stream.learning = False
 
     def resume(self) -> None:
         """Learn again after `freeze`."""
-        self._stream.progress["learning"] = 1
+        self._stream.learning = True
 
     def reset(self) -> None:
         """Go back to the initial estimate, covariance and history."""
-        self._backend.reset()
-        stream = self._stream
-        stream.progress[...] = record(**new_progress())
-        stream.error[:], stream.variance[:], stream.plausible[:] = 0.0, 0.0, math.inf
-        self._started = False
-        self._place(np.zeros(len(self._settings["scale"])), at_rest=False)
+        backend = self.core.backend
+        backend.reset()
+        self._stream.overwrite(make_stream(self.regressor, self.core.settings, backend.fit.theta))
 
     def update(self, u: ArrayLike, y: ArrayLike, d: ArrayLike | None = None) -> None:
         """Learn from one sample.
@@ -240,84 +242,11 @@ class Identifier:
         d : array_like, shape (n_disturbances,), optional
             The measured disturbance d_k.
         """
-        _checks.read_sample("y", y, self._stream.y)
-        self._read_inputs("u", u, d)
-        self._take_sample()
-
-    def _read_inputs(self, name: str, u: ArrayLike, d: ArrayLike | None) -> None:
-        v, count = self._stream.v, self.regressor.n_disturbances
-        if d is None and not count:
-            _checks.read_sample(name, u, v)
-        elif d is None or not count:
-            raise ValueError(
-                f"d is {_checks.show(d)}, but n_disturbances is {count}; give one value per "
-                "measured disturbance, as declared to Identifier"
-            )
-        else:
-            _checks.read_sample(name, u, v[:-count])
-            _checks.read_sample("d", d, v[-count:])
-
-    def _take_sample(self) -> None:
-        if not self._started:
-            self._start()
-        sample = self._observe()
-        if sample == LEARNED:
-            self._backend.learn()
-        elif sample == BAD_INPUT:
-            raise self._bad_input()
-
-    def _bad_input(self) -> ValueError:
-        name = "[u, d]" if self.regressor.n_disturbances else "u"
-        return ValueError(f"{name} is {_checks.show(self._stream.v)}; give finite values")
-
-    def _start(self) -> None:
-        """Take the operating point and the history from the first whole sample."""
-        stream, history = self._stream, self._settings["history"]
-        first = np.r_[stream.y, stream.v]
-        usable = np.abs(first) <= LARGEST_SAMPLE / 2 * self._settings["scale"]
-        if not usable[len(stream.y) :].all():
-            raise self._bad_input()
-        if usable.all():
-            self._started = True
-            if history != "zero" or np.isnan(self._settings["center"]).any():
-                self._place(first, at_rest=history != "zero")
-                stream.progress["filled"] = 0
-            stream.progress["unknown"] = self.regressor.order * (history == "unknown")
-        elif history != "zero":
-            stream.y[:] = math.nan
-
-    def _place(self, first: Array, at_rest: bool) -> None:
-        """Set the centres and the history, and express the initial estimate about them."""
-        layout, stream, p = self.regressor, self._stream, self.regressor.n_outputs
-        center = np.where(np.isnan(self._settings["center"]), first, self._settings["center"])
-        rest = first if at_rest else center
-        stream.center[:] = layout.spread(center[:p], center[p:], 0.0)
-        stream.history[:] = layout.spread(rest[:p], rest[p:], 1.0)
-        if self._settings["theta0"] is not None:
-            theta = self._settings["theta0"] * np.sign(stream.gain)[:, None]
-            if layout.offset:
-                theta[-1] += stream.center @ theta - center[:p]
-            stream.theta[...] = (theta / stream.gain[:, None] * -stream.gain[:p]).T
-
-    def _state(self) -> State:
-        return {
-            "regressor": asdict(self.regressor),
-            "settings": self._settings,
-            "backend": self._backend.state(),
-            "started": self._started,
-            **snapshot(self._stream, _SAVED),
-        }
-
-    @classmethod
-    def _from_state(cls, state: State) -> "Identifier":
-        identifier = cls.__new__(cls)
-        backend = backend_from_state(state["backend"])
-        theta = backend.theta.copy()
-        identifier._assemble(Regressor(**state["regressor"]), backend, state["settings"])
-        backend.theta[...] = theta
-        identifier._started = state["started"]
-        restore(identifier._stream, _SAVED, state)
-        return identifier
+        checks.read_sample("y", y, self._y)
+        checks.read_sample("u", u, self._u)
+        read_disturbance(d, self._d)
+        if not self._identify(self._y, self._u, self._d):
+            raise unusable_input("u", self._u, self._d)
 
 
 def _initial_theta(layout: Regressor, theta0: ARMAModel | ArrayLike | None) -> Array | None:
@@ -325,7 +254,7 @@ def _initial_theta(layout: Regressor, theta0: ARMAModel | ArrayLike | None) -> A
         return None
     if isinstance(theta0, ARMAModel):
         return layout.theta(theta0)
-    shape, theta = (layout.size, layout.n_outputs), _checks.finite("theta0", theta0)
+    shape, theta = (layout.size, layout.n_outputs), checks.finite("theta0", theta0)
     if theta.shape == shape[::-1] or (theta.shape == shape[:1] and shape[1] == 1):
         theta = np.atleast_2d(theta).T
     if theta.shape not in (shape, ()):

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._files import PathLike, State, read_archive, write_archive
+from .. import checks
 from .._jit import Array
+from ..files import PathLike, read_archive, write_archive
 
 __all__ = ["ARMAModel"]
 
@@ -49,9 +49,9 @@ class ARMAModel:
                     f"{name} has shape {values.shape}; give ({n + 1}, {p}, channels), "
                     f"from {name}_0 to {name}_{n}"
                 )
-        offset = _checks.finite("offset", 0.0 if offset is None else offset)
-        self.F, self.G, self.H = _checks.frozen(F), _checks.frozen(G), _checks.frozen(H)
-        self.offset = _checks.frozen(_checks.per_channel("offset", offset, p))
+        offset = checks.finite("offset", 0.0 if offset is None else offset)
+        self.F, self.G, self.H = checks.frozen(F), checks.frozen(G), checks.frozen(H)
+        self.offset = checks.frozen(checks.per_channel("offset", offset, p))
 
     @property
     def order(self) -> int:
@@ -99,10 +99,10 @@ class ARMAModel:
         ndarray, shape (samples, p)
         """
         n, p = self.order, self.n_outputs
-        u = _checks.series("u", u, self.n_inputs)
+        u = checks.series("u", u, self.n_inputs)
         count = len(u)
         d = np.zeros((count, self.n_disturbances)) if d is None else d
-        d = _checks.series("d", d, self.n_disturbances)
+        d = checks.series("d", d, self.n_disturbances)
         if len(d) != count:
             raise ValueError(f"d has {len(d)} rows; give {count}, as many as u")
         y = np.vstack([recent("y_past", y_past, n, p), np.tile(self.offset, (count, 1))])
@@ -144,7 +144,7 @@ class ARMAModel:
         """Return `state_space` as a ``scipy.signal.StateSpace`` with sample time `dt` (s)."""
         from scipy import signal
 
-        return signal.StateSpace(*self.state_space(), dt=_checks.real("dt", dt, 0))
+        return signal.StateSpace(*self.state_space(), dt=checks.real("dt", dt, 0))
 
     def to_control(self, dt: float = 1.0) -> Any:
         """Return `state_space` as a python-control system with sample time `dt` (s)."""
@@ -152,11 +152,12 @@ class ARMAModel:
             import control
         except ImportError as error:
             raise ImportError("to_control needs python-control: pip install control") from error
-        return control.ss(*self.state_space(), _checks.real("dt", dt, 0))
+        return control.ss(*self.state_space(), checks.real("dt", dt, 0))
 
     def save(self, path: PathLike) -> None:
         """Write the model to one file, atomically."""
-        write_archive(path, "model", _FORMAT_VERSION, self._state())
+        state = {"F": self.F, "G": self.G, "offset": self.offset, "H": self.H}
+        write_archive(path, "model", _FORMAT_VERSION, state)
 
     @classmethod
     def load(cls, path: PathLike) -> "ARMAModel":
@@ -164,12 +165,9 @@ class ARMAModel:
         with read_archive(path, "model", _FORMAT_VERSION) as state:
             return cls(**state)
 
-    def _state(self) -> State:
-        return {"F": self.F, "G": self.G, "offset": self.offset, "H": self.H}
-
 
 def _stack(name: str, value: ArrayLike) -> Array:
-    values = _checks.finite(name, value)
+    values = checks.finite(name, value)
     return values.reshape(-1, 1, 1) if values.ndim == 1 else values
 
 
@@ -177,7 +175,7 @@ def recent(name: str, past: ArrayLike | None, order: int, channels: int) -> Arra
     """Return the last `order` rows of a history; zeros for None."""
     if past is None:
         return np.zeros((order, channels))
-    values = _checks.series(name, past, channels)
+    values = checks.series(name, past, channels)
     if len(values) < order:
         raise ValueError(f"{name} has {len(values)} rows; give at least {order}, the model's order")
     return values[-order:]

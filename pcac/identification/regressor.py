@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
+from .. import checks
 from .._jit import Array
 from .model import ARMAModel
 
@@ -41,16 +41,24 @@ class Regressor:
     def __post_init__(self) -> None:
         for name in ("n_inputs", "n_outputs", "order", "n_disturbances"):
             least = 0 if name == "n_disturbances" else 1
-            object.__setattr__(self, name, _checks.integer(name, getattr(self, name), least))
+            object.__setattr__(self, name, checks.integer(name, getattr(self, name), least))
         for name in ("feedthrough", "offset"):
             if not isinstance(getattr(self, name), bool | np.bool_):
-                raise ValueError(f"{name} is {_checks.show(getattr(self, name))}; give a bool")
+                raise ValueError(f"{name} is {checks.show(getattr(self, name))}; give a bool")
 
     @property
     def size(self) -> int:
         """The number of regressors."""
         driving = (self.order + self.feedthrough) * (self.n_inputs + self.n_disturbances)
         return int(self.order * self.n_outputs + driving + self.offset)
+
+    @property
+    def lags(self) -> Array:
+        """How many samples back each regressor looks, shape (`size`,); 0 for the constant."""
+        lags = np.arange(1 - self.feedthrough, self.order + 1)
+        outputs = np.repeat(lags[lags > 0], self.n_outputs)
+        driving = np.repeat(lags, self.n_inputs + self.n_disturbances)
+        return np.r_[outputs, driving, np.zeros(int(self.offset), int)]
 
     def spread(self, y: ArrayLike, v: ArrayLike, constant: float) -> Array:
         """Lay out one value per channel, `y` (p,) and `v` (m + d,), as a vector (`size`,)."""
@@ -72,8 +80,8 @@ class Regressor:
         ndarray, shape (samples - order, size)
             Row i predicts ``y[order + i]``.
         """
-        u, y = _checks.series("u", u, self.n_inputs), _checks.series("y", y, self.n_outputs)
-        d = _checks.series("d", np.zeros((len(u), 0)) if d is None else d, self.n_disturbances)
+        u, y = checks.series("u", u, self.n_inputs), checks.series("y", y, self.n_outputs)
+        d = checks.series("d", np.zeros((len(u), 0)) if d is None else d, self.n_disturbances)
         n, end = self.order, len(y)
         if not len(u) == len(d) == end >= n:
             raise ValueError(
@@ -87,7 +95,7 @@ class Regressor:
 
     def model(self, theta: ArrayLike, offset: ArrayLike | None = None) -> ARMAModel:
         """Read `theta` (size, p) as a model; `offset` (p,) replaces its constant term."""
-        theta = _checks.finite("theta", theta)
+        theta = checks.finite("theta", theta)
         n, p, m = self.order, self.n_outputs, self.n_inputs
         if theta.shape != (self.size, p):
             raise ValueError(f"theta has shape {theta.shape}; give ({self.size}, {p})")
@@ -116,11 +124,3 @@ class Regressor:
         parts = [np.pad(model.F, padding).mT, np.pad(gains, padding)[1 - self.feedthrough :].mT]
         rows = [part.reshape(-1, self.n_outputs) for part in parts]
         return np.vstack(rows + [model.offset] * int(self.offset))
-
-
-def lag_of_each(layout: Regressor) -> Array:
-    """Return how many samples back each regressor looks, shape (size,); 0 for the constant."""
-    lags = np.arange(1 - layout.feedthrough, layout.order + 1)
-    outputs = np.repeat(lags[lags > 0], layout.n_outputs)
-    driving = np.repeat(lags, layout.n_inputs + layout.n_disturbances)
-    return np.r_[outputs, driving, np.zeros(int(layout.offset), int)]

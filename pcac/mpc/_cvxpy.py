@@ -7,29 +7,28 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from .._core.model import Model
+from .._core.planning.planner import Planner
+from .._core.planning.qp import FAILED, ITERATION_LIMIT, OPTIMAL, QP, TIME_LIMIT
 from .._jit import Array
-from ._qp import FAILED, ITERATION_LIMIT, OPTIMAL, QP, TIME_LIMIT
-from ._solver import Solver
-from .cost import root
 
 # Clarabel is an interior-point method: an input near a limit converges as the root of the gap.
 _TOLERANCES = {"tol_gap_abs": 1e-14, "tol_gap_rel": 1e-14, "tol_feas": 1e-12}
 _ACCEPTED = {"reduced_tol_gap_abs": 1e-8, "reduced_tol_gap_rel": 1e-8, "reduced_tol_feas": 1e-8}
 
 
-def _within(values: Any, low: Array, high: Array, slack: Any = None) -> list[Any]:
-    """Return ``low - slack <= values <= high + slack``, leaving out the infinite limits."""
-    above, below = (values, values) if slack is None else (values + slack, values - slack)
+def _within(values: Any, low: Array, high: Array) -> list[Any]:
+    """Return ``low <= values <= high``, leaving out the infinite limits."""
     has_low, has_high = np.isfinite(low), np.isfinite(high)
-    return ([above[has_low] >= low[has_low]] if has_low.any() else []) + (
-        [below[has_high] <= high[has_high]] if has_high.any() else []
+    return ([values[has_low] >= low[has_low]] if has_low.any() else []) + (
+        [values[has_high] <= high[has_high]] if has_high.any() else []
     )
 
 
-def formulate(qp: QP, slack_weight: Array) -> tuple[Any, Any, Any]:
+def formulate(qp: QP, model: Model) -> tuple[Any, Any, Any]:
     """Return the problem, the future inputs and the future outputs, a row for each stage."""
-    model, weights, bounds = qp.model, qp.weights, qp.bounds
-    (horizon, _), m, p = bounds.lower.shape, bounds.hard.shape[1], len(model.ar)
+    weights, bounds = qp.weights, qp.bounds
+    (horizon, _), m, p = bounds.lower.shape, len(bounds.u_min), len(model.ar)
     n, chosen = len(model.y_past) // p, len(qp.u) // m
     F = -model.ar.T.reshape(n, p, p)
     G = model.ma.T.reshape(n + 1, p, -1)
@@ -49,31 +48,31 @@ def formulate(qp: QP, slack_weight: Array) -> tuple[Any, Any, Any]:
     if chosen < horizon:
         constraints.append(du[chosen:] == 0)
 
-    r, (R_root, R_u_root) = qp.prediction.reference, weights.input_root
-    cost = cp.sum_squares(du @ R_root.T) + cp.sum_squares(u @ R_u_root.T)
+    r = qp.prediction.reference
+    cost = cp.sum_squares(du @ weights.move_root.T) + cp.sum_squares(u @ weights.effort_root.T)
     for which, stages in enumerate((slice(0, horizon - 1), slice(horizon - 1, horizon))):
         if len(r[stages]):  # Q^1/2 (C_t y - r), with the terminal weight last
             output, reference = weights.output_root[which], weights.reference_root[which]
             cost += cp.sum_squares(y[stages] @ output.T - r[stages] @ reference.T)
     if len(bounds.rows):
-        s = cp.Variable((horizon, len(bounds.rows)))
-        cost += cp.sum_squares(s @ root(slack_weight).T)
+        s = cp.Variable((horizon, bounds.slack_rows.shape[1]))  # S^1/2 times the slack
+        cost += cp.sum_squares(s) / bounds.softness
         low, high = bounds.lower[:, 2 * m :], bounds.upper[:, 2 * m :]
-        constraints += _within(y @ bounds.rows.T, low, high, s)
+        constraints += _within(y @ bounds.rows.T + s @ bounds.slack_rows.T, low, high)
     return cp.Problem(cp.Minimize(cost), constraints), u, y
 
 
-class CVXPY(Solver):
-    """The solver behind ``solver="cvxpy"``."""
+class CVXPY:
+    """Stands in for the kernel `solve`, with ``solver="cvxpy"``."""
 
-    def solve(self, deadline: float | None) -> int:
-        self._iterations = 0
-        if not all(np.isfinite(part).all() for part in self.qp.model):
+    def __call__(self, planner: Planner, model: Model, deadline: float) -> int:
+        planner.iterations, qp = 0, planner.qp
+        if not all(np.isfinite(getattr(model, name)).all() for name in model.fields):
             return FAILED
-        problem, u, y = formulate(self.qp, self.slack)
+        problem, u, y = formulate(qp, model)
         settings: dict[str, Any] = {**_TOLERANCES, **_ACCEPTED}
-        settings["max_iter"] = self.max_iterations or 200
-        if deadline is not None:
+        settings["max_iter"] = planner.max_iterations or 200
+        if deadline < np.inf:
             settings["time_limit"] = max(deadline - perf_counter(), 1e-9)
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -81,12 +80,12 @@ class CVXPY(Solver):
                 problem.solve(solver=cp.CLARABEL, **settings)
         except (cp.SolverError, ValueError):
             return FAILED
-        self._iterations = problem.solver_stats.num_iters or 0
+        planner.iterations = problem.solver_stats.num_iters or 0
         if u.value is None or not np.isfinite(u.value).all():
             return FAILED
-        self.qp.u[:], self.qp.y[:] = u.value.ravel()[: len(self.qp.u)], y.value.ravel()
+        qp.u[:], qp.y[:] = u.value.ravel()[: len(qp.u)], y.value.ravel()
         if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             return OPTIMAL
-        if deadline is not None and perf_counter() > deadline:
+        if perf_counter() > deadline:
             return TIME_LIMIT
-        return ITERATION_LIMIT if self.max_iterations else FAILED
+        return ITERATION_LIMIT if planner.max_iterations else FAILED

@@ -1,106 +1,124 @@
 """The QP as the matrices that general-purpose solvers take."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._jit import Array, bind, buffer, filled
-from ._qp import FAILED, PLAIN, QP, constraint_matrix, expand
-from ._solver import Solver
+from .._core.model import Model
+from .._core.planning.planner import Planner
+from .._core.planning.qp import FAILED, PLAIN, QP, constraint_matrix, expand, prepare
+from .._jit import Array, bind, buffer
+from ._blueprint import Blueprint
+from ._workspace import Workspace
 
 _INFINITY = 1e30  # as DAQP and OSQP write it
 
 
-class Matrices(NamedTuple):
-    """Minimise ``x' H x / 2 + f' x`` with ``lower <= A x <= upper``; ``x = [w, slack] / unit``."""
+class QuadraticProgram(NamedTuple):
+    """Minimise ``x' H x / 2 + f' x`` subject to ``lower <= A x <= upper``.
+
+    Attributes
+    ----------
+    H, f : ndarray, shapes (n, n) and (n,)
+    A, lower, upper : ndarray, shapes (rows, n), (rows,) and (rows,)
+        The first rows limit the chosen inputs, in order.
+    plain : bool
+        If true, x is the chosen inputs, stage by stage, then any slack variables, and the first
+        rows of `A` are rows of the identity. If false, x has been whitened so that H is the
+        identity, as the model is too unstable for the plain form.
+    """
 
     H: Array
     f: Array
     A: Array
     lower: Array
     upper: Array
-    unit: Array
-    bounds: int  # this many leading rows of A are rows of the identity
+    plain: bool
 
 
-def symmetric(lower: Array) -> Array:
-    """Mirror a matrix's lower triangle."""
-    return np.tril(lower) + np.tril(lower, -1).T
+def matrices(qp: QP, model: Model) -> QuadraticProgram | None:
+    """Return the prepared problem; None if it is not finite."""
+    bounds, m, size = qp.bounds, len(qp.bounds.u_min), len(qp.u)
+    qp.w[:] = 0.0
+    if not expand(qp, model):
+        return None
+    index = np.arange(qp.values.size, dtype=np.int64).reshape(qp.values.shape)
+    moves = index[1 : size // m, m : 2 * m][
+        :, np.isfinite(bounds.du_min) | np.isfinite(bounds.du_max)
+    ]
+    cells = np.r_[index[: size // m, :m].ravel(), moves.ravel(), index[:, 2 * m :].ravel()]
+    A = buffer(len(cells), len(qp.w))
+    constraint_matrix(qp, model, cells, A)
+    lower, upper = ((side - qp.values).ravel()[cells] for side in (bounds.lower, bounds.upper))
+    H, f = np.eye(len(qp.w)), np.zeros(len(qp.w))
+    if qp.form == PLAIN:
+        H[:size, :size] = np.tril(qp.condensed.matrix) + np.tril(qp.condensed.matrix, -1).T
+        f[:size] = qp.condensed.linear
+    return QuadraticProgram(H, f, A, lower, upper, qp.form == PLAIN)
 
 
-class DenseSolver(Solver):
-    """A solver that needs `Matrices`."""
+def stated_problem(work: Workspace) -> QuadraticProgram:
+    """Pose a workspace's last problem again, on the side, with slack variables."""
+    settings = replace(work.blueprint.settings, solver="daqp")
+    qp, last = Workspace(Blueprint(settings, work.blueprint.sizes)).planner.qp, work.planner.qp
+    qp.weights.overwrite(last.weights)
+    qp.prediction.overwrite(last.prediction)
+    compliance = last.bounds.compliance[2 * len(last.bounds.u_min) :]
+    if compliance.any():  # `PCAC.auto` may have changed it
+        qp.bounds.slack_rows[...] = np.kron([[-1], [1]], np.diag(np.sqrt(compliance)))
+    prepare(qp, work.model, work.planner.form, False)
+    problem = matrices(qp, work.model)
+    if problem is None:
+        raise ValueError("the last QP was not finite; see info.status")
+    return problem
+
+
+def _without_units(problem: QuadraticProgram, size: int) -> tuple[QuadraticProgram, Array]:
+    """Scale a problem in `size` inputs; return it, and the unit of each new variable."""
+    H, f, A, lower, upper, plain = problem
+    unit = 1 / np.sqrt(np.diag(H))
+    norms = np.linalg.norm(A * unit, axis=1)
+    H, f, A = H * unit * unit[:, None], f * unit, A * unit / norms[:, None]
+    lower, upper = lower / norms, upper / norms
+    # Solvers' tolerances are absolute, so bring the solution's size near one.
+    free = np.minimum(np.abs(f), (upper - lower)[:size].max()).max()
+    reach = max(free, lower.max(), -upper.min(), 0) or 1.0
+    lower, upper = (np.clip(side / reach, -_INFINITY, _INFINITY) for side in (lower, upper))
+    return QuadraticProgram(H, f / reach, A, lower, upper, plain), unit * reach
+
+
+class DenseSolver:
+    """Stands in for the kernel `solve`, with a solver that needs a `QuadraticProgram`."""
 
     tolerance = 1e-6  # of the input's size, by which a claimed optimum may break a hard limit
 
-    def __init__(self, qp: QP, slack: Array, max_iterations: int | None) -> None:
-        super().__init__(qp, slack, max_iterations)
-        self._expand = bind(expand, qp)
-        self._rows = bind(constraint_matrix, qp, then=(buffer(0, dtype=np.int64), buffer(0, 0)))
+    def __init__(self) -> None:
+        bind(expand), bind(constraint_matrix)  # now, so that no step has to compile them
 
-    def solve(self, deadline: float | None) -> int:
-        self._iterations = 0
+    def __call__(self, planner: Planner, model: Model, deadline: float) -> int:
+        planner.iterations, qp = 0, planner.qp
         with np.errstate(all="ignore"):
-            problem = self.matrices()
-            if problem is None:
+            stated = matrices(qp, model)
+            if stated is None:
                 return FAILED
-            status, x = self.solve_matrices(problem, deadline)
-            self.qp.w[:] = (x * problem.unit)[: len(self.qp.w)]
-            return status if self._expand() and (status or self._feasible()) else FAILED
+            problem, unit = _without_units(stated, len(qp.u))
+            if not all(np.isfinite(part).all() for part in (*problem[:3], unit)):
+                return FAILED
+            status, x = self.solve(problem, planner, deadline)
+            qp.w[:] = x * unit
+            return status if expand(qp, model) and (status or self._feasible(qp)) else FAILED
 
-    def solve_matrices(self, problem: Matrices, deadline: float | None) -> tuple[int, Array]:
-        """Return a status and x."""
+    def solve(
+        self, problem: QuadraticProgram, planner: Planner, deadline: float
+    ) -> tuple[int, Array]:
+        """Return a status and x, and note the iterations in the planner."""
         raise NotImplementedError
 
-    def matrices(self) -> Matrices | None:
-        """Return the prepared problem, scaled to be free of units; None if it is not finite."""
-        qp, bounds = self.qp, self.qp.bounds
-        qp.w[:] = 0.0
-        if not self._expand():
-            return None
-        size, m, horizon = len(qp.w), bounds.hard.shape[1], len(qp.values)
-        index = np.arange(qp.values.size).reshape(qp.values.shape)
-        moves = index[1 : size // m, m : 2 * m][:, np.isfinite(bounds.hard[2:]).any(0)]
-        soft = index[:, 2 * m :].ravel()
-        chosen = filled(np.r_[index[: size // m, :m].ravel(), moves.ravel(), soft], np.int64)
-        rows = buffer(len(chosen), size)
-        self._rows(chosen, rows)
-        lower, upper = ((side - qp.values).ravel()[chosen] for side in (bounds.lower, bounds.upper))
-
-        plain = qp.flags["form"][0] == PLAIN
-        H, f = np.eye(size + len(soft)), np.zeros(size + len(soft))
-        if plain:
-            H[:size, :size], f[:size] = symmetric(qp.condensed.matrix), qp.condensed.linear
-        if len(soft):  # each soft row becomes two: y - s <= high and y + s >= low
-            H[size:, size:] = np.kron(np.eye(horizon), self.slack)
-            hard, identity, none = (
-                len(rows) - len(soft),
-                np.eye(len(soft)),
-                np.full(len(soft), np.inf),
-            )
-            slack = np.vstack([np.zeros((hard, len(soft))), -identity, identity])
-            rows = np.hstack([np.vstack([rows, rows[hard:]]), slack])
-            lower, upper = np.r_[lower[:hard], -none, lower[hard:]], np.r_[upper, none]
-
-        unit = 1 / np.sqrt(np.diag(H))
-        norms = np.linalg.norm(rows * unit, axis=1)
-        H, f, A = H * unit * unit[:, None], f * unit, rows * unit / norms[:, None]
-        lower, upper = lower / norms, upper / norms
-        # Solvers' tolerances are absolute, so bring the solution's size near one.
-        reach = max(
-            np.minimum(np.abs(f), (upper - lower)[:size].max()).max(), lower.max(), -upper.min(), 0
-        )
-        reach = reach or 1.0
-        if not all(np.isfinite(part).all() for part in (H, f, A, reach)):
-            return None
-        lower, upper = (np.clip(side / reach, -_INFINITY, _INFINITY) for side in (lower, upper))
-        scaled = f / reach, A, lower, upper, unit * reach
-        return Matrices(H, *scaled, bounds=size if plain else 0)
-
-    def _feasible(self) -> bool:
-        bounds, m = self.qp.bounds, self.qp.bounds.hard.shape[1]
-        values = self.qp.values[:, : 2 * m]
+    def _feasible(self, qp: QP) -> bool:
+        bounds, m = qp.bounds, len(qp.bounds.u_min)
+        values = qp.values[:, : 2 * m]
         excess = np.maximum(values - bounds.upper[:, : 2 * m], bounds.lower[:, : 2 * m] - values)
-        span = bounds.hard[1] - bounds.hard[0]
+        span = bounds.u_max - bounds.u_min
         size = np.abs(values[:, :m]).max() + np.where(np.isfinite(span), span, 0).max()
         return bool(excess.max() <= self.tolerance * size + 1e-12)

@@ -7,9 +7,10 @@ import numpy as np
 import osqp
 from scipy import sparse
 
+from .._core.planning.planner import Planner
+from .._core.planning.qp import FAILED, ITERATION_LIMIT, OPTIMAL, TIME_LIMIT
 from .._jit import Array
-from ._dense import DenseSolver, Matrices
-from ._qp import FAILED, ITERATION_LIMIT, OPTIMAL, TIME_LIMIT
+from ._dense import DenseSolver, QuadraticProgram
 
 _STATUS = {
     "solved": OPTIMAL,
@@ -30,38 +31,41 @@ class OSQP(DenseSolver):
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_workspace": None}
 
-    def _set_up(self, problem: Matrices, vectors: dict[str, Array]) -> None:
+    def _set_up(
+        self, problem: QuadraticProgram, planner: Planner, vectors: dict[str, Array]
+    ) -> None:
         """Fix the pattern by structure, since entries that are zero now will not stay so."""
-        size = len(self.qp.w)
-        in_H, in_A = problem.H != 0, problem.A != 0
-        in_H[:size, :size] = True
-        in_A[:, :size] = True
-        m = self.qp.bounds.hard.shape[1]
+        qp, m = planner.qp, planner.inputs.shape[1]
+        size, in_H, in_A = len(qp.u), problem.H != 0, problem.A != 0
+        in_H[:size, :size] = in_A[:, :size] = True
         in_A[:size, :size] = np.kron(np.tri(size // m), np.ones((m, m)))
-        in_H[size:, size:] = np.kron(np.eye(len(self.qp.values)), np.ones_like(self.slack))
+        on_slack = np.kron(np.eye(len(qp.values)), np.ones_like(qp.bounds.slack_rows))
+        in_A[len(in_A) - len(on_slack) :, size:] = on_slack
         self._patterns = np.triu(in_H).T, in_A.T
         P, A = (sparse.csc_matrix(pattern.T, dtype=float) for pattern in self._patterns)
         P.data, A.data = problem.H.T[self._patterns[0]], problem.A.T[self._patterns[1]]
         self._workspace = osqp.OSQP()
-        limit = self.max_iterations or 100_000
+        limit = planner.max_iterations or 100_000
         self._workspace.setup(P=P, A=A, **vectors, **_SETTINGS, max_iter=limit, verbose=False)
 
-    def solve_matrices(self, problem: Matrices, deadline: float | None) -> tuple[int, Array]:
+    def solve(
+        self, problem: QuadraticProgram, planner: Planner, deadline: float
+    ) -> tuple[int, Array]:
         vectors = {"q": problem.f, "l": problem.lower, "u": problem.upper}
         try:
             if self._workspace is None or problem.A.T.shape != self._patterns[1].shape:
-                self._set_up(problem, vectors)
+                self._set_up(problem, planner, vectors)
             else:
                 Px, Ax = problem.H.T[self._patterns[0]], problem.A.T[self._patterns[1]]
                 self._workspace.update(**vectors, Px=Px, Ax=Ax)
-            if deadline is not None:
+            if deadline < np.inf:
                 self._workspace.update_settings(time_limit=max(deadline - perf_counter(), 1e-9))
             result = self._workspace.solve(raise_error=False)
         except osqp.OSQPException:
             self._workspace = None
             return FAILED, np.zeros_like(problem.f)
-        self._iterations, status = result.info.iter, _STATUS.get(result.info.status, FAILED)
-        if status == ITERATION_LIMIT and self.max_iterations is None:
+        planner.iterations, status = result.info.iter, _STATUS.get(result.info.status, FAILED)
+        if status == ITERATION_LIMIT and not planner.max_iterations:
             status = FAILED
         if status == FAILED:
             self._workspace = None  # its iterate is no use as a start

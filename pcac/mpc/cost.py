@@ -1,13 +1,13 @@
 """The weights of the predictive cost."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._jit import Array, filled
+from .. import checks
+from .._jit import Array
 
 __all__ = ["Cost"]
 
@@ -49,26 +49,13 @@ class Cost:
         checked: dict[str, Array] = {}
         for name in ("Q", "Q_terminal", "R", "R_u", "slack"):
             if getattr(self, name) is not None or name in ("Q", "R", "R_u"):
-                checked[name] = _checks.weight(name, getattr(self, name), definite=name == "slack")
+                checked[name] = checks.weight(name, getattr(self, name), definite=name == "slack")
         size = max((*checked["R"].shape[-1:], *checked["R_u"].shape[-1:], 1))
-        _checks.weight("R + R_u", sum(_checks.square(k, checked[k], size) for k in ("R", "R_u")))
+        checks.weight("R + R_u", sum(checks.square(k, checked[k], size) for k in ("R", "R_u")))
         if self.tracked is not None:
-            checked["tracked"] = np.atleast_2d(_checks.finite("tracked", self.tracked))
+            checked["tracked"] = np.atleast_2d(checks.finite("tracked", self.tracked))
         for name, values in checked.items():
-            object.__setattr__(self, name, _checks.frozen(values))
-
-
-class Weights(NamedTuple):
-    """A cost as kernels see it. A leading axis of 2 holds the stage, then the terminal weight."""
-
-    output: Array  # (2, p, p) C_t' Q C_t
-    reference: Array  # (2, p, q) C_t' Q
-    output_root: Array  # (2, q, p) Q^1/2 C_t
-    reference_root: Array  # (2, q, q) Q^1/2
-    inputs: Array  # (2, m, m) R and R_u
-    input_root: Array  # (2, m, m) their roots
-    last_rows: Array  # (m, 2 m) the last input's rows of the factor of the input costs
-    extra_rows: Array  # (0 or m, m) what those rows leave of the last move's cost
+            object.__setattr__(self, name, checks.frozen(values))
 
 
 def matrices(cost: Cost, m: int, p: int) -> tuple[Array, Array, Array, Array, Array]:
@@ -78,7 +65,7 @@ def matrices(cost: Cost, m: int, p: int) -> tuple[Array, Array, Array, Array, Ar
         raise ValueError(f"tracked has shape {C.shape}; give a matrix (tracked outputs, {p})")
 
     def full(name: str, value: Any, size: int) -> Array:
-        return _checks.square(name, value, size)
+        return checks.square(name, value, size)
 
     Q = full("Q", cost.Q, len(C))
     terminal = Q if cost.Q_terminal is None else full("Q_terminal", cost.Q_terminal, len(C))
@@ -90,7 +77,7 @@ def slack_matrix(cost: Cost, rows: int) -> Array:
     if not rows:
         return np.zeros((0, 0))
     default = _SLACK_OVER_Q * (np.max(cost.Q) or 1.0)
-    return _checks.square("slack", np.asarray(default if cost.slack is None else cost.slack), rows)
+    return checks.square("slack", np.asarray(default if cost.slack is None else cost.slack), rows)
 
 
 def root(weight: Array) -> Array:
@@ -99,22 +86,3 @@ def root(weight: Array) -> Array:
     divisor = np.where(size > 0, size, 1.0)
     values, vectors = np.linalg.eigh(weight / divisor / divisor[:, None])
     return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * size
-
-
-def make_weights(cost: Cost, m: int, p: int) -> Weights:
-    """Size a cost for `m` inputs and `p` outputs."""
-    C, Q, terminal, R, R_u = matrices(cost, m, p)
-    both, roots = np.array([Q, terminal]), np.array([root(Q), root(terminal)])
-    lower = np.linalg.cholesky((R + R_u)[::-1, ::-1]).T[::-1, ::-1]  # lower' lower = R + R_u
-    left = R @ np.linalg.solve(R + R_u, R_u)  # R - R (R + R_u)^-1 R, without the cancellation
-    parts = (
-        C.T @ both @ C,
-        C.T @ both,
-        roots @ C,
-        roots,
-        [R, R_u],
-        [root(R), root(R_u)],
-        np.hstack([-np.linalg.solve(lower.T, R), lower]),
-        root((left + left.T) / 2) if left.any() else np.zeros((0, m)),
-    )
-    return Weights(*map(filled, parts))

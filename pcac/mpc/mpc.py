@@ -1,17 +1,17 @@
 """Model predictive control on an `ARMAModel`."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._files import State
-from .._jit import Array
-from ..identification._predictor import load_model
+from .. import checks
+from .._core.planning.qp import OPTIMAL, RICCATI
+from .._jit import Array, filled
+from ..identification._workspace import load_model
 from ..identification.model import ARMAModel, recent
-from ._planner import SOLVERS, Blueprint, Planner, Settings, Sizes
-from ._qp import OPTIMAL, RICCATI, STATUS_NAMES
+from ._blueprint import SOLVERS, Blueprint, Settings, SharedSettings, Sizes
+from ._workspace import STATUS_NAMES, Workspace
 from .cost import Cost
 from .limits import Limits
 
@@ -75,66 +75,63 @@ class MPC:
         max_iterations: int | None = None,
         time_limit: float | None = None,
     ) -> None:
-        horizon = _checks.integer("horizon", horizon)
+        horizon = checks.integer("horizon", horizon)
         if horizon > _LONGEST_HORIZON:
             raise ValueError(
                 f"horizon is {horizon}, above the limit of {_LONGEST_HORIZON}, and a dense "
                 f"Hessian would need {8 * horizon**2 / 2**30:,.0f} GiB; sample more slowly"
             )
         chosen = horizon if control_horizon is None else control_horizon
-        if _checks.integer("control_horizon", chosen) > horizon:
+        if checks.integer("control_horizon", chosen) > horizon:
             raise ValueError(f"control_horizon is {chosen}; give at most the horizon, {horizon}")
-        self._settings = Settings(
+        settings = Settings(
             horizon,
-            _checks.instance("cost", Cost() if cost is None else cost, Cost),
-            _checks.instance("limits", Limits() if limits is None else limits, Limits),
+            checks.instance("cost", Cost() if cost is None else cost, Cost),
+            checks.instance("limits", Limits() if limits is None else limits, Limits),
             int(chosen),
-            _checks.choice("solver", solver, SOLVERS),
-            None if max_iterations is None else _checks.integer("max_iterations", max_iterations),
-            None if time_limit is None else _checks.real("time_limit", time_limit, 0),
+            checks.choice("solver", solver, SOLVERS),
+            None if max_iterations is None else checks.integer("max_iterations", max_iterations),
+            None if time_limit is None else checks.real("time_limit", time_limit, 0),
         )
-        # Each controller has its own workspace; new settings must fit them all.
-        self._blueprints: dict[Sizes, Blueprint] = {}
-        self._planner: Planner | None = None
+        self.core = SharedSettings(settings)
+        self._workspace: Workspace | None = None  # of `solve`; each controller has its own
 
     @property
     def horizon(self) -> int:
         """The number of samples predicted."""
-        return self._settings.horizon
+        return self.core.settings.horizon
 
     @property
     def control_horizon(self) -> int:
         """The number of inputs chosen."""
-        return self._settings.control_horizon
+        return self.core.settings.control_horizon
 
     @property
     def solver(self) -> str:
         """The solver's name."""
-        return self._settings.solver
+        return self.core.settings.solver
 
     @property
     def cost(self) -> Cost:
         """The weights. They can be assigned between steps."""
-        return self._settings.cost
+        return self.core.in_force().cost
 
     @cost.setter
     def cost(self, cost: Cost) -> None:
-        self._change(replace(self._settings, cost=_checks.instance("cost", cost, Cost)))
+        self._change(replace(self.core.settings, cost=checks.instance("cost", cost, Cost)))
+        self.core.chosen_cost = None
 
     @property
     def limits(self) -> Limits:
         """The limits. They can be assigned between steps."""
-        return self._settings.limits
+        return self.core.settings.limits
 
     @limits.setter
     def limits(self, limits: Limits) -> None:
-        self._change(replace(self._settings, limits=_checks.instance("limits", limits, Limits)))
+        self._change(replace(self.core.settings, limits=checks.instance("limits", limits, Limits)))
 
     def _change(self, settings: Settings) -> None:
-        blueprints = {sizes: Blueprint(settings, sizes) for sizes in self._blueprints}
-        if self._planner is not None and not blueprints:
-            Blueprint(settings, self._planner.blueprint.sizes)
-        self._blueprints, self._settings = blueprints, settings
+        self.core.change(settings, self._workspace.blueprint.sizes if self._workspace else None)
 
     def solve(
         self,
@@ -164,7 +161,7 @@ class MPC:
         -------
         Plan
         """
-        _checks.instance("model", model, ARMAModel)
+        checks.instance("model", model, ARMAModel)
         n, m, p, d = model.order, model.n_inputs, model.n_outputs, model.n_disturbances
         if d and d_past is None:
             raise ValueError(f"d_past is None; give the past of the model's {d} disturbances")
@@ -173,31 +170,21 @@ class MPC:
         future = (
             d_past[-1]
             if d_future is None
-            else _checks.preview("d_future", d_future, self.horizon, d)
+            else checks.preview("d_future", d_future, self.horizon, d)
         )
-        planner, sizes = self._planner, Sizes(n, m, p, d)
-        if planner is None or planner.blueprint.sizes != sizes:
-            planner = Planner(Blueprint(self._settings, sizes))
-        elif planner.settings is not self._settings:
-            planner.adopt(Blueprint(self._settings, sizes))
-        planner.set_reference(r)
-        self._planner, qp = planner, planner.qp
-        qp.prediction.disturbance[...] = future
-        load_model(planner.model, model, y_past, np.hstack([u_past, d_past]))
-        planner.solve()
-        form, conflict = qp.flags.item()
-        if planner.status == OPTIMAL and (form == RICCATI or self.solver == "cvxpy"):
+        work, sizes, settings = self._workspace, Sizes(n, m, p, d), self.core.in_force()
+        if work is None or work.blueprint.sizes != sizes:
+            work = Workspace(Blueprint(settings, sizes))
+        elif work.blueprint.settings is not settings:
+            work.adopt(Blueprint(settings, sizes))
+        reference = work.reference(checks.finite("r", r))
+        self._workspace, planner, qp = work, work.planner, work.planner.qp
+        load_model(work.model, model, y_past, np.hstack([u_past, d_past]))
+        future = filled(np.broadcast_to(future, (self.horizon, d)))
+        status = work.plan(reference, future)
+        if status == OPTIMAL and (qp.form == RICCATI or self.solver == "cvxpy"):
             y = qp.y.reshape(-1, p).copy()  # simulating an unstable model would amplify rounding
         else:
             with np.errstate(all="ignore"):
-                future = qp.prediction.disturbance
-                y = model.simulate(planner.plan, y_past, u_past, d=future, d_past=d_past)
-        status, iterations = STATUS_NAMES[planner.status], planner.solver.iterations()
-        return Plan(planner.plan.copy(), y, status, iterations, bool(conflict))
-
-    def _state(self) -> State:
-        return asdict(self._settings)
-
-    @classmethod
-    def _from_state(cls, state: State) -> "MPC":
-        return cls(**{**state, "cost": Cost(**state["cost"]), "limits": Limits(**state["limits"])})
+                y = model.simulate(planner.inputs, y_past, u_past, d=future, d_past=d_past)
+        return Plan(planner.inputs.copy(), y, STATUS_NAMES[status], planner.iterations, qp.conflict)

@@ -5,20 +5,20 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._files import State, restore, snapshot
-from .._jit import Array, bind, buffer
+from .. import checks
+from .._core.tuning.supervisor import SLACK_OVER_Q, Output, Watch
+from .._jit import Array, buffer, filled
+from .._stored import Stored
+from ..files import State
 from ..identification.identifier import Identifier
-from ..mpc._planner import Planner
+from ..identification.selection import restore_fields, store_fields
 from ..mpc.cost import Cost
-from ..mpc.limits import Limits, interval
+from ..mpc.limits import Limits, soft_rows
 from ..mpc.mpc import MPC
-from ._supervisor import SAVED, make_watch, review, shape
 
 __all__ = ["Tuning"]
 
 _USUAL_SETTLING = 150  # samples; the defaults suit plants that settle within a few times this
-_SLACK_OVER_Q = 1e3
 _OUTLIER_THRESHOLD = 10.0
 
 
@@ -70,26 +70,24 @@ def design(
     aggressiveness: float,
 ) -> tuple[Identifier, MPC, ArrayLike, State]:
     """Return the identifier, the MPC, the first input and the `Tuner`'s settings."""
-    p = _checks.integer("n_outputs", p)
+    p = checks.integer("n_outputs", p)
     m = max(np.size(side) for side in (limits.u_min, limits.u_max, u0))  # type: ignore[arg-type]
-    low, high = interval(limits, "u", m)
+    low, high = limits.interval("u", m)
     half = (high - low) / 2
     if not (np.isfinite(half) & (half > 0)).all():
         raise ValueError(
-            f"u_min is {_checks.show(low)} and u_max {_checks.show(high)}; give every input "
+            f"u_min is {checks.show(low)} and u_max {checks.show(high)}; give every input "
             "finite limits with room between them, since they set its scale"
         )
     pace = 1.0
     if settling_time is not None:
-        pace = min(
-            max(_checks.real("settling_time", settling_time, 0) / _USUAL_SETTLING, 1.0), 40.0
-        )
+        pace = min(max(checks.real("settling_time", settling_time, 0) / _USUAL_SETTLING, 1.0), 40.0)
     stretch = min(pace, 4.0)  # order and horizon cost time at every step; durations do not
     order = int(np.clip(stretch * 160 / (m + p), 12, 60 * stretch))
     settings = {
-        "seed": _checks.integer("seed", seed, 0),
+        "seed": checks.integer("seed", seed, 0),
         "pace": pace,
-        "aggressiveness": _checks.real("aggressiveness", aggressiveness, 0, 1, closed=True),
+        "aggressiveness": checks.real("aggressiveness", aggressiveness, 0, 1, closed=True),
     }
     identifier = Identifier(
         m,
@@ -108,104 +106,85 @@ def design(
     return identifier, mpc, first, settings
 
 
+_SAVED = ("signs", "noise", "amplitude", "length", *(k for k in Watch.defaults))
+
+
 class Tuner:
-    """Sets the weights and probes, for an identifier and an MPC that `design` made."""
+    """The tuner's state, for an identifier and an MPC that `design` made."""
 
-    def __init__(
-        self,
-        settings: State,
-        identifier: Identifier,
-        mpc: MPC,
-        planner: Planner,
-        u0: Array,
-        u: Array,
-    ) -> None:
+    def __init__(self, settings: State, identifier: Identifier, mpc: MPC) -> None:
         self.settings, self._identifier, self._mpc = settings, identifier, mpc
-        self._planner, self._u = planner, u
-        layout, knob = identifier.regressor, 2 * settings["aggressiveness"] - 1
-        half = identifier._settings["scale"][layout.n_outputs :]
-        self._gain = 100.0**knob
-        self._watch = make_watch(
-            half, u0, layout.n_outputs, layout.order, settings["pace"], 0.15 * 2.0**knob
+        self.watch = self._fresh_watch()
+        mpc.core.chosen_cost = self.cost
+
+    def _fresh_watch(self) -> Watch:
+        layout, pace = self._identifier.regressor, checks.real("pace", self.settings["pace"], 0, 40)
+        knob = 2 * checks.real("aggressiveness", self.settings["aggressiveness"], 0, 1, True) - 1
+        m, p = layout.n_inputs, layout.n_outputs
+        return Watch(
+            gain=100.0**knob,
+            probe=0.15 * 2.0**knob,
+            amplitude=0.15 * 2.0**knob,
+            flip=0.25 / pace,
+            growth=1.03 ** (1 / pace),
+            open_loop=int(120 * pace),
+            window=int(layout.order + 30 * pace),
+            first_length=int(100 * pace),
+            length=int(100 * pace),
+            half=filled(self._identifier.core.settings.scale[p:]),
+            response=buffer(m, int(250 * pace) * p),
+            signs=filled(np.ones(m)),
+            noise=buffer(2, m),
+            outputs=tuple(Output() for _ in range(p)),
         )
-        self._generator, self._noise = np.random.default_rng(settings["seed"]), buffer(2, len(u))
-        self._own_cost: Cost | None = mpc.cost
-        self._probing = True
-        stream, rivals = identifier._stream, identifier.estimator._work
-        self._review = bind(review, self._watch, rivals, stream, planner.model, then=(self._noise,))
-        self._shape = bind(shape, self._watch, stream, then=(self._noise,) * 3 + (u,))
 
-    def review(self) -> None:
-        """Before planning: assign new weights if they are due, unless the user has assigned any."""
-        reference = self._planner.qp.prediction.reference
-        if reference.shape[1] != len(self._watch.outputs):  # the user's own `tracked`
-            reference = self._identifier._stream.y[None]
-        if self._review(reference) and self._mpc.cost is self._own_cost:
-            scale = self._watch.outputs["scale"]
-            Q = self._gain * (scale > 0) / np.where(scale > 0, scale, 1.0) ** 2
-            slack = _SLACK_OVER_Q * np.where(Q > 0, Q, 1.0) if self._mpc.limits.A is None else None
-            self._mpc.cost = self._own_cost = Cost(Q, R=self._watch.half**-2, slack=slack)
+    def _scales(self) -> Array:
+        return np.array([output.scale for output in self.watch.outputs]) / np.sqrt(self.watch.gain)
 
-    def shape(self) -> bool:
-        """After planning: probe the input in place; return whether it did."""
-        planner = self._planner
-        if self._probing:
-            self._noise[...] = self._generator.uniform(-1, 1, self._noise.shape)
-        self._probing = self._shape(planner.qp.bounds.hard, planner.plan, self._noise, self._u)
-        return self._probing
+    def cost(self) -> Cost:
+        """Return the weights that the tuner has chosen."""
+        scale = self._scales()
+        size = np.where(scale > 0, scale, 1.0) ** 2
+        rows = soft_rows(self._mpc.limits, len(scale))[0]
+        slack = SLACK_OVER_Q / np.maximum(rows**2 @ size, 1e-290) if len(rows) else None
+        return Cost((scale > 0) / size, R=self.watch.half**-2, slack=slack)
 
     def warnings(self) -> tuple[str, ...]:
         """Return what is wrong now."""
-        progress = self._watch.progress[0]
-        return ("unreachable",) * bool(progress["stuck"]) + ("poor_model",) * bool(progress["poor"])
+        return ("unreachable",) * bool(self.watch.stuck) + ("poor_model",) * self.watch.poor
 
-    def tuning(self) -> Tuning:
+    def tuning(self, u0: Array) -> Tuning:
         """Return the choices so far."""
-        watch, selector, layout = (
-            self._watch,
-            self._identifier.estimator,
-            self._identifier.regressor,
-        )
-        closed, probing = watch.progress["closed"][0], watch.progress["amplitude"][0] > 0
+        watch, selector, layout = self.watch, self._identifier.estimator, self._identifier.regressor
         return Tuning(
-            "probing" if not closed else "learning" if probing else "tracking",
+            "probing" if not watch.closed else "learning" if watch.amplitude > 0 else "tracking",
             selector.order,
             layout.order,
             self._mpc.horizon,
             watch.half.copy(),
-            watch.rest.copy(),
-            watch.outputs["scale"] / np.sqrt(self._gain),
-            self._identifier._stream.center[: layout.n_outputs].copy(),
+            u0.copy(),
+            self._scales(),
+            self._identifier.core.stream.center[: layout.n_outputs].copy(),
             selector.noise,
             self._mpc.cost,
             selector.relearned,
             self.warnings(),
         )
 
-    def restart(self) -> "Tuner":
-        """Return a tuner that has seen nothing."""
-        if self._mpc.cost is self._own_cost:
-            self._mpc.cost = self._own_cost = Cost(Q=0.0, R=self._watch.half**-2)
-        parts = self._identifier, self._mpc, self._planner, self._watch.rest, self._u
-        fresh = Tuner(self.settings, *parts)
-        if self._mpc.cost is not self._own_cost:
-            fresh._own_cost = None
-        return fresh
+    def reset(self) -> None:
+        """Forget all that was seen."""
+        self.watch.overwrite(self._fresh_watch())
 
-    def state(self) -> State:
-        """Return the settings and the progress."""
-        return {
-            "settings": self.settings,
-            "owns_cost": self._mpc.cost is self._own_cost,
-            "probing": self._probing,
-            "noise": self._noise,
-            "generator": self._generator.bit_generator.state,
-            **snapshot(self._watch, SAVED),
-        }
+    def store(self) -> State:
+        """Return the progress."""
+        outputs = [store_fields(output, tuple(Output.fields)) for output in self.watch.outputs]
+        return store_fields(self.watch, _SAVED) | {"outputs": outputs}
 
-    def restore(self, state: State) -> None:
-        """Undo `state`."""
-        restore(self._watch, SAVED, state)
-        self._own_cost = self._mpc.cost if state["owns_cost"] else None
-        self._probing, self._noise[...] = state["probing"], state["noise"]
-        self._generator.bit_generator.state = state["generator"]
+    def restore(self, stored: Stored) -> None:
+        """Undo `store`."""
+        restore_fields(self.watch, _SAVED, stored)
+        tables = stored.tables("outputs", len(self.watch.outputs))
+        for output, table in zip(self.watch.outputs, tables, strict=True):
+            restore_fields(output, tuple(Output.fields), table)
+        if not self.watch.owns_cost:
+            self._mpc.core.chosen_cost = None

@@ -58,6 +58,27 @@ def test_released_checkpoints_still_open(name):
     assert_allclose([controller.step(y, 0.5) for y in after["y"]], after["u"], atol=1e-8)
 
 
+RELEASED = json.loads((FIXTURES / "checkpoint-1" / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_format_1_keeps_its_model_and_goes_on_controlling(name):
+    controller, expected = (
+        pcac.PCAC.load(FIXTURES / "checkpoint-1" / f"{name}.pcac"),
+        RELEASED[name],
+    )
+    assert (controller.info.step, controller.u.tolist()) == (expected["step"], expected["u"])
+    for part in ("F", "G", "offset"):
+        assert_allclose(getattr(controller.model, part).ravel(), expected[part], atol=1e-12)
+    assert_allclose(controller.mpc.cost.Q, expected["Q"])
+    x, inputs = np.array(expected["x"]), []
+    for _ in range(400):
+        y, x = x[0], np.array([0.9 * x[0] + 0.1 * x[1], 0.7 * x[1] + 0.3 * controller.u[0]])
+        inputs.append(controller.step([y], 0.5)[0])
+    assert_allclose(inputs[:6], expected["next"], atol=1e-8)
+    assert y == pytest.approx(0.5, abs=0.01)
+
+
 def test_a_loaded_controller_resets_to_its_first_state(tmp_path):
     controller = build("sqrt")
     first, _ = close_loop(controller, plants.Truss(), 30)
@@ -78,7 +99,7 @@ def test_bad_files_are_refused(tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="truncated|damaged"):
             pcac.PCAC.load(path)
-    for version, message in ((2, "version 2, newer.*upgrade"), (1, "damaged")):
+    for version, message in ((3, "version 3, newer.*upgrade"), (2, "damaged"), (1, "damaged")):
         with zipfile.ZipFile(path, "w") as archive:
             header = {"format": "pcac checkpoint", "version": version, "state": {}}
             archive.writestr("header.json", json.dumps(header))

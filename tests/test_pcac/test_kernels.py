@@ -8,22 +8,26 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import pcac
-from pcac import _linalg
-from pcac.estimation import _covariance, _nested
-from pcac.mpc import _qp
-from pcac.mpc._planner import Planner
+from pcac._core import linalg as _linalg
+from pcac._core.estimation import covariance as _covariance
+from pcac._core.estimation import nested as _nested
+from pcac._core.planning import qp as _qp
+from pcac._core.random import uniform
+from pcac.excitation import make_generator
+from pcac.identification.selection import _make_learner
+from pcac.mpc._dense import stated_problem
 from tests.oracles import ARMAPlant, matrix, positive_definite, random_problem
 
 seeds = st.integers(0, 10**6)
 
 
-def planner_for(problem) -> Planner:
+def workspace_for(problem):
     limits = {key: value for key, value in problem["limits"].items() if key[0] in "ud"}
     cost, limits = pcac.Cost(**problem["cost"]), pcac.Limits(**limits, y_max=1)
     cost = pcac.Cost(cost.Q, cost.Q_terminal, cost.R, cost.R_u, tracked=cost.tracked)
     mpc = pcac.MPC(problem["horizon"], cost, limits, problem["control_horizon"])
     mpc.solve(problem["model"], problem["y_past"], problem["u_past"], problem["r"])
-    return mpc._planner
+    return mpc._workspace
 
 
 def condense(problem):
@@ -52,8 +56,9 @@ def condense(problem):
 @given(seeds)
 def test_prediction_hessian_and_gradient(seed):
     problem = random_problem(seed)
-    for found, expected in zip(planner_for(problem).condensed(), condense(problem), strict=False):
-        assert_allclose(found, expected, atol=1e-9)
+    found, (H, f, _, _) = stated_problem(workspace_for(problem)), condense(problem)
+    assert_allclose(found.H[: len(f), : len(f)], H, atol=1e-9)
+    assert_allclose(found.f[: len(f)], f, atol=1e-9)
 
 
 @pytest.mark.parametrize("form", [_qp.SCHUR, _qp.CHOLESKY, _qp.RICCATI])
@@ -63,13 +68,13 @@ def test_each_factor_whitens_the_cost(form, seed):
     if form == _qp.SCHUR:
         problem |= {"control_horizon": None, "horizon": problem["horizon"] + 1, "r": 0.7}
         problem["cost"].pop("Q_terminal", None)
-    (H, f, base, slope), planner = condense(problem), planner_for(problem)
-    qp, m = planner.qp, problem["model"].n_inputs
-    planner._whiten(form, True)
-    assert qp.flags["form"][0] == form
+    (H, f, base, slope), work = condense(problem), workspace_for(problem)
+    qp, m = work.planner.qp, problem["model"].n_inputs
+    _qp.prepare(qp, work.model, form, True)
+    assert qp.form == form
     columns = []
     for qp.w[:] in np.eye(len(f) + 1, len(f), k=-1):
-        planner._expand()
+        _qp.expand(qp, work.model)
         columns.append(qp.u.copy())
     optimum, M = columns[0], np.transpose(columns[1:] - columns[0])
     assert_allclose(optimum, -np.linalg.solve(H, f), atol=1e-8)
@@ -80,7 +85,7 @@ def test_each_factor_whitens_the_cost(form, seed):
     )
     assert_allclose(qp.values[used], (base + slope @ qp.u)[used], atol=1e-8)
     rows = np.zeros((used.sum(), len(f)))
-    planner._second._rows(np.flatnonzero(used), rows)
+    _qp.constraint_matrix(qp, work.model, np.flatnonzero(used), rows)
     assert_allclose(rows, slope[used] @ M, atol=1e-8)
 
 
@@ -114,12 +119,12 @@ def test_absorbing_a_row_adds_its_information(seed, size, root):
 
 
 def test_nested_fits_are_averaged_by_their_scores():
-    rng, cuts, fit = np.random.default_rng(0), np.array([2, 4, 6]), _nested.make_nested(6, 1)
+    rng, cuts, fit = np.random.default_rng(0), np.array([2, 4, 6]), _make_learner(6, 1, 3).fit
     phi = rng.standard_normal((50, 6))
     y = phi[:, :3] @ [1, -1, 0.3] + rng.standard_normal(50)
     for row in np.c_[phi, y]:
         _nested.add_row(fit, row.copy())
-    _nested.average(fit, cuts, np.zeros((2, 3)))
+    _nested.average(fit, cuts)
     fits = [np.linalg.lstsq(phi[:, :k], y)[:2] for k in cuts]
     scores = 50 * np.log([squares[0] for _, squares in fits]) + 3 * cuts * 50 / (49 - cuts)
     weights = np.exp((scores.min() - scores) / 2)
@@ -127,3 +132,10 @@ def test_nested_fits_are_averaged_by_their_scores():
     assert_allclose(fit.theta[0], np.average(thetas, axis=0, weights=weights), atol=1e-5)
     best = phi[:, : cuts[scores.argmin()]]
     assert _nested.spread(fit, np.ones(6)) == pytest.approx(np.linalg.inv(best.T @ best).sum())
+
+
+@given(st.integers(0, 2**80))
+def test_random_numbers_are_numpys(seed):
+    generator = make_generator(seed)
+    expected = np.random.default_rng(seed).uniform(-1, 1, 50)
+    assert [uniform(generator) for _ in expected] == expected.tolist()

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pcac
-from pcac.mpc import _qp
-from pcac.mpc._active_set import ActiveSet
+from pcac._core.planning.interior_point import follow_central_path
+from pcac._core.planning.qp import OPTIMAL, RICCATI
 from tests.oracles import ARMAPlant, optimal_plan, random_model, random_problem, solve
 
 TOLERANCE = {"auto": 1e-7, "daqp": 1e-7, "cvxpy": 1e-7, "osqp": 2e-5}  # input ranges are 0.5 to 2
@@ -86,11 +86,11 @@ def test_a_model_that_no_input_can_hold_gets_full_effort(solver):
     assert (plan.status, plan.u[0, 0]) == ("approximate", -1)
 
 
-def test_a_long_horizon_takes_the_riccati_form_and_grows_its_working_set():
+def test_a_long_horizon_takes_the_riccati_form():
     mpc = pcac.MPC(1500, limits=pcac.Limits(-1, 1))
     r = np.r_[np.full(300, 5.0), np.ones(1200)]
     plan = mpc.solve(LAG, [[0]], [[0]], r)
-    assert mpc._planner.qp.flags["form"][0] == _qp.RICCATI
+    assert mpc._workspace.planner.qp.form == RICCATI
     assert (plan.u == 1).sum() > 256
     assert_allclose(
         plan.u,
@@ -141,13 +141,18 @@ def test_stopping_early_is_reported_and_within_limits(solver, option, status):
     assert np.abs(np.diff(plan.u, axis=0, prepend=0)).max() <= 0.1
 
 
-def test_daqp_steps_in_when_the_active_set_fails(monkeypatch):
-    problem = scalar_problem(LAG, 0, 10, 2.0, du_max=0.3)
-    expected = solve(problem).u
-    monkeypatch.setattr(ActiveSet, "solve", lambda self, deadline: _qp.FAILED)
-    plan = solve(problem)
-    assert plan.status == "optimal"
-    assert_allclose(plan.u, expected, atol=1e-9)
+@pytest.mark.parametrize("radius", [0.9, 1.5])
+@settings(max_examples=200)
+@given(seed=st.integers(0, 10**6))
+def test_the_interior_point_method_matches_daqp(radius, seed):
+    problem = random_problem(seed, radius)
+    limits, cost = pcac.Limits(**problem["limits"]), pcac.Cost(**problem["cost"])
+    mpc = pcac.MPC(problem["horizon"], cost, limits, problem["control_horizon"])
+    mpc.solve(problem["model"], problem["y_past"], problem["u_past"], problem["r"])
+    planner, model = mpc._workspace.planner, mpc._workspace.model
+    assert follow_central_path(planner.qp, model, planner.solver.interior, 60, np.inf) == OPTIMAL
+    expected = solve(problem, "daqp").u.ravel()[: len(planner.qp.u)]
+    assert_allclose(planner.qp.u, expected, rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize("solver", TOLERANCE)

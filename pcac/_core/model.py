@@ -1,0 +1,65 @@
+"""A model together with its measured past, laid out for the prediction kernels."""
+
+from .._jit import Matrix, Struct, Vector, kernel, stage
+from .linalg import assign, axpy, dot, scale
+from .stream import DROPPED, Stream
+
+
+class Model(Struct):
+    """Each row of `ar` and `ma` is what one channel does to the outputs that follow it."""
+
+    ar: Matrix  # (p, n p): ar[b, (i - 1) p + a] = -F_i[a, b]
+    ma: Matrix  # (m + d, (n + 1) p): ma[j, i p + a] = [G_i, H_i][a, j]
+    offset: Vector  # (p,)
+    y_past: Vector  # (n p,) newest first
+    v_past: Vector  # (n (m + d),) inputs and disturbances, newest first
+
+
+class Integrator(Struct):
+    """Running means of the scaled rows. The model's error on them goes into its offset.
+
+    At rest the prediction is then exact, however wrong the model, so tracking is free of offset.
+    """
+
+    rate: float
+    phi: Vector  # (size,)
+    target: Vector  # (p,)
+    weight: float = 0.0  # the same mean of ones
+
+
+@kernel
+def _follow(means: Integrator, stream: Stream) -> None:
+    scale(means.phi, 1.0 - means.rate, len(means.phi))
+    scale(means.target, 1.0 - means.rate, len(means.target))
+    axpy(means.phi, means.rate, stream.phi, len(means.phi))
+    axpy(means.target, means.rate, stream.target, len(means.target))
+    means.weight = (1.0 - means.rate) * means.weight + means.rate
+
+
+@stage
+def publish(estimate: Matrix, stream: Stream, means: Integrator, model: Model) -> None:
+    """Write the estimate in the user's units, and the past."""
+    n, feedthrough = stream.order, int(stream.feedthrough)
+    p, width, size = len(stream.y), len(stream.v), len(stream.phi)
+    start, gain, center = n * p, stream.gain, stream.center
+    end = start + (n + feedthrough) * width
+    if means.rate > 0 and stream.sample < DROPPED and stream.errors > 0:
+        _follow(means, stream)
+    for a in range(p):
+        theta, unit = estimate[a], -1.0 / gain[a]
+        for b in range(p):
+            for i in range(n):
+                model.ar[b, i * p + a] = unit * gain[b] * theta[i * p + b]
+        for j in range(width):
+            for i in range(n + feedthrough):
+                value = unit * gain[start + j] * theta[start + i * width + j]
+                model.ma[j, (i + 1 - feedthrough) * p + a] = value
+        constant = theta[end] if size > end else 0.0
+        if stream.centered:
+            for i in range(end):
+                constant -= theta[i] * gain[i] * center[i]
+        if means.weight > 0:
+            constant += (means.target[a] - dot(theta, means.phi, size)) / means.weight
+        model.offset[a] = center[a] + unit * constant
+    assign(model.y_past, 1.0, stream.history, start)
+    assign(model.v_past, 1.0, stream.history[start:], n * width)

@@ -1,0 +1,1 @@
+"""Kernels that build and solve the QP."""

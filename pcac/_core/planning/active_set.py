@@ -1,0 +1,223 @@
+"""A dual active-set method on the whitened QP.
+
+It minimises ``|w|^2`` under the limits as DAQP does (Arnstrom, Bemporad and Axehill), but forms
+only the constraint rows that become active, and starts from the last active set, one stage on.
+A soft row needs no slack variable: it adds its compliance to the Gram matrix's diagonal.
+"""
+
+import math
+
+from ..._jit import Matrix, Struct, Vector, clock, flat, kernel, stage
+from ..linalg import assign, clear, dot, scale, solve_lower_transposed
+from ..model import Model
+from .bounds import Bounds, input_span
+from .qp import FAILED, ITERATION_LIMIT, OPTIMAL, QP, TIME_LIMIT, constraint_row, expand
+from .working_set import (
+    WorkingSet,
+    advance,
+    drop,
+    first_to_vanish,
+    project,
+    solve_gram,
+    subtract_rows,
+)
+
+_DEPENDENT = 1e-13
+_TIGHT, _LOOSE, _ROUNDING = 1e-10, 1e-7, 1e-13
+_MOST_REFINEMENTS = 4
+_SET_ASIDE = 2.0
+_EXACT, _ACCEPTABLE, _WRONG = range(3)
+
+
+class Search(Struct):
+    """The state of the method. Between solves, the members are the warm start."""
+
+    active: WorkingSet
+    base: Matrix  # (L, width) the cells at w = 0
+    side: Matrix  # (L, width) the sign of a member, `_SET_ASIDE`, or 0
+    span: Vector  # (width,) the size of each column
+    aimed: Vector  # (width,) the tolerance aimed at
+    accepted: Vector  # (width,) the one accepted
+    direction: Vector  # (capacity,) scratch: a change in the multipliers
+    iterations: int = 0
+
+
+@kernel
+def _measure(bounds: Bounds, values: Matrix, search: Search) -> None:
+    """Give each column tolerances in its own units."""
+    m = len(bounds.u_min)
+    for c in range(len(bounds.limited)):
+        column = bounds.limited[c]
+        signal = column % m if column < 2 * m else column
+        magnitude = 1e-300
+        for t in range(len(values)):
+            magnitude = max(magnitude, abs(values[t, signal]))
+        for side in range(2):
+            limit = abs(bounds.upper[0, signal] if side else bounds.lower[0, signal])
+            magnitude = max(magnitude, limit if limit < 1e6 * magnitude else 0.0)
+        span = min(input_span(bounds, signal, math.inf) if column < 2 * m else math.inf, magnitude)
+        search.span[column] = span
+        search.aimed[column] = _TIGHT * span + _ROUNDING * magnitude
+        search.accepted[column] = _LOOSE * span + 100 * _ROUNDING * magnitude
+
+
+@kernel
+def _most_violated(bounds: Bounds, values: Matrix, search: Search) -> int:
+    """Return the cell that breaks its limit the worst; -1 if none does."""
+    worst, found = 0.0, -1
+    for c in range(len(bounds.limited)):
+        column = bounds.limited[c]
+        span = search.span[column]
+        least = max(search.aimed[column], worst * span)
+        for t in range(len(values)):
+            value = values[t, column]
+            excess = max(value - bounds.upper[t, column], bounds.lower[t, column] - value)
+            if excess > least and search.side[t, column] == 0:
+                least, worst, found = excess, excess / span, t * values.shape[1] + column
+    return found
+
+
+@kernel
+def _limit(bounds: Bounds, cell: int, sign: float) -> float:
+    return flat(bounds.upper if sign > 0 else bounds.lower)[cell]
+
+
+@kernel
+def _release(search: Search, k: int) -> None:
+    flat(search.side)[search.active.cell[k]] = 0.0
+    drop(search.active, k)
+
+
+@kernel
+def _enter(qp: QP, model: Model, search: Search, cell: int, sign: float, forced: bool) -> bool:
+    """Add a constraint. If it depends on the members, `forced` makes one of them give way."""
+    active, new = search.active, search.active.count
+    row = active.rows[active.slot[new]]
+    compliance = qp.bounds.softness * qp.bounds.compliance[cell % qp.values.shape[1]]
+    active.length[new] = constraint_row(qp, model, cell, row)
+    scale(row, sign, active.length[new])
+    active.cell[new], active.sign[new], active.multiplier[new] = cell, sign, 0.0
+    active.room[new] = sign * (_limit(qp.bounds, cell, sign) - flat(search.base)[cell])
+    while True:
+        whole, new = project(active), active.count
+        line = active.factor[new]
+        left = max(whole - dot(line, line, new), 0.0) + compliance
+        if left > _DEPENDENT * whole or compliance > 0:
+            line[new], active.count = math.sqrt(left), new + 1
+            flat(search.side)[cell] = sign
+            return True
+        if not forced:
+            return False
+        assign(search.direction, -1.0, line, new)
+        solve_lower_transposed(active.factor, search.direction, new)
+        blocking = first_to_vanish(active, search.direction, math.inf)
+        if blocking < 0:
+            return False
+        step = advance(active, search.direction, blocking)
+        active.multiplier[new] += step
+        _release(search, blocking)
+
+
+@kernel
+def _start_warm(qp: QP, model: Model, search: Search, previous: int) -> None:
+    """Enter the last solve's members, one stage earlier."""
+    m, width = len(qp.bounds.u_min), qp.values.shape[1]
+    for k in range(previous):  # entering overwrites only positions already read
+        cell, sign = search.active.cell[k] - width, search.active.sign[k]
+        if m <= cell < 2 * m:
+            cell -= m
+        if (
+            cell >= 0
+            and flat(search.side)[cell] == 0
+            and abs(_limit(qp.bounds, cell, sign)) < 1e300
+        ):
+            _enter(qp, model, search, cell, sign, False)
+
+
+@kernel
+def _settle(search: Search, w: Vector) -> bool:
+    """Solve with the members as equalities, or drop the first whose multiplier turns negative."""
+    active, direction = search.active, search.direction
+    assign(direction, -1.0, active.room, active.count)
+    solve_gram(active, direction)
+    for k in range(active.count):
+        direction[k] -= active.multiplier[k]
+    blocking = first_to_vanish(active, direction, 1.0)
+    if blocking >= 0:
+        advance(active, direction, blocking)
+        _release(search, blocking)
+        return False
+    for k in range(active.count):
+        active.multiplier[k] += direction[k]
+    clear(w, len(w))
+    subtract_rows(active, active.multiplier, w)
+    return True
+
+
+@kernel
+def _residuals(bounds: Bounds, values: Matrix, search: Search) -> int:
+    """Put the members' errors in `direction`, and grade the worst."""
+    active, grade = search.active, _EXACT
+    for k in range(active.count):
+        cell, sign = active.cell[k], active.sign[k]
+        column = cell % values.shape[1]
+        slack = bounds.softness * bounds.compliance[column] * active.multiplier[k]
+        error = sign * (flat(values)[cell] - _limit(bounds, cell, sign)) - slack
+        search.direction[k] = error
+        if not abs(error) <= search.aimed[column] + _TIGHT * slack:
+            acceptable = abs(error) <= search.accepted[column] + _TIGHT * slack
+            grade = max(grade, _ACCEPTABLE if acceptable else _WRONG)
+    return grade
+
+
+@kernel
+def _refine(qp: QP, model: Model, search: Search) -> int:
+    """Form u from w, and correct w until the members hold; return the grade."""
+    active = search.active
+    for attempt in range(_MOST_REFINEMENTS + 1):
+        if not expand(qp, model):
+            break
+        grade = _residuals(qp.bounds, qp.values, search)
+        if grade == _EXACT or attempt == _MOST_REFINEMENTS:
+            return grade
+        solve_gram(active, search.direction)
+        subtract_rows(active, search.direction, qp.w)
+        for k in range(active.count):
+            active.multiplier[k] = max(active.multiplier[k] + search.direction[k], 0.0)
+    return _WRONG
+
+
+@stage
+def search_active_set(qp: QP, model: Model, search: Search, most: int, deadline: float) -> int:
+    """Iterate until the optimum, for `most` iterations, or until the deadline."""
+    active, values, bounds = search.active, qp.values, qp.bounds
+    previous, active.count, search.iterations = active.count, 0, 0
+    clear(qp.w, len(qp.w))
+    if not expand(qp, model):
+        return FAILED
+    clear(flat(search.side), values.size)
+    _measure(bounds, values, search)
+    if _most_violated(bounds, values, search) < 0:
+        return OPTIMAL
+    assign(flat(search.base), 1.0, flat(values), values.size)
+    _start_warm(qp, model, search, previous)
+    while search.iterations < most:
+        if active.count + 2 > len(active.cell):
+            return FAILED
+        if search.iterations > 0 and deadline < math.inf and clock() > deadline:
+            return TIME_LIMIT
+        search.iterations += 1
+        if not _settle(search, qp.w):
+            continue
+        grade = _refine(qp, model, search)
+        cell = _most_violated(bounds, values, search)
+        if cell < 0:
+            return FAILED if grade == _WRONG else OPTIMAL
+        sign = 1.0 if flat(values)[cell] > flat(bounds.upper)[cell] else -1.0
+        if not _enter(qp, model, search, cell, sign, True):
+            # The hard limits are always feasible, so this is rounding or a breakdown.
+            excess = abs(flat(values)[cell] - _limit(bounds, cell, sign))
+            if excess > search.accepted[cell % values.shape[1]]:
+                return FAILED
+            flat(search.side)[cell] = _SET_ASIDE
+    return ITERATION_LIMIT

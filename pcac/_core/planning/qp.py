@@ -1,0 +1,157 @@
+"""The QP of one step, as every numerical solver sees it.
+
+In the whitened forms the cost is ``|w|^2`` plus the slack cost. In the plain form w is u and the
+cost is ``u' H u + 2 f' u``. In all, each cell is an affine function of w. Slack variables, if
+there are any, follow the N others in w.
+"""
+
+import math
+
+from ..._jit import Integers, Matrix, Struct, Vector, flat, kernel, stage
+from ..linalg import all_finite, assign, clear, dot, solve_lower, solve_lower_transposed
+from ..model import Model
+from .bounds import Bounds, input_span, set_first_interval
+from .condensed import Condensed, cancellation, cholesky, gradient, hessian, schur
+from .prediction import Prediction, force, push_forward, respond
+from .riccati import Riccati, recurse_backward, run_adjoint, run_forward
+from .weights import Weights
+
+SCHUR, CHOLESKY, RICCATI, REGULARIZED, PLAIN = range(5)
+OPTIMAL, APPROXIMATE, ITERATION_LIMIT, TIME_LIMIT, FAILED = range(5)
+
+_MOST_CANCELLATION = 1e7
+_RIDGE = 1e-9
+
+
+class QP(Struct):
+    """Everything about one step's problem but the model."""
+
+    weights: Weights
+    bounds: Bounds
+    prediction: Prediction
+    condensed: Condensed
+    riccati: Riccati
+    w: Vector  # (N + slack variables,) the solver's variables
+    u: Vector  # (N,) the chosen inputs that they give
+    y: Vector  # (L p,) the outputs, where soft rows or the Riccati form need them
+    values: Matrix  # (L, 2 m + s) the cells
+    form: int = SCHUR  # the one in use
+    conflict: bool = False  # whether a rate limit gave way
+
+
+@kernel
+def _add_ridge(H: Matrix, bounds: Bounds) -> None:
+    """Add the least multiple of the identity, in units of the input ranges, that H can resolve."""
+    m, largest = len(bounds.u_min), 0.0
+    for i in range(len(H)):
+        largest = max(largest, H[i, i] * input_span(bounds, i % m, 1.0) ** 2)
+    for i in range(len(H)):
+        H[i, i] += _RIDGE * largest / input_span(bounds, i % m, 1.0) ** 2
+
+
+@stage
+def prepare(qp: QP, model: Model, form: int, whiten: bool) -> None:
+    """Build the problem in the given form, or in the Riccati form if that one loses digits.
+
+    Without `whiten`, a well-conditioned problem is left in the plain form.
+    """
+    work, m = qp.condensed, len(qp.bounds.u_min)
+    qp.conflict = set_first_interval(qp.bounds, model.v_past)
+    force(model, qp.prediction)
+    if form != RICCATI:
+        respond(model, qp.prediction, len(qp.u) // m)
+        if form == SCHUR:
+            schur(qp.prediction, qp.weights, work)
+        else:
+            hessian(qp.prediction, qp.weights, work)
+            if form == REGULARIZED:
+                _add_ridge(work.matrix, qp.bounds)
+            cholesky(work)
+        if form != REGULARIZED and cancellation(work.matrix, m) > _MOST_CANCELLATION:
+            form = RICCATI
+    if form == RICCATI:
+        recurse_backward(model, qp.prediction, qp.weights, qp.riccati)
+    else:
+        gradient(qp.prediction, qp.weights, model.v_past, work.linear)
+        if whiten or form == REGULARIZED:
+            solve_lower_transposed(work.matrix, work.linear, len(qp.u))
+        else:
+            hessian(qp.prediction, qp.weights, work)
+            form = PLAIN
+    qp.form = form
+
+
+@stage
+def expand(qp: QP, model: Model) -> bool:
+    """Form u and the cells from w; return whether they are finite."""
+    u, values, bounds = qp.u, qp.values, qp.bounds
+    m, p, slacks = len(bounds.u_min), len(model.ar), bounds.slack_rows.shape[1]
+    if qp.form == RICCATI:
+        run_forward(model, qp.prediction.forcing, qp.riccati, qp.w, u, qp.y)
+    else:
+        assign(u, 1.0, qp.w, len(u))
+        if qp.form != PLAIN:
+            for i in range(len(u)):
+                u[i] -= qp.condensed.linear[i]
+            solve_lower(qp.condensed.matrix, u, len(u))
+        if len(bounds.rows):
+            push_forward(qp.prediction, u, qp.y)
+    for j in range(m):
+        previous = model.v_past[j]
+        for t in range(len(u) // m):
+            values[t, j], values[t, m + j] = u[t * m + j], u[t * m + j] - previous
+            previous = u[t * m + j]
+    for k in range(len(bounds.rows)):
+        for t in range(len(values)):
+            slack = dot(bounds.slack_rows[k], qp.w[len(u) + t * slacks :], slacks)
+            output = dot(bounds.rows[k], qp.y[t * p :], p)
+            values[t, 2 * m + k] = output + math.sqrt(bounds.softness) * slack
+    return all_finite(flat(values))
+
+
+@kernel
+def _output_slope(prediction: Prediction, row: Vector, t: int, out: Vector) -> None:
+    """Write the slope of ``row . y_t`` in the chosen inputs."""
+    m, p = len(prediction.held), len(row)
+    chosen = len(out) // m
+    for i in range(min(t + 1, chosen)):
+        response = prediction.responses if i < chosen - 1 else prediction.held
+        for j in range(m):
+            out[i * m + j] = dot(row, response[j][(t - i) * p :], p)
+
+
+@stage
+def constraint_row(qp: QP, model: Model, cell: int, out: Vector) -> int:
+    """Write the slope of a cell in w; return the length of what is not zero."""
+    bounds, size, width = qp.bounds, len(qp.u), qp.values.shape[1]
+    m, slacks, t, column = (
+        len(bounds.u_min),
+        bounds.slack_rows.shape[1],
+        cell // width,
+        cell % width,
+    )
+    length = min((t + 1) * m, size)
+    clear(out, len(out))
+    if qp.form == RICCATI:
+        run_adjoint(model, qp.riccati, t, column, bounds.rows, out)
+    else:
+        if column < 2 * m:
+            out[t * m + column % m] = 1.0
+            if column >= m and t > 0:
+                out[(t - 1) * m + column - m] = -1.0
+        else:
+            _output_slope(qp.prediction, bounds.rows[column - 2 * m], t, out[:size])
+        if qp.form != PLAIN:
+            solve_lower_transposed(qp.condensed.matrix, out, length)
+    if column < 2 * m or slacks == 0:
+        return length
+    on_slack = bounds.slack_rows[column - 2 * m]
+    assign(out[size + t * slacks :], math.sqrt(bounds.softness), on_slack, slacks)
+    return size + (t + 1) * slacks
+
+
+@stage
+def constraint_matrix(qp: QP, model: Model, cells: Integers, out: Matrix) -> None:
+    """Write one `constraint_row` for each cell."""
+    for k in range(len(cells)):
+        constraint_row(qp, model, cells[k], out[k])

@@ -1,0 +1,169 @@
+"""Screen a sample, build its regressor and keep the history."""
+
+import math
+
+from .._jit import Matrix, Struct, Vector, kernel, stage
+from .linalg import assign, dot, push
+
+LEARNED, HELD, DROPPED, OUTLIER = range(4)
+ZERO, STEADY, UNKNOWN = range(3)  # what came before the first sample
+LARGEST_SAMPLE = 1e100  # squares of anything larger could overflow
+
+_RATE = 0.01  # of the running means
+_SETTLED = 20  # errors to see before any is called an outlier
+_FEWEST_WHOLE_ROWS = 0.5
+_YIELD = 1.2
+
+
+class Stream(Struct):
+    """An identifier's signals. The estimator sees ``(signal - center) * gain``."""
+
+    order: int
+    feedthrough: bool
+    before: int  # `ZERO`, `STEADY` or `UNKNOWN`
+    given_center: Vector  # (p + m + d,) NaN: to be taken from the first sample
+    centered: bool  # whether any centre may be other than zero
+    initial: Matrix  # (0 or p, size) the initial estimate, scaled but not centred
+    threshold: float  # an error of this many times the usual is an outlier
+    max_outliers: int
+    through_gaps: bool
+    gain: Vector  # (size,) one over the scale, negative for outputs
+    center: Vector  # (size,)
+
+    y: Vector  # (p,) the new measurement; bad channels are replaced by their prediction
+    v: Vector  # (m + d,) the new input and disturbance
+    history: Vector  # (size,) the regressor's samples in the user's units
+    phi: Vector  # (size,) the regressor, scaled
+    target: Vector  # (p,) the measurement, scaled
+    error: Vector  # (p,) one-step error in the user's units
+    variance: Vector  # (p,) its running mean square
+    plausible: Vector  # (p,) a larger error is rejected, however many came before it
+
+    sample: int = HELD  # what became of the last sample
+    started: bool = False
+    learning: bool = True
+    unknown: int = 0  # samples until the history is all real
+    filled: int = 0  # samples until no predicted output is left in it
+    whole: float = 1.0  # recent share of rows without predicted outputs
+    errors: int = 0  # seen by `variance`
+    outliers: int = 0  # in a row
+
+
+@kernel
+def usable_inputs(stream: Stream, u: Vector, d: Vector) -> bool:
+    """Tell whether an input and a disturbance are finite, and small enough to square."""
+    gain, usable = stream.gain[stream.order * len(stream.y) :], True
+    for j in range(len(stream.v)):
+        usable &= abs((u[j] if j < len(u) else d[j - len(u)]) * gain[j]) <= LARGEST_SAMPLE / 2
+    return usable
+
+
+@stage
+def place(stream: Stream, theta: Matrix, at_rest: bool) -> None:
+    """Take the centres and the history from the new sample, and centre the initial estimate."""
+    p, width, size = len(stream.y), len(stream.v), len(stream.phi)
+    start = stream.order * p
+    end = start + (stream.order + stream.feedthrough) * width
+    for i in range(end):
+        channel = i % p if i < start else p + (i - start) % width
+        first = stream.y[channel] if i < start else stream.v[channel - p]
+        given = stream.given_center[channel]
+        stream.center[i] = first if math.isnan(given) else given
+        stream.history[i] = first if at_rest else stream.center[i]
+    for a in range(len(stream.initial)):
+        assign(theta[a], 1.0, stream.initial[a], size)
+        if size > end:
+            theta[a, end] += stream.center[a] * stream.gain[a]
+            for i in range(end):
+                theta[a, end] += theta[a, i] * stream.gain[i] * stream.center[i]
+
+
+@kernel
+def _start(stream: Stream, theta: Matrix) -> None:
+    """Wait for a whole sample, and take the operating point from it."""
+    whole, placed = True, stream.before != ZERO
+    for a in range(len(stream.y)):
+        whole &= abs(stream.y[a] * stream.gain[a]) <= LARGEST_SAMPLE / 2
+    for i in range(len(stream.given_center)):
+        placed |= math.isnan(stream.given_center[i])
+    if whole:
+        stream.started = True
+        if placed:
+            place(stream, theta, stream.before != ZERO)
+            stream.filled = 0
+        stream.unknown = stream.order if stream.before == UNKNOWN else 0
+    elif stream.before != ZERO:
+        for a in range(len(stream.y)):
+            stream.y[a] = math.nan
+
+
+@kernel
+def _judge_outputs(stream: Stream, theta: Matrix) -> int:
+    """Form the one-step error, and put the prediction in place of a bad measurement."""
+    y = stream.y
+    judging = stream.errors >= _SETTLED and stream.outliers < stream.max_outliers
+    dropped = outlier = surprise = False
+    for a in range(len(y)):
+        scale, center = -1.0 / stream.gain[a], stream.center[a]
+        predicted = dot(theta[a], stream.phi, len(stream.phi))
+        if not abs(predicted) <= LARGEST_SAMPLE:
+            predicted = -stream.phi[a]
+        stream.target[a] = (y[a] - center) / scale
+        stream.error[a] = (stream.target[a] - predicted) * scale
+        missing = not abs(stream.target[a]) <= LARGEST_SAMPLE
+        # The floor keeps rounding errors on noise-free data from counting.
+        usual = math.sqrt(stream.variance[a]) + 1e-9 * scale * abs(predicted)
+        far = abs(stream.error[a]) > stream.threshold * usual
+        wild = abs(stream.error[a]) > stream.plausible[a] and not missing
+        if wild:  # but what persists is believed in the end
+            stream.plausible[a] *= _YIELD
+        if missing or wild or (far and judging):
+            y[a] = center + scale * predicted
+            outlier |= not missing
+        if missing:
+            stream.error[a] = math.nan
+        dropped |= missing
+        surprise |= far
+    if not dropped:
+        stream.outliers = stream.outliers + 1 if surprise else 0
+    return DROPPED if dropped else OUTLIER if outlier else LEARNED
+
+
+@kernel
+def _judge_row(stream: Stream, sample: int) -> int:
+    """Hold back rows whose history is not real, unless that would starve the estimator."""
+    whole = stream.filled == 0
+    stream.whole += _RATE * (whole - stream.whole)
+    stream.filled = max(stream.filled - 1, 0)
+    if sample != LEARNED:
+        stream.filled = stream.order
+        return sample
+    if stream.unknown > 0:
+        stream.unknown -= 1
+        return HELD
+    stream.errors += 1
+    rate = max(1.0 / stream.errors, 5 * _RATE)
+    for a in range(len(stream.y)):
+        stream.variance[a] += rate * (stream.error[a] ** 2 - stream.variance[a])
+    usable = whole or stream.whole < _FEWEST_WHOLE_ROWS or stream.through_gaps
+    return LEARNED if usable and stream.learning else HELD
+
+
+@stage
+def screen(stream: Stream, theta: Matrix, y: Vector, u: Vector, d: Vector) -> None:
+    """Take in a sample. Afterwards `sample` says whether to learn from `phi` and `target`."""
+    history, phi, center, gain = stream.history, stream.phi, stream.center, stream.gain
+    start, width = stream.order * len(y), len(stream.v)
+    assign(stream.y, 1.0, y, len(y))
+    for j in range(width):
+        stream.v[j] = u[j] if j < len(u) else d[j - len(u)]
+    if not stream.started:
+        _start(stream, theta)
+    if stream.feedthrough:
+        push(history[start:], stream.v, (stream.order + 1) * width)
+    for i in range(len(phi)):
+        phi[i] = (history[i] - center[i]) * gain[i]
+    stream.sample = _judge_row(stream, _judge_outputs(stream, theta))
+    push(history, stream.y, start)
+    if not stream.feedthrough:
+        push(history[start:], stream.v, stream.order * width)

@@ -1,0 +1,1 @@
+"""Kernels that make the decisions of `PCAC.auto`."""

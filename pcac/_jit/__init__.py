@@ -1,0 +1,24 @@
+"""What the compiled layer is written with: its types, decorators and primitives."""
+
+from .kernels import Kernel, bind, kernel, stage, vectorized
+from .memory import Array, Integers, Matrix, Stack, Struct, Vector, buffer, filled
+from .primitives import clock, flat, lapack_cholesky
+
+__all__ = [
+    "Array",
+    "Integers",
+    "Kernel",
+    "Matrix",
+    "Stack",
+    "Struct",
+    "Vector",
+    "bind",
+    "buffer",
+    "clock",
+    "filled",
+    "flat",
+    "kernel",
+    "lapack_cholesky",
+    "stage",
+    "vectorized",
+]

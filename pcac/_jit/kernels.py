@@ -1,0 +1,234 @@
+"""How kernels are compiled, linked and called.
+
+A `stage` is compiled on its own, together with the kernels under it, and is cached on disk.
+Other stages call it through a slot that holds its address, so each is compiled once.
+"""
+
+import ctypes
+import inspect
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property, partial, update_wrapper
+from pathlib import Path
+from types import FunctionType
+from typing import Any, TypeVar, cast
+
+import numba
+from llvmlite import binding, ir
+from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.typing.templates import ConcreteTemplate
+from numba.extending import lower_builtin, typeof_impl
+
+from .cache import Seal, digest
+from .lowering import numba_type
+from .memory import Struct, View, check_array, kind_of
+from .shortcuts import compile_for_linking, for_entry
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+COMPILING = not numba.config.DISABLE_JIT
+
+
+class _Notice(event.Listener):
+    """Explains the wait of a first start."""
+
+    said = False
+
+    def on_start(self, _: Any) -> None:
+        if not self.said and sys.stderr is not None:
+            message = (
+                "pcac: compiling its kernels, which takes up to a minute; they are then cached"
+            )
+            print(message, file=sys.stderr, flush=True)
+        self.said = True
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+_NOTICE = _Notice()
+
+
+class Kernel:
+    """A function of the compiled layer. Its annotations are its one signature."""
+
+    def __init__(self, function: Any, is_stage: bool = False, **options: Any) -> None:
+        update_wrapper(self, function)
+        self.function, self.is_stage = function, is_stage
+        self.parameters = {k: kind_of(v) for k, v in inspect.get_annotations(function).items()}
+        self.result = self.parameters.pop("return")
+        self._options = {"error_model": "numpy", **options}
+        self._symbol = f"{function.__module__}.{function.__name__}"
+
+    def __reduce__(self) -> str:
+        return self.function.__name__
+
+    def __call__(self, *args: Any) -> Any:
+        """Run it, checking the arguments. `bind` is faster."""
+        if COMPILING:
+            self.check(args)
+        return self._ready(*args)
+
+    def check(self, args: tuple[Any, ...]) -> None:
+        """Refuse leading arguments that compiled code would misread."""
+        for (name, kind), value in zip(self.parameters.items(), args, strict=False):
+            if isinstance(kind, View):
+                check_array(name, value, kind)
+            elif _is_struct(kind) and type(value) is not kind:
+                raise TypeError(f"{name} must be a {kind}")
+
+    @cached_property
+    def _ready(self) -> Callable[..., Any]:
+        return self.load(None)
+
+    @cached_property
+    def calls(self) -> dict[str, "Kernel"]:
+        """The kernels that this one names. A field of the same name counts too, harmlessly."""
+        names = self.function.__globals__
+        found = (name for name in self.function.__code__.co_names if name in names)
+        kernels = {name: names[name] for name in found if isinstance(names[name], Kernel)}
+        return {name: callee for name, callee in kernels.items() if callee is not self}
+
+    def stages(self) -> Iterator["Kernel"]:
+        """Yield the stages that this kernel calls, itself or through the kernels under it."""
+        for callee in self.calls.values():
+            yield from (callee,) if callee.is_stage else callee.stages()
+
+    def load(self, structs: set[type] | None) -> Callable[..., Any]:
+        """Return the entry point, once every stage that it can reach is ready.
+
+        A stage cannot be reached if it takes a kind of struct that is not among `structs`.
+        """
+        if not COMPILING:
+            return self.function
+        for callee in dict.fromkeys(self.stages()):
+            callee.prepare_slot(structs)
+        return self._entry
+
+    def prepare_slot(self, structs: set[type] | None) -> None:
+        """Make this stage's slot, which callers need even if it stays empty, and fill it."""
+        if self._slot is not None and self._reachable(structs):
+            self.load(structs)
+
+    def _reachable(self, structs: set[type] | None) -> bool:
+        return structs is None or set(filter(_is_struct, self.parameters.values())) <= structs
+
+    def leads_to(self, names: Iterable[str]) -> bool:
+        """Tell whether a kernel of one of these names is called, however indirectly."""
+        return any(name in names or callee.leads_to(names) for name, callee in self.calls.items())
+
+    def load_with(self, structs: set[type], stand_ins: dict[str, Any]) -> Callable[..., Any]:
+        """Like `load`, but the way down to the kernels that are stood in for runs in Python."""
+        if not self.leads_to(stand_ins):
+            return self.load(structs) if self._reachable(structs) else self
+        calls = {
+            k: v.load_with(structs, stand_ins) for k, v in self.calls.items() if k not in stand_ins
+        }
+        return _copy(self.function, calls | stand_ins)
+
+    @cached_property
+    def _signature(self) -> Any:
+        return numba_type(self.result)(*map(numba_type, self.parameters.values()))
+
+    @cached_property
+    def _slot(self) -> ctypes.c_void_p:
+        slot = ctypes.c_void_p()
+        binding.add_symbol(self._symbol, ctypes.addressof(slot))
+        return slot
+
+    @cached_property
+    def _entry(self) -> Callable[..., Any]:
+        """Compile a form that Python and other stages can call, or fetch it from the cache."""
+        function, source = _copy(self.function, {}), Path(self.function.__code__.co_filename)
+        function.__qualname__ += f"-{digest(source):08x}"  # it names the cache files
+        options = self._options | for_entry() | {"nogil": True}
+        with global_compiler_lock, event.install_listener("numba:compile", _NOTICE):
+            try:
+                dispatcher = numba.njit(cache=True, **options)(function)
+                seal = Seal(dispatcher.stats.cache_path, f"{source.stem}.{function.__name__}")
+                if not seal.intact():
+                    seal.discard()
+                dispatcher.compile(self._signature)
+                if dispatcher.stats.cache_misses:
+                    seal.close()
+            except (RuntimeError, OSError):  # nowhere to keep a cache
+                dispatcher = numba.njit(**options)(function)
+                dispatcher.compile(self._signature)
+        self._compiled = compiled = dispatcher.overloads[self._signature.args]
+        name = compiled.fndesc.llvm_func_name
+        self._slot.value = compiled.library.get_pointer_to_function(name)
+        return compiled.entry_point
+
+    @cached_property
+    def _linkable(self) -> Any:
+        """Compile a form that becomes part of the stages that use it."""
+        return compile_for_linking(self.function, self._signature, self._options)
+
+    def _emit_call(self, context: Any, builder: Any, call: Any, args: Any) -> Any:
+        if self.is_stage:
+            pointer = context.call_conv.get_function_type(call.return_type, call.args).as_pointer()
+            slot = builder.module.globals.get(self._symbol)
+            callee = builder.load(slot or ir.GlobalVariable(builder.module, pointer, self._symbol))
+        else:
+            context.add_linking_libs([self._linkable.library])
+            callee = context.declare_function(builder.module, self._linkable.fndesc)
+        # No kernel raises, so the status is not looked at.
+        return context.call_conv.call_function(builder, callee, call.return_type, call.args, args)[
+            1
+        ]
+
+    @cached_property
+    def type_in_numba(self) -> Any:
+        """The type of this kernel's name in another kernel."""
+        lower_builtin(self, *self._signature.args)(lambda *args: self._emit_call(*args))
+        template = type("Call", (ConcreteTemplate,), {"key": self, "cases": [self._signature]})
+        return numba.types.Function(template)
+
+
+typeof_impl.register(Kernel)(lambda kernel, context: kernel.type_in_numba)
+
+
+def _is_struct(kind: Any) -> bool:
+    return isinstance(kind, type) and issubclass(kind, Struct)
+
+
+def _copy(function: Any, replaced: dict[str, Any]) -> Any:
+    return FunctionType(function.__code__, function.__globals__ | replaced, function.__name__)
+
+
+def stage(function: _Function) -> _Function:
+    """Compile on its own, with strict IEEE arithmetic."""
+    return cast(_Function, Kernel(function, is_stage=True))
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile into the stages that call it, with strict IEEE arithmetic."""
+    return cast(_Function, Kernel(function))
+
+
+def vectorized(function: _Function) -> _Function:
+    """Compile an inner loop whose sums may be reordered; NaN and infinity keep their meaning.
+
+    What it writes through one argument, it must not touch through another.
+    """
+    return cast(_Function, Kernel(function, fastmath={"reassoc", "contract"}, forceinline=True))
+
+
+class _Bound(partial[Any]):
+    source: Kernel
+    stand_ins: dict[str, Any]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(bind, **self.stand_ins), (self.source, *self.args)
+
+
+def bind(function: Any, *args: Any, **stand_ins: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a kernel now and fix its leading arguments. Later arguments are not checked.
+
+    `stand_ins` are Python functions to call in place of the kernels so named.
+    """
+    function.check(args)
+    structs = {type(part) for arg in args if isinstance(arg, Struct) for part in arg.parts()}
+    bound = _Bound(function.load_with(structs, stand_ins), *args)
+    bound.source, bound.stand_ins = function, stand_ins
+    return bound

@@ -1,0 +1,44 @@
+"""Private parts of numba that save time. Without them kernels still work, more slowly."""
+
+from contextlib import suppress
+from typing import Any
+
+import numba
+from numba.core import codegen, compiler
+from numba.core.registry import cpu_target
+
+_LIBRARY: Any = getattr(codegen, "JITCodeLibrary", object)
+_LAST_PASSES = ("_optimize_final_module", "_finalize_final_module")
+
+
+class _Unfinished(_LIBRARY):
+    """Code that is only ever linked into a stage, which is optimised and assembled as a whole."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+def for_entry() -> dict[str, Any]:
+    """Return options for a function that Python calls."""
+    return {"no_cfunc_wrapper": True} if hasattr(cpu_target.options, "no_cfunc_wrapper") else {}
+
+
+def compile_for_linking(function: Any, signature: Any, options: dict[str, Any]) -> Any:
+    """Compile a function that only kernels call, and return numba's result."""
+    if all(hasattr(_LIBRARY, name) for name in _LAST_PASSES):
+        with suppress(AttributeError, KeyError, TypeError):  # numba has changed
+            return _compile_unfinished(function, signature, options)
+    return numba.njit(signature, **options)(function).overloads[signature.args]
+
+
+def _compile_unfinished(function: Any, signature: Any, options: dict[str, Any]) -> Any:
+    flags, typing, target = compiler.Flags(), cpu_target.typing_context, cpu_target.target_context
+    cpu_target.options.parse_as_flags(flags, options | {"nopython": True})
+    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+    flags.noalias = bool(options.get("fastmath"))  # as `vectorized` promises
+    library = _Unfinished(target.codegen(), function.__name__)
+    parts = function, signature.args, signature.return_type, flags
+    return compiler.compile_extra(typing, target, *parts, {}, library)

@@ -1,0 +1,207 @@
+"""One user's workspace of an `MPC`: the planner's memory, and any outside solver."""
+
+import copy
+import math
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks
+from .._core.planning.active_set import Search
+from .._core.planning.condensed import GROUP, Condensed
+from .._core.planning.interior_point import Interior
+from .._core.planning.planner import Planner, Solver, plan
+from .._core.planning.prediction import Prediction
+from .._core.planning.qp import QP, RICCATI
+from .._core.planning.riccati import Riccati
+from .._core.planning.working_set import WorkingSet
+from .._jit import Array, bind, buffer, filled
+from .._stored import Stored
+from ..files import State
+from ..identification._workspace import make_model
+from ._blueprint import Blueprint
+
+STATUS_NAMES = ("optimal", "approximate", "iteration_limit", "time_limit", "failed")
+_ROOM = checks.MEMORY_LIMIT // 16  # doubles for each of the solver's two methods
+
+
+def _make_qp(blueprint: Blueprint) -> QP:
+    sizes, settings, q = blueprint.sizes, blueprint.settings, blueprint.weights.reference.shape[2]
+    m, p, horizon, span = sizes.m, sizes.p, settings.horizon, sizes.order * sizes.p
+    size, length, width = m * settings.control_horizon, horizon * p, 2 * m + span + 1
+    return QP(
+        weights=copy.deepcopy(blueprint.weights),
+        bounds=copy.deepcopy(blueprint.bounds),
+        prediction=Prediction(
+            reference=buffer(horizon, q),
+            disturbance=buffer(horizon, sizes.d),
+            forcing=buffer(length),
+            responses=buffer(m + 1, length),
+            held=buffer(m, length),
+            sequence=buffer(length),
+            weighted=buffer(length),
+        ),
+        condensed=Condensed(
+            matrix=buffer(size * (blueprint.form != RICCATI), size),
+            linear=buffer(size),
+            generator=buffer(2 * q + m + GROUP, horizon * m),
+            factors=buffer(2 * q),
+        ),
+        riccati=Riccati(
+            gains=buffer(settings.control_horizon, m, width),
+            tableau=buffer(2, q + 3 * m + span, width),
+            state=buffer(length + span + p),
+            on_inputs=buffer(m),
+            factors=buffer(m),
+        ),
+        w=buffer(blueprint.variables),
+        u=buffer(size),
+        y=buffer(length),
+        values=buffer(*blueprint.bounds.lower.shape),
+    )
+
+
+def _integers(size: int) -> Array:
+    return buffer(size, dtype=np.int64)
+
+
+def _make_search(qp: QP) -> Search:
+    (horizon, width), size = qp.values.shape, len(qp.w)
+    # Hard members are independent, so there are no more of them than variables.
+    most = min(size + horizon * np.count_nonzero(qp.bounds.compliance), _cells(qp)) + 3
+    capacity = min(most, int(math.sqrt(_ROOM + size**2 / 4) - size / 2))
+    active = WorkingSet(
+        cell=_integers(capacity),
+        sign=buffer(capacity),
+        room=buffer(capacity),
+        multiplier=buffer(capacity),
+        slot=filled(np.arange(capacity), np.int64),
+        length=_integers(capacity),
+        rows=buffer(capacity, size),
+        factor=buffer(capacity, capacity),
+        cosines=buffer(capacity),
+        sines=buffer(capacity),
+    )
+    return Search(
+        active=active,
+        base=buffer(horizon, width),
+        side=buffer(horizon, width),
+        span=buffer(width),
+        aimed=buffer(width),
+        accepted=buffer(width),
+        direction=buffer(capacity),
+    )
+
+
+def _cells(qp: QP) -> int:
+    """Count the cells that may have a limit."""
+    return len(qp.values) * len(qp.bounds.limited)
+
+
+def _make_interior(qp: QP) -> Interior | None:
+    count, size = _cells(qp), len(qp.w)
+    if not count or (count + size) * size > _ROOM:
+        return None
+    per_side = ("sign", "room", "compliance", "gap", "multiplier", "residual", "stiffness")
+    vectors: dict[str, Any] = {
+        k: buffer(2 * count) for k in (*per_side, "gap_step", "multiplier_step")
+    }
+    return Interior(
+        rows=buffer(count, size),
+        length=_integers(count),
+        per_row=buffer(count),
+        normal=buffer(size, size),
+        step=buffer(size),
+        row=_integers(2 * count),
+        **vectors,
+    )
+
+
+class Workspace:
+    """A `planner` and a `model`, and the kernel `plan` bound to them."""
+
+    def __init__(self, blueprint: Blueprint) -> None:
+        sizes = blueprint.sizes
+        self.model = make_model(sizes.order, sizes.p, sizes.m + sizes.d)
+        self._build(blueprint)
+
+    def _build(self, blueprint: Blueprint) -> None:
+        self.blueprint, settings, qp = blueprint, blueprint.settings, _make_qp(blueprint)
+        self.stand_ins: dict[str, Callable[..., Any]] = {}
+        solver = None
+        if settings.solver == "auto":
+            solver = Solver(search=_make_search(qp), interior=_make_interior(qp))
+        else:
+            module = import_module(f"._{settings.solver}", __package__)
+            self.stand_ins["solve"] = getattr(module, settings.solver.upper())()
+        self.planner = Planner(
+            qp=qp,
+            solver=solver,
+            inputs=buffer(settings.horizon, blueprint.sizes.m),
+            form=blueprint.form,
+            max_iterations=min(settings.max_iterations or 0, 2**31 - 1),
+            time_limit=settings.time_limit or math.inf,
+        )
+        self.plan = bind(plan, self.planner, self.model, **self.stand_ins)
+        self._reference, self._scalar = buffer(1, qp.prediction.reference.shape[1]), 0.0
+        self._vector = buffer(*self._reference.shape)
+
+    def adopt(self, blueprint: Blueprint) -> None:
+        """Take on new weights and limits, keeping the warm start where the layout allows."""
+        before = self.planner
+        if blueprint.layout() == self.blueprint.layout():
+            self.blueprint = blueprint
+            before.qp.weights.overwrite(blueprint.weights)
+            before.qp.bounds.overwrite(blueprint.bounds)
+        else:
+            self._build(blueprint)
+            self.planner.inputs[...], self.planner.has_plan = before.inputs, before.has_plan
+
+    def reset(self) -> None:
+        """Forget the last plan."""
+        self._build(self.blueprint)
+
+    def reference(self, r: ArrayLike) -> Array:
+        """Return a scalar, a vector or a preview as rows. A vector may still hold NaN."""
+        if isinstance(r, float | int) and r == self._scalar:
+            return self._reference
+        if type(r) is np.ndarray and r.shape == self._vector.shape[1:] and r.dtype.kind == "f":
+            self._vector[...] = r
+            return self._vector
+        values = checks.preview("r", r, *self.planner.qp.prediction.reference.shape)
+        if values.ndim == 0:
+            self._reference[...] = self._scalar = float(values)
+            return self._reference
+        rows = np.empty((len(values) if values.ndim == 2 else 1, self._vector.size))
+        rows[...] = values
+        return rows
+
+    def store(self) -> State:
+        """Return the last plan, and the limits that bound it."""
+        planner, cells, signs = self.planner, np.zeros(0, int), np.zeros(0)
+        if planner.solver is not None:
+            active = planner.solver.search.active
+            cells, signs = active.cell[: active.count], active.sign[: active.count]
+        stage, column = np.divmod(cells, planner.qp.values.shape[1])
+        binding = {"stage": stage, "column": column, "sign": signs}
+        return {"exists": planner.has_plan, "u": planner.inputs, "binding": binding}
+
+    def restore(self, stored: Stored) -> None:
+        """Undo `store`."""
+        planner, binding = self.planner, stored.table("binding")
+        planner.has_plan = stored.flag("exists")
+        stored.fill("u", planner.inputs)
+        if planner.solver is not None:
+            active, (horizon, width) = planner.solver.search.active, planner.qp.values.shape
+            shape = (len(binding.values["sign"]),)
+            stage = binding.array("stage", shape, 0, horizon - 1).astype(int)
+            column = binding.array("column", shape, 0, width - 1).astype(int)
+            sign = np.where(binding.array("sign", shape, -1, 1) > 0, 1, -1)
+            count = active.count = min(len(sign), len(active.cell) - 1)
+            active.cell[:count], active.sign[:count] = (
+                (stage * width + column)[:count],
+                sign[:count],
+            )
