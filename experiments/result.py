@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from pcac._files import PathLike, atomic, read_archive, write_archive
-from pcac._jit import Array
+from pcac import checks
+from pcac.files import PathLike, atomic, read_archive, write_archive
 
 from ._output import claim, write_csv, write_json, write_text
+from ._types import Array
 from .plots import plot_run
 from .summary import describe
 
 __all__ = ["Result"]
 
 _FORMAT_VERSION = 1
+OUTCOMES = ("completed", "interrupted", "diverged", "error")
 FILES = ("result.pcac", "summary.json", "timeseries.csv", "figure.png", "scenario.toml")
 
 
@@ -90,7 +92,9 @@ class Result:
         """Read a result from its folder, or from its ``result.pcac``."""
         file = Path(path, "result.pcac") if Path(path).is_dir() else path
         with read_archive(file, "result", _FORMAT_VERSION) as state:
-            return cls(**state)
+            result = cls(**state)
+            _check(result)
+        return result
 
     def export(self, path: PathLike, force: bool = False) -> None:
         """Write the series as ``.csv`` or MATLAB's ``.mat``; `force` replaces the file."""
@@ -121,3 +125,44 @@ class Result:
                 header += named.get(name) or [f"{name}{j + 1}" for j in range(values.shape[1])]
                 columns += list(values.T)
         write_csv(path, header, zip(*(column.tolist() for column in columns), strict=True))
+
+
+def _check(result: Result) -> None:
+    """Refuse a result that could not be printed, drawn or exported."""
+    series, description, summary = result.series, result.description, result.summary
+    (steps, m), p = np.shape(series["u"]), np.shape(series["y"])[1]
+    tracked = description["tracked"] = checks.finite("tracked", description["tracked"])
+    widths = {"u": m, "u_min": m, "u_max": m, "y": p, "prediction_error": p, "r": len(tracked)}
+    if tracked.shape[1:] != (p,) or not m or not p:
+        raise ValueError(f"{m} inputs and {p} outputs do not fit the tracked outputs")
+    for name, values in {**dict.fromkeys(widths), **series}.items():
+        expected: tuple[int, ...] = (steps, widths[name]) if name in widths else (steps,)
+        if name == "baseline":  # it may have ended early
+            expected = (min(len(series[name]), steps), p)
+        if not isinstance(values, np.ndarray) or values.shape != expected:
+            raise ValueError(f"the series {name} is not an array of shape {expected}")
+        if len(expected) == 2 and values.dtype.kind != "f":
+            raise ValueError(f"the series {name} does not hold numbers")
+    checks.real("dt", description["dt"], 1e-100, 1e100)
+    for key, count in (("input_labels", m), ("output_labels", p)):
+        if [type(label) for label in description[key]] != [str] * count:
+            raise ValueError(f"{key} is not a list of {count} texts")
+    if "truss" in description:
+        _check_truss(description["truss"])
+    if summary["steps"] != steps or not isinstance(summary["name"], str):
+        raise ValueError("the summary is not that of the series")
+    checks.choice("outcome", summary["outcome"], OUTCOMES)
+    if summary["attenuation_db"] is not None:
+        checks.finite("attenuation_db", summary["attenuation_db"]).item()
+    if not isinstance(result.scenario, str | None):
+        raise ValueError("the scenario is not text")
+    describe(summary), summary["baseline"]
+
+
+def _check_truss(truss: dict[str, Array]) -> None:
+    nodes = checks.finite("nodes", truss["nodes"])
+    for part in ("bars", "actuators", "sensors", "disturbance_nodes"):
+        numbers = truss[part]
+        known = numbers.dtype.kind == "i" and ((numbers >= 1) & (numbers <= len(nodes))).all()
+        if not known or nodes.shape[1:] != (2,) or numbers.ndim != 1 + (part == "bars"):
+            raise ValueError(f"the truss's {part} do not fit its nodes")
