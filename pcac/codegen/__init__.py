@@ -1,0 +1,1 @@
+"""From the compiled layer to C."""

@@ -1,0 +1,45 @@
+"""What things are called in C."""
+
+import re
+
+from .._jit import Kernel
+from .._jit.memory import Kind, View
+
+_SCALARS: dict[Kind, str] = {None: "void", int: "int64_t", float: "double", bool: "bool"}
+_VIEWS = {1: "Vector", 2: "Matrix", 3: "Stack"}
+# Legal in Python, but taken in C or C++.
+_TAKEN = re.compile(
+    "auto|case|char|const|default|delete|do|double|enum|extern|goto|inline|long|new|operator|"
+    "private|public|register|restrict|short|signed|sizeof|static|struct|switch|template|this|"
+    "typedef|union|unsigned|void|volatile|exp|log|pow|sqrt|fabs|floor|square"
+)
+
+
+def c_name(name: str) -> str:
+    """Return the name of a variable or a field."""
+    return f"{name}_" if _TAKEN.fullmatch(name) else name
+
+
+def function_name(kernel: Kernel) -> str:
+    """Return a kernel's name, after that of its file."""
+    return f"{kernel.function.__module__.rpartition('.')[2]}_{kernel.function.__name__.lstrip('_')}"
+
+
+def type_name(kind: Kind) -> str:
+    """Return a type's own name: that of a scalar, a view or a struct."""
+    if isinstance(kind, View):
+        if kind.item is float:
+            return _VIEWS[kind.ndim]
+        return "Integers" if kind.item is int else f"{kind.item.__name__}List"
+    return _SCALARS.get(kind) or kind.__name__  # type: ignore[union-attr]
+
+
+def is_struct(kind: Kind) -> bool:
+    """Tell whether values of this kind are pointers to a struct."""
+    return isinstance(kind, type) and kind not in _SCALARS
+
+
+def declare(kind: Kind, name: str, prefix: str = "") -> str:
+    """Return a declaration; `prefix` goes before the names of our own types."""
+    own = prefix * (kind not in _SCALARS)
+    return f"{own}{type_name(kind)} {'*' * is_struct(kind)}{name}"
