@@ -56,14 +56,14 @@ class Simulated:
         self._noise = vector("noise", noise, n_outputs)
         if (self._noise < 0).any():
             raise ValueError(f"noise is {noise!r}; give an RMS of at least 0")
-        self._random = np.random.default_rng(whole("seed", seed, 0))
-        self._steps = 0
+        self.random = np.random.default_rng(whole("seed", seed, 0))
+        self.steps = 0
 
     def step(self, u: ArrayLike) -> Array:
         """Apply u_k, shape (n_inputs,), for one sample and return y_k, shape (n_outputs,)."""
         y = self._advance(vector("u", u, self.n_inputs))
-        self._steps += 1
-        return y + self._noise * self._random.standard_normal(self.n_outputs)
+        self.steps += 1
+        return y + self._noise * self.random.standard_normal(self.n_outputs)
 
     def _advance(self, u: Array) -> Array:
         raise NotImplementedError
@@ -71,6 +71,6 @@ class Simulated:
     def take_over(self, earlier: Any) -> None:
         """Go on from another plant's clock, random stream and (if it is as large) state."""
         if isinstance(earlier, Simulated):
-            self._steps, self._random = earlier._steps, earlier._random
+            self.steps, self.random = earlier.steps, earlier.random
             if earlier.state.shape == self.state.shape:
                 self.state = earlier.state.copy()

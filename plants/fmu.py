@@ -40,7 +40,7 @@ class FMUPlant:
             import fmpy
         except ImportError as error:
             raise ImportError("an FMU needs FMPy: pip install fmpy") from error
-        self.dt, self._steps, file = positive("dt", dt), 0, os.fspath(file)
+        self.dt, self.steps, file = positive("dt", dt), 0, os.fspath(file)
         try:
             description = fmpy.read_model_description(file)
         except Exception as error:  # FMPy raises many kinds
@@ -73,8 +73,8 @@ class FMUPlant:
             raise ValueError("the FMU is closed; build a new FMUPlant")
         self._set(self._inputs, vector("u", u, self.n_inputs).tolist())
         y = np.array(self._get(self._outputs))
-        self._fmu.doStep(self._steps * self.dt, self.dt)
-        self._steps += 1
+        self._fmu.doStep(self.steps * self.dt, self.dt)
+        self.steps += 1
         return y
 
     def close(self) -> None:

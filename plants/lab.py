@@ -36,8 +36,8 @@ class HeaterLab:
             import tclab
         except ImportError as error:
             raise ImportError("HeaterLab needs the tclab package: pip install tclab") from error
-        self.dt, self._simulated, self._steps = positive("dt", dt), port is None, 0
-        self._random = random.Random(seed).getstate()
+        self.dt, self._simulated, self.steps = positive("dt", dt), port is None, 0
+        self.random = random.Random(seed).getstate()
         with contextlib.redirect_stdout(io.StringIO()):
             self._lab = tclab.TCLabModel(synced=False) if port is None else tclab.TCLab(port)
         if self._simulated:
@@ -50,20 +50,20 @@ class HeaterLab:
         self._lab.Q2(second)
         with self._own_noise():
             y = np.array([self._lab.T1, self._lab.T2])
-        self._steps += 1
+        self.steps += 1
         if self._simulated:
-            self._lab.update(self._steps * self.dt)
+            self._lab.update(self.steps * self.dt)
         return y
 
     @contextlib.contextmanager
     def _own_noise(self) -> Iterator[None]:
         """Lend the simulator a seeded stream: it draws from the global generator."""
         outer = random.getstate()
-        random.setstate(self._random)
+        random.setstate(self.random)
         try:
             yield
         finally:
-            self._random = random.getstate()
+            self.random = random.getstate()
             random.setstate(outer)
 
     def close(self) -> None:

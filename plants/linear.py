@@ -67,7 +67,7 @@ class LinearPlant(Simulated):
 
     def _advance(self, u: Array) -> Array:
         y = self.C @ self.state + self.D @ u
-        w = self._disturbance * self._random.standard_normal(self.n_inputs)
+        w = self._disturbance * self.random.standard_normal(self.n_inputs)
         self.state = self.A @ self.state + self.B @ (u + w)
         return y
 

@@ -53,7 +53,7 @@ class ODEPlant(Simulated):
     def _advance(self, u: Array) -> Array:
         from scipy.integrate import solve_ivp
 
-        y, start = self._measure(self.state, u), self._steps * self.dt
+        y, start = self._measure(self.state, u), self.steps * self.dt
         span, tolerances = (start, start + self.dt), {"rtol": 1e-8, "atol": 1e-12}
         result = solve_ivp(
             self._derivative, span, self.state, self._method, args=(u,), **tolerances

@@ -135,8 +135,8 @@ class Truss(Simulated):
 
     def _advance(self, u: Array) -> Array:
         y = self.C @ self.state
-        w = self._broadband * self._random.standard_normal(self.E.shape[1])
-        w += self._amplitude * np.sin(self._turn * self._steps)
+        w = self._broadband * self.random.standard_normal(self.E.shape[1])
+        w += self._amplitude * np.sin(self._turn * self.steps)
         self.state = self.A @ self.state + self.B @ u + self.E @ w
         return y
 

@@ -61,7 +61,7 @@ class Switching(_Wrapper):
 
     def __init__(self, plant: Plant, successors: Mapping[int, Plant]) -> None:
         super().__init__(plant)
-        self._first, self._successors, self._steps = plant, dict(successors), 0
+        self._first, self._successors, self.steps = plant, dict(successors), 0
         need = (self.n_inputs, self.n_outputs, self.dt)
         for step, later in self._successors.items():
             whole("a step in successors", step, 0)
@@ -72,12 +72,12 @@ class Switching(_Wrapper):
 
     def step(self, u: ArrayLike) -> Array:
         """Apply u_k, shape (n_inputs,), to the current plant and return its y_k."""
-        later = self._successors.get(self._steps, self.plant)
+        later = self._successors.get(self.steps, self.plant)
         if later is not self.plant and hasattr(later, "take_over"):
             later.take_over(self.plant)
         self.plant = later
         y = later.step(u)
-        self._steps += 1
+        self.steps += 1
         return y
 
     def close(self) -> None:
