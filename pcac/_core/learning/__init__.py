@@ -1,0 +1,1 @@
+"""Kernels by which `PCAC.auto` finds a model, its time scale and its uncertainty."""

@@ -1,0 +1,79 @@
+"""The recent past at strides of 1, 2, 4 ... samples. Level l holds means over 2^l samples.
+
+A linear plant relates such means as it does single samples, with less noise, so some level suits
+any plant however fast it is sampled.
+"""
+
+from ..._jit import Integers, Matrix, Stack, Struct, Vector, flat, kernel, stage
+from ..linalg import assign, axpy, clear
+
+USABLE, UPSET = 1, 2  # marks: some sample of a row may be learnt from; some showed a load, or rest
+
+
+class Ladder(Struct):
+    """Rings of rows ``[y, u, d]``: row number r of a level is kept at ``r % capacity``."""
+
+    rows: Stack  # (levels, capacity, channels)
+    age: Matrix  # (levels, capacity) rows since the episode began; the row of age 0 is its past
+    marks: Matrix  # (levels, capacity)
+    count: Integers  # (levels,) rows so far
+    sums: Matrix  # (levels, channels) of the row under way
+    pending: Integers  # (levels,) its marks
+    samples: int = 0  # in this episode
+
+
+@kernel
+def completes_row(ladder: Ladder, level: int) -> bool:
+    """Tell whether the last sample ended a row of this level."""
+    return ladder.samples & ((1 << level) - 1) == 0
+
+
+@kernel
+def _append(ladder: Ladder, level: int, values: Vector, factor: float) -> None:
+    place = ladder.count[level] % ladder.age.shape[1]
+    assign(ladder.rows[level, place], factor, values, len(values))
+    ladder.age[level, place] = ladder.samples >> level
+    ladder.marks[level, place], ladder.pending[level] = ladder.pending[level], 0
+    ladder.count[level] += 1
+
+
+@stage
+def record(ladder: Ladder, sample: Vector, marks: int) -> None:
+    """Add a sample. The plant is taken to have rested at an episode's first one."""
+    if ladder.samples == 0:
+        clear(flat(ladder.sums), ladder.sums.size)
+        for level in range(len(ladder.count)):
+            _append(ladder, level, sample, 1.0)
+    ladder.samples += 1
+    for level in range(len(ladder.count)):
+        axpy(ladder.sums[level], 1.0, sample, len(sample))
+        ladder.pending[level] |= marks
+        if completes_row(ladder, level):
+            _append(ladder, level, ladder.sums[level], 1.0 / (1 << level))
+            clear(ladder.sums[level], len(sample))
+
+
+@kernel
+def is_marked(ladder: Ladder, level: int, row: int, mark: int) -> bool:
+    """Tell whether a row has a mark."""
+    return int(ladder.marks[level, row % ladder.age.shape[1]]) & mark != 0
+
+
+@kernel
+def oldest_row(ladder: Ladder, level: int, order: int) -> int:
+    """Return the first row whose `order` predecessors are all still known."""
+    lost = ladder.count[level] - ladder.age.shape[1]
+    return lost + order if lost > 0 else 0
+
+
+@stage
+def gather(ladder: Ladder, level: int, row: int, window: Vector) -> None:
+    """Write a row and those before it, newest first."""
+    capacity, channels = ladder.rows[level].shape
+    place = (row + capacity) % capacity
+    age = int(ladder.age[level, place])
+    for lag in range(len(window) // channels):
+        for c in range(channels):
+            window[lag * channels + c] = ladder.rows[level, place, c]
+        if lag < age:
+            place = place - 1 if place else capacity - 1

@@ -1,0 +1,59 @@
+"""A candidate in the forms that other stages take."""
+
+from ..._jit import Matrix, Vector, flat, kernel, stage
+from ..linalg import clear
+from ..model import Model
+from ..stream import Stream
+from .candidate import Candidate, offset
+from .contest import FEWEST_ROWS
+from .ladder import Ladder, gather
+
+
+@kernel
+def write_predictor(source: Candidate, order: int, theta: Matrix) -> None:
+    """Give `screen` something to predict the next sample by: the model, or else the last value."""
+    p, size = theta.shape
+    fit, channels = source.fit, len(source.recent) // (order + 1)
+    clear(flat(theta), theta.size)
+    for a in range(p):
+        if source.level > 0 or fit.rows < FEWEST_ROWS:
+            theta[a, a] = -1.0
+            continue
+        theta[a, size - 1] = offset(source, a)
+        for i in range(fit.count[a]):
+            entry, value = fit.chosen[a * fit.coefficients.shape[1] + i], fit.coefficients[a, i, 0]
+            lag, c = entry // channels, entry % channels
+            if c < p:
+                theta[a, (lag - 1) * p + c] = -value
+            else:
+                theta[a, order * p + lag * (channels - p) + c - p] = value
+
+
+@stage
+def publish_level(
+    source: Candidate, ladder: Ladder, stream: Stream, window: Vector, model: Model
+) -> None:
+    """Write the model and its past in the user's units. Its samples are rows of its level."""
+    fit, order, p, channels = source.fit, stream.order, len(stream.y), ladder.sums.shape[1]
+    gain, center = stream.gain[(order - 1) * p :], stream.center[(order - 1) * p :]  # [y, u, d]
+    clear(flat(model.ar), model.ar.size)
+    clear(flat(model.ma), model.ma.size)
+    for a in range(p):
+        model.offset[a] = center[a] + offset(source, a)
+        for i in range(fit.count[a]):
+            entry = fit.chosen[a * fit.coefficients.shape[1] + i]
+            lag, c = entry // channels, entry % channels
+            value = fit.coefficients[a, i, 0] * abs(gain[c])
+            model.offset[a] -= value * center[c]
+            if c < p:
+                model.ar[c, (lag - 1) * p + a] = value
+            else:
+                model.ma[c - p, lag * p + a] = value
+    gather(ladder, source.level, ladder.count[source.level] - 1, window)
+    for i in range(order * channels):
+        lag, c = i // channels, i % channels
+        past = center[c] + window[i] / abs(gain[c])
+        if c < p:
+            model.y_past[lag * p + c] = past
+        else:
+            model.v_past[lag * (channels - p) + c - p] = past

@@ -1,0 +1,140 @@
+"""What a fit says the inputs do, and how sure it is: its step responses, and their draws."""
+
+import math
+
+from ..._jit import Matrix, Stack, Struct, Vector, flat, kernel, stage, vectorized
+from ..linalg import clear, clip
+from .regression import DRAWS, Regression
+
+_SIGNIFICANT = 25.0  # a response squared over its variance
+_MOST_OF_PEAK = 0.6
+_LOOK_AHEAD = 2  # response times: one until a move shows, one until its correction does
+_FEWEST_ROWS = 8
+_HUGE = 1e100
+
+
+class Response(Struct):
+    """Responses to a step of half of each input's range. Times are in rows."""
+
+    value: Stack  # (m, p, horizon)
+    deviation: Stack  # (m, p, horizon) its standard deviation
+    reach: Vector  # (p,) the largest response to all inputs
+    rise: Vector  # (p,) the time to do what is asked of the output; 0 if it is not seen to respond
+    effect: Matrix  # (m, p) the sum of squares of the response over the look-ahead
+    error: Matrix  # (m, p) the same of its deviation
+    known: int = 0  # outputs that are seen to respond
+    time: int = 0  # the longest `rise`
+    doubt: float = math.inf  # the worst relative error of a known output's response
+
+
+@vectorized
+def _add_product(out: Vector, a: Vector, b: Vector) -> None:
+    for draw in range(DRAWS):
+        out[draw] += a[draw] * b[draw]
+
+
+@kernel
+def _simulate(fit: Regression, j: int, signals: Matrix, out: Response) -> None:
+    """Step input j, for all draws at once. `signals` runs backward in time, as windows do."""
+    p, horizon = out.value[j].shape
+    channels, most = (len(signals) - len(fit.mean)) // horizon, fit.coefficients.shape[1]
+    clear(flat(signals), signals.size)
+    for t in range(horizon):
+        window = signals[(horizon - t) * channels :]
+        for draw in range(DRAWS):
+            window[p + j, draw] = 1.0
+        for a in range(p):
+            y, squares = window[a], 0.0
+            for i in range(fit.count[a]):
+                _add_product(y, fit.coefficients[a, i], window[fit.chosen[a * most + i]])
+            for draw in range(DRAWS):
+                y[draw] = clip(y[draw], -_HUGE, _HUGE)
+                squares += (y[draw] - y[0]) ** 2
+            out.value[j, a, t], out.deviation[j, a, t] = y[0], math.sqrt(squares / (DRAWS - 1))
+
+
+@kernel
+def _size(values: Stack, a: int, t: int) -> float:
+    """Return the sum over the inputs of the squares."""
+    total = 0.0
+    for j in range(len(values)):
+        total += values[j, a, t] ** 2
+    return total
+
+
+@kernel
+def _is_inverse(out: Response, a: int, t: int, peak: float) -> bool:
+    """Tell whether a response that settles is, at time t, still going the other way."""
+    last, along = out.value.shape[2] - 1, 0.0
+    for j in range(len(out.value)):
+        along += out.value[j, a, t] * out.value[j, a, last]
+    end = _size(out.value, a, last)
+    return along < 0 and end > _MOST_OF_PEAK**2 * peak and end > 4 * _size(out.deviation, a, last)
+
+
+@kernel
+def _rise_time(out: Response, a: int, asked: float) -> int:
+    """Return when output a has done what is asked, or most of what it can; 0 if it is unknown."""
+    horizon, peak, seen = out.value.shape[2], 0.0, False
+    for j in range(len(out.value)):
+        effect = error = 0.0
+        for t in range(horizon):
+            effect, error = effect + out.value[j, a, t] ** 2, error + out.deviation[j, a, t] ** 2
+            seen |= effect > _SIGNIFICANT * error
+    for t in range(horizon):
+        peak = max(peak, _size(out.value, a, t))
+    out.reach[a] = math.sqrt(peak)
+    for t in range(horizon if seen else 0):
+        if _size(out.value, a, t) >= min(asked**2, _MOST_OF_PEAK**2 * peak) > 0 and not _is_inverse(
+            out, a, t, peak
+        ):
+            return t + 1
+    return 0
+
+
+@stage
+def assess(fit: Regression, asked: Vector, signals: Matrix, out: Response) -> None:
+    """Find the responses, their time and their error. `asked` is how far each output must move."""
+    m, p, horizon = out.value.shape
+    for j in range(m):
+        _simulate(fit, j, signals, out)
+    out.known, out.time, out.doubt = 0, 0, 0.0
+    for a in range(p):
+        rise = _rise_time(out, a, asked[a]) if fit.rows >= _FEWEST_ROWS else 0
+        out.rise[a], out.known, out.time = rise, out.known + (rise > 0), max(out.time, rise)
+    for a in range(p):
+        rise = int(out.rise[a]) if out.rise[a] > 0 else out.time
+        ahead, effect, error = min(_LOOK_AHEAD * rise + 2, horizon), 0.0, 0.0
+        for j in range(m):
+            out.effect[j, a] = out.error[j, a] = 0.0
+            for t in range(ahead):
+                out.effect[j, a] += out.value[j, a, t] ** 2
+                out.error[j, a] += out.deviation[j, a, t] ** 2
+            effect, error = effect + out.effect[j, a], error + out.error[j, a]
+        if out.rise[a] > 0:
+            out.doubt = max(out.doubt, math.sqrt(error / effect))
+    if out.known == 0:
+        out.doubt = math.inf
+
+
+@kernel
+def disagreement(fast: Response, slow: Response, stride: int) -> float:
+    """Return how far two responses differ, relative to the one whose rows are `stride` as long.
+
+    Past its horizon, the fast one is taken to stay where it is.
+    """
+    m, p, horizon = slow.value.shape
+    worst, parts = 0.0, min(stride, 4)
+    for a in range(p):
+        differences = squares = 0.0
+        for j in range(m):
+            for t in range(min(_LOOK_AHEAD * int(slow.rise[a]), horizon)):
+                mean = 0.0
+                for i in range(parts):
+                    mean += (
+                        fast.value[j, a, min(t * stride + i * stride // parts, horizon - 1)] / parts
+                    )
+                differences += (mean - slow.value[j, a, t]) ** 2
+                squares += slow.value[j, a, t] ** 2
+        worst = max(worst, math.sqrt(differences / squares) if squares > 0 else 0.0)
+    return worst

@@ -1,0 +1,123 @@
+"""The stored form of the estimator behind `PCAC.auto`."""
+
+import math
+
+from .._core.learning.candidate import Candidate
+from .._core.learning.learner import NEWER_ROWS, Learner
+from .._core.learning.regression import OWN_LAGS
+from .._stored import ANY, Entry, Stored, store
+from ..files import State
+
+_ERRORS = {
+    "usual_variance": Entry("usual", 0, math.inf),
+    "bias": Entry("bias"),
+    "allowance": Entry("allowance", 0, math.inf),
+    "surprise": Entry("level", 0),
+    "offset_rate": Entry("follow", 0, 1),
+    "alarmed_rows": Entry("rows"),
+}
+_SIZES = {"largest": Entry("size", 0), "least_variance": Entry("floor", 0)}
+
+
+def _schemas(learner: Learner) -> dict[str, dict[str, Entry]]:
+    """Return the entries of each part. Whatever is used as an index gets its bound."""
+    (levels, _), fit = learner.ladder.age.shape, learner.models[0].fit
+    (p, terms, _), horizon = fit.coefficients.shape, learner.models[0].response.value.shape[2]
+    return {
+        "learner": {
+            "first_valid_rows": Entry("first_rows"),
+            "last_sample": Entry("sample"),
+            "in_use": Entry("in_use", 0, 1),
+            "challenge": Entry("challenge", 0, NEWER_ROWS),
+            "first_newer_row": Entry("trial_start"),
+            "lead": Entry("lead", *ANY),
+            "last_level_tried": Entry("tried_level", 0, levels - 1),
+            "rows_at_last_try": Entry("tried_rows", 0),
+            "rows_at_rest": Entry("still"),
+            "novel_rows": Entry("novel"),
+            "relearned": Entry("relearned"),
+            "asked": Entry("asked", 0),
+            "excited_rows": Entry("excited"),
+            "proven": Entry("proven"),
+            "stuck": Entry("stuck"),
+            "cut_off": Entry("cut_off"),
+            "lowest_level": Entry("lowest_level", 0, 60),
+        },
+        "past": {
+            "rows": Entry("rows"),
+            "age": Entry("age", 0, 2**50),
+            "marks": Entry("marks", 0, 3),
+            "count": Entry("count"),
+            "sums": Entry("sums"),
+            "pending_marks": Entry("pending", 0, 3),
+            "samples": Entry("samples"),
+        },
+        "model": {
+            "level": Entry("level", 0, levels - 1),
+            "recent_mean": Entry("recent"),
+            "next_row": Entry("next_row"),
+            "skips_alarms": Entry("skips_upsets"),
+            "rows_at_last_fit": Entry("fitted_rows", 0),
+            "next_output": Entry("next_output", 0, p + 1),
+        },
+        "fit": {
+            "sums_of_products": Entry("gram"),
+            "mean": Entry("mean"),
+            "terms": Entry("chosen", 0, len(fit.mean) - 1),
+            "term_count": Entry("count", OWN_LAGS, terms),
+            "coefficients": Entry("coefficients"),
+            "variance": Entry("variance", 0, math.inf),
+            "rows": Entry("rows", 0, 2**50),
+            "inflation": Entry("inflation", 1),
+        },
+        "response": {
+            "value": Entry("value", *ANY),
+            "deviation": Entry("deviation", *ANY),
+            "reach": Entry("reach", *ANY),
+            "rise": Entry("rise", 0, horizon),
+            "effect": Entry("effect", *ANY),
+            "error": Entry("error", *ANY),
+            "known_outputs": Entry("known", 0, p),
+            "time": Entry("time", 0, horizon),
+            "doubt": Entry("doubt", 0, math.inf, True),
+        },
+    }
+
+
+def store_learner(learner: Learner) -> State:
+    """Return the past, the two models and the contest between them."""
+    schemas = _schemas(learner)
+    models = [
+        store(model, schemas["model"])
+        | store(model.fit, schemas["fit"])
+        | {"response": store(model.response, schemas["response"])}
+        for model in learner.models
+    ]
+    own = store(learner, schemas["learner"]) | store(learner.scratch.bench, _SIZES)
+    past, errors = store(learner.ladder, schemas["past"]), store(learner.surprise, _ERRORS)
+    return own | {"past": past, "errors": errors, "models": models}
+
+
+def restore_learner(learner: Learner, stored: Stored) -> None:
+    """Undo `store_learner`."""
+    schemas = _schemas(learner)
+    stored.restore(learner, schemas["learner"])
+    stored.restore(learner.scratch.bench, _SIZES)
+    stored.table("past").restore(learner.ladder, schemas["past"])
+    stored.table("errors").restore(learner.surprise, _ERRORS)
+    for index, (model, table) in enumerate(
+        zip(learner.models, stored.tables("models", 2), strict=True)
+    ):
+        table.restore(model, schemas["model"])
+        table.restore(model.fit, schemas["fit"])
+        table.table("response").restore(model.response, schemas["response"])
+        _check_model(learner, model, live=index == learner.in_use or learner.challenge > 0)
+
+
+def _check_model(learner: Learner, model: Candidate, live: bool) -> None:
+    behind, p = learner.ladder.count[model.level] - model.next_row, len(model.fit.count)
+    if live and not 0 <= behind <= 2 * learner.ladder.age.shape[1]:
+        raise ValueError(f"a model is {behind} rows behind the past")
+    for count, terms in zip(model.fit.count, model.fit.chosen.reshape(p, -1), strict=True):
+        if terms[:count].min() < p:
+            raise ValueError("an output is explained by one of the same instant")
