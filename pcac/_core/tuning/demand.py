@@ -1,0 +1,82 @@
+"""What is asked of each output, which gives it a scale that is free of its unit."""
+
+import math
+
+from ..._jit import Struct, Vector, kernel
+from ..learning.candidate import Candidate
+from ..learning.response import Response
+from ..linalg import clip
+from ..planning.bounds import Bounds
+
+_NOISE_MARGIN = 30.0  # the scale over the noise: keeps the inputs' jitter near 1/30 of their range
+_FADE, _REMEMBERED = 0.99, 0.05  # per row, and of the farthest that an output has been
+_NEAR = 0.15  # of the way
+
+
+class Demand(Struct):
+    """Distances are from each output's first value."""
+
+    importance: Vector  # (p,) at most 1; 0 for an output that has only limits
+    goal: Vector  # (p,) the set point, or else the nearest value within the limits
+    span: Vector  # (p,) the distance of the farthest goal
+    farthest: Vector  # (p,) of the output itself
+    motion: Vector  # (p,) the same, while the loop was open
+    scale: Vector  # (p,) the error that costs as much as a move of half an input's range
+    arrived: bool = False  # whether the closed loop has brought every output near its goal
+
+
+@kernel
+def own_limit(bounds: Bounds, a: int, upper: bool) -> float:
+    """Return `y_max` or `y_min` of output a."""
+    if not bounds.boxed:
+        return math.inf if upper else -math.inf
+    return (bounds.upper if upper else bounds.lower)[0, 2 * len(bounds.u_min) + a]
+
+
+@kernel
+def note_sample(
+    demand: Demand, bounds: Bounds, y: Vector, r: Vector, center: Vector, closed: bool
+) -> None:
+    """Extend the distances."""
+    near = closed
+    for a in range(len(y)):
+        low, high = own_limit(bounds, a, False), own_limit(bounds, a, True)
+        demand.goal[a] = r[a] if demand.importance[a] > 0 else clip(y[a], low, high)
+        if demand.importance[a] > 0 or demand.goal[a] != y[a]:
+            demand.span[a] = max(demand.span[a], abs(demand.goal[a] - center[a]))
+        demand.farthest[a] = max(demand.farthest[a], abs(y[a] - center[a]))
+        if not closed:
+            demand.motion[a] = demand.farthest[a]
+        near &= abs(y[a] - clip(demand.goal[a], low, high)) <= _NEAR * max(
+            demand.scale[a], demand.span[a]
+        )
+    demand.arrived |= near
+
+
+@kernel
+def rescale(demand: Demand, model: Candidate, usual: Vector, asked: Vector) -> None:
+    """Size each output by what is asked of it, within what the inputs and the noise allow."""
+    for a in range(len(asked)):
+        noise = _NOISE_MARGIN * math.sqrt(max(usual[a], model.fit.variance[a]))
+        asked[a] = max(demand.span[a], 2 * demand.motion[a])
+        possible = model.response.reach[a] / 2 if model.response.rise[a] > 0 else math.inf
+        scale = min(max(min(asked[a], possible), noise), 1e100)
+        demand.scale[a] = scale if scale > 1e-100 else 0.0  # it has never moved: no weight
+
+
+@kernel
+def settle(demand: Demand) -> None:
+    """Let the open loop's motion count for less: it may have been a drift from a poor start."""
+    for a in range(len(demand.motion)):
+        least = min(demand.motion[a], _REMEMBERED * demand.farthest[a])
+        demand.motion[a] = max(_FADE * demand.motion[a], least)
+
+
+@kernel
+def effort(demand: Demand, response: Response) -> float:
+    """Return the share of the inputs' half ranges that the model says the goals need."""
+    most = 0.0
+    for a in range(len(demand.span)):
+        if response.rise[a] > 0:
+            most = max(most, demand.span[a] / response.reach[a])
+    return most

@@ -1,0 +1,68 @@
+"""The set points and limits that the plan gets.
+
+They are drawn in toward the present outputs, so that a response three deviations larger than the
+model's still passes a set point by little, and keeps a margin to a limit.
+"""
+
+from ..._jit import Matrix, Vector, kernel
+from ..learning.response import Response
+from ..linalg import clip, dot
+from ..planning.bounds import Bounds
+from .demand import Demand
+
+_DEVIATIONS, _OVERSHOOT = 3.0, 0.4
+_BEYOND = 4.0  # an output may be sent this many times as far as it has yet been seen to go
+_TRIM_RATE, _MOST_TRIM = 0.03, 0.2  # per row, and of an output's scale
+
+
+@kernel
+def govern(demand: Demand, response: Response, y: Vector, trim: Vector, targets: Matrix) -> None:
+    """Turn the set points into targets, in place."""
+    share = min(1.0, (1.0 + _OVERSHOOT) / (1.0 + _DEVIATIONS * response.doubt))
+    for a in range(len(y)):
+        far = _BEYOND * demand.farthest[a]
+        for t in range(len(targets)):
+            targets[t, a] = y[a] + trim[a] + clip(share * (targets[t, a] - y[a]), -far, far)
+
+
+@kernel
+def trim_offset(demand: Demand, y: Vector, trim: Vector) -> None:
+    """Shift the targets until the pull toward `u_target` leaves no error."""
+    for a in range(len(y)):
+        error, most = demand.goal[a] - y[a], _MOST_TRIM * demand.scale[a]
+        trim[a] = clip(trim[a] + _TRIM_RATE * error, -most, most) if abs(error) < most else 0.0
+
+
+@kernel
+def _tightest(side: Matrix, sign: float, t: int, stride: int, column: int) -> float:
+    """Return the tighter of the limits at the start and the end of row t."""
+    first, last = min(t * stride, len(side) - 1), min((t + 1) * stride, len(side)) - 1
+    return sign * min(sign * side[first, column], sign * side[last, column])
+
+
+@kernel
+def limit_input(stated: Bounds, j: int, low: float, high: float, stride: int, out: Bounds) -> None:
+    """Write input j's limits by rows of `stride` samples, and keep it from `low` to `high`."""
+    move = len(stated.u_min) + j
+    out.du_min[j] = stated.du_min[j] * (stride + 1) / 2  # the mean of a ramp over a row
+    out.du_max[j] = stated.du_max[j] * (stride + 1) / 2
+    for t in range(len(out.lower)):
+        most = _tightest(stated.upper, 1.0, t, stride, j)
+        least = min(_tightest(stated.lower, -1.0, t, stride, j), most)
+        out.lower[t, j], out.upper[t, j] = clip(low, least, most), clip(high, least, most)
+        if t > 0:
+            out.lower[t, move], out.upper[t, move] = out.du_min[j], out.du_max[j]
+    out.u_min[j], out.u_max[j] = out.lower[0, j], out.upper[0, j]
+
+
+@kernel
+def limit_outputs(stated: Bounds, response: Response, y: Vector, stride: int, out: Bounds) -> None:
+    """Write the soft limits by rows of `stride` samples."""
+    share = 1.0 / (1.0 + _DEVIATIONS * response.doubt)
+    for k in range(len(stated.rows) - len(stated.input_rows)):
+        now, column = dot(stated.rows[k], y, len(y)), 2 * len(stated.u_min) + k
+        for t in range(len(out.lower)):
+            low = _tightest(stated.lower, -1.0, t, stride, column)
+            high = _tightest(stated.upper, 1.0, t, stride, column)
+            out.lower[t, column] = now + share * (low - now)
+            out.upper[t, column] = now + share * (max(high, low) - now)

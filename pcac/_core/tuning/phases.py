@@ -1,0 +1,65 @@
+"""The phases of `PCAC.auto`, and what leads from one to another.
+
+probing  -> learning   the outputs that move are seen to respond, or some have been for as long
+                       again as that took
+learning -> tracking   every input's effect is known, or probing has done what it can
+tracking -> learning   the model is in doubt: it has been replaced, its errors outlast those of a
+                       load, or an output stays off its set point
+any      -> probing    no output is seen to respond any longer
+"""
+
+from ..._jit import Struct, Vector, kernel
+from ..learning.learner import Learner
+from ..learning.response import Response
+
+PROBING, LEARNING, TRACKING = range(3)
+_KNOWN = 0.05  # the relative error of an input's effect at which its probing may stop
+_SHORTEST, _LONGEST = 3, 30  # of learning, in response times
+_LOAD = 3  # the errors of a load have died away after so many
+
+
+class Phases(Struct):
+    """Where the controller is."""
+
+    phase: int = PROBING
+    samples: int = 0  # in this phase
+    first_sign: int = 0  # the sample of this probing at which an output was first seen to respond
+    relearned: int = 0  # as last seen
+
+
+@kernel
+def _is_known(response: Response, Q: Vector) -> bool:
+    """Tell whether the effect of every input is known."""
+    for j in range(len(response.effect)):
+        effect = error = 0.0
+        for a in range(len(Q)):
+            effect += Q[a] * response.effect[j, a]
+            error += Q[a] * response.error[j, a]
+        if not error < _KNOWN**2 * effect:
+            return False
+    return True
+
+
+@kernel
+def next_phase(
+    phases: Phases, learner: Learner, Q: Vector, ready: bool, recheck: bool, waiting: bool
+) -> int:
+    """Return the phase to be in.
+
+    `ready`: every output that has moved is seen to respond. `waiting`: one that must move is not.
+    """
+    model, alarm = learner.models[learner.in_use], learner.surprise.rows
+    replaced, phases.relearned = learner.relearned != phases.relearned, learner.relearned
+    response_time = model.response.time + 5.0
+    if model.response.known == 0:
+        return PROBING
+    if phases.phase == PROBING:
+        phases.first_sign = phases.first_sign if phases.first_sign else phases.samples
+        return LEARNING if ready or phases.samples > 2 * phases.first_sign else PROBING
+    if phases.phase == TRACKING:
+        return LEARNING if replaced or recheck or alarm > _LOAD * response_time else TRACKING
+    if replaced:
+        phases.samples = 0
+    times = (phases.samples >> model.level) / response_time
+    known = times > _SHORTEST and alarm == 0 and _is_known(model.response, Q)
+    return TRACKING if (known or times > _LONGEST) and not waiting else LEARNING

@@ -1,0 +1,65 @@
+"""The weights. A move costs its size, and the error that it is expected to cause."""
+
+import math
+
+from ..._jit import Struct, Vector, flat, kernel
+from ..learning.response import Response
+from ..linalg import clear
+from ..planning.bounds import Bounds
+from ..planning.weights import Weights
+from .demand import Demand
+
+SLACK_OVER_Q = 1e3
+_CAUTION = 10.0  # times the expected squared error of a move, since moves add up before they show
+
+
+class Pricing(Struct):
+    """The diagonals of the weights in force."""
+
+    gain: float  # on the outputs' weights
+    pull: float  # R_u over R
+    half: Vector  # (m,) of each input's range
+    Q: Vector  # (p,) before the outputs' importance
+    R: Vector  # (m,)
+    owned: bool = True  # until the user assigns a cost
+
+
+@kernel
+def choose_weights(pricing: Pricing, demand: Demand, response: Response) -> None:
+    """Set Q from the scales, and R from the ranges and the uncertainty."""
+    for a in range(len(pricing.Q)):
+        pricing.Q[a] = pricing.gain / demand.scale[a] ** 2 if demand.scale[a] > 0 else 0.0
+    for j in range(len(pricing.R)):
+        expected = 0.0
+        for a in range(len(pricing.Q)):
+            expected += pricing.Q[a] * response.error[j, a]
+        pricing.R[j] = (1.0 + _CAUTION * (expected if expected < 1e8 else 1e8)) / pricing.half[
+            j
+        ] ** 2
+
+
+@kernel
+def write_weights(pricing: Pricing, importance: Vector, weights: Weights, bounds: Bounds) -> None:
+    """Put them in every form that the planner needs."""
+    m, p = len(pricing.R), len(pricing.Q)
+    clear(flat(weights.output_root), weights.output_root.size)
+    clear(flat(weights.reference_root), weights.reference_root.size)
+    clear(flat(weights.extra_rows), weights.extra_rows.size)
+    for a in range(p):
+        Q = pricing.Q[a] * importance[a]
+        for which in range(2):
+            weights.output[which, a, a] = weights.reference[which, a, a] = Q
+            weights.output_root[which, a, a] = weights.reference_root[which, a, a] = math.sqrt(Q)
+    for j in range(m):
+        R, R_u = pricing.R[j], pricing.pull * pricing.R[j]
+        both = math.sqrt(R + R_u)
+        weights.effort[j, j], weights.effort_root[j, j] = R_u, math.sqrt(R_u)
+        weights.move[j, j], weights.move_root[j, j] = R, math.sqrt(R)
+        weights.last_rows[j, j], weights.last_rows[j, m + j] = -R / both, both
+        if len(weights.extra_rows):
+            weights.extra_rows[j, j] = math.sqrt(R) * math.sqrt(R_u) / both
+    for k in range(len(bounds.rows)):
+        size = 0.0
+        for a in range(p):
+            size += bounds.rows[k, a] ** 2 / (pricing.Q[a] if pricing.Q[a] > 0 else 1.0)
+        bounds.compliance[2 * m + k] = size / SLACK_OVER_Q

@@ -1,0 +1,90 @@
+"""The parts of `PCAC.auto`, sized from the limits alone."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import checks
+from ..identification._multirate import Capacity
+from ..identification.identifier import Identifier
+from ..mpc.cost import Cost
+from ..mpc.limits import Limits, hard_rows
+from ..mpc.mpc import MPC
+
+_REGRESSORS = 160  # over all channels: this keeps a step's time about the same
+LEVELS, ROWS = 13, 320
+_OUTLIER_THRESHOLD = 10.0
+_PULL = 0.02  # of the moves' weight: an input then takes about 7 rows to reach its target
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """The arguments of `PCAC.auto` that the tuner needs."""
+
+    seed: int
+    settling_time: float | None
+    aggressiveness: float
+    importance: Any
+    u_target: Any
+
+    def __post_init__(self) -> None:
+        checks.integer("seed", self.seed, 0)
+        checks.real("aggressiveness", self.aggressiveness, 0, 1, closed=True)
+        if self.settling_time is not None:
+            checks.real("settling_time", self.settling_time, 0)
+        importance = checks.finite("importance", self.importance)
+        if (importance < 0).any():
+            raise ValueError(f"importance is {checks.show(importance)}; give at least 0")
+        object.__setattr__(self, "importance", importance)
+        if self.u_target is not None:
+            object.__setattr__(self, "u_target", checks.finite("u_target", self.u_target))
+
+    @property
+    def pull(self) -> float:
+        """The weight on the distance from `u_target`, over that on a move."""
+        return 0.0 if self.u_target is None else _PULL
+
+
+def design(
+    p: int, disturbances: int, limits: Limits, u0: ArrayLike | None, settings: Settings
+) -> tuple[Identifier, MPC, ArrayLike]:
+    """Return the identifier, the MPC and the first input."""
+    p, disturbances = (
+        checks.integer("n_outputs", p),
+        checks.integer("n_disturbances", disturbances, 0),
+    )
+    sides: list[Any] = [limits.u_min, limits.u_max, limits.A_u, u0]
+    m = max(np.atleast_1d(side).shape[-1] for side in sides)
+    lows, highs = limits.preview("u", m)
+    low, high = lows.min(axis=0), highs.max(axis=0)
+    half, channels = (high - low) / 2, m + p + disturbances
+    if not (np.isfinite(half) & (half > 0)).all():
+        raise ValueError(
+            f"u_min is {checks.show(low)} and u_max {checks.show(high)}; give every input "
+            "finite limits with room between them, since they set its scale"
+        )
+    order = int(np.clip(_REGRESSORS / channels, 12, 40))
+    horizon = max(order + 30, 50)
+    capacity: Any = Capacity(LEVELS, ROWS, min(24, order) * channels, horizon)
+    identifier = Identifier(
+        m,
+        p,
+        order,
+        capacity,
+        offset=True,
+        n_disturbances=disturbances,
+        u_scale=half,
+        history="steady",
+        outlier_threshold=_OUTLIER_THRESHOLD,
+        max_outliers=1,
+        learn_through_gaps=True,
+    )
+    if u0 is None:
+        u0 = np.clip(np.where((low < 0) & (high > 0), 0.0, low + half), lows[0], highs[0])
+        A_u, b_u, inside = hard_rows(limits, m)
+        u0 = u0 if (A_u @ u0 <= b_u).all() else inside
+    # The tuner overwrites these weights.
+    cost = Cost(Q=0.0, R=half**-2, R_u=settings.pull * half**-2, u_target=settings.u_target)
+    return identifier, MPC(horizon, cost, limits), u0
