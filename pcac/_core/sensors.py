@@ -1,0 +1,194 @@
+"""Each sensor on its own: whether its reading is valid, missing, absurd, frozen or wrapped.
+
+These rules need no model, so they hold while the model is poor.
+"""
+
+import math
+
+from .._jit import Matrix, Struct, Vector, kernel, stage
+from .stream import DROPPED, LARGEST_SAMPLE, LEARNED, LOST_AFTER, OUTLIER
+
+EARLY = 12  # readings before any jump can be judged
+_SLOW = 2.5  # samples between readings, from which a reading holds until the next
+_OF_RANGE, _OF_STEP = 3.0, 15.0  # a jump is absurd beyond this many of the range and of any step
+_FROZEN_AFTER, _OF_LONGEST = 8, 4  # repeats, plus so many times the longest run before
+_FALSE_START = 30.0  # times the range of the other early readings
+
+
+class Sensor(Struct):
+    """What is known of one sensor. Times are in samples."""
+
+    valid_min: float
+    valid_max: float
+    period: float  # 0 if it does not wrap
+    usual_change: float  # as the user declared it; 0 if unknown
+    early: Vector  # (EARLY,) the first readings
+    readings: int = 0  # accepted so far
+    last: float = math.nan  # the last of them, unwrapped
+    low: float = math.inf  # the range of them and of the set points
+    high: float = -math.inf
+    change: float = 0.0  # the last that was not zero
+    smallest: float = math.inf  # of those
+    largest: float = 0.0
+    reversals: float = 0.0  # their recent share that changed sign: about 2/3 for noise
+    repeats: int = 0  # of the last reading
+    longest: int = 0  # such run so far
+    rejected: float = math.nan  # the last absurd reading
+    leeway: float = 1.0  # on what counts as absurd
+    silent: int = 0  # since the last accepted reading
+    gap: float = 0.0  # the usual time between readings
+    frozen: bool = False
+    lost: bool = False
+
+
+class Sensors(Struct):
+    """All of them, and what they give for this sample."""
+
+    each: tuple[Sensor, ...]
+    tracked: Matrix  # (q, p) C_t
+    reading: Vector  # (p,) unwrapped; NaN where there is none
+    held_input: Vector  # (m,) the input when every sensor last changed
+    fate: int = LEARNED  # `DROPPED` or `OUTLIER` if any reading was
+    longest_gap: float = 0.0
+    false_start: bool = False  # whether an early reading has just turned out to be absurd
+
+
+@kernel
+def nearest(value: float, near: float, period: float) -> float:
+    """Return the value plus the whole number of periods that brings it nearest to another."""
+    turns = (near - value) / period
+    return value + period * math.floor(turns + 0.5) if period > 0 and abs(turns) < 1e15 else value
+
+
+@kernel
+def _is_absurd(sensor: Sensor, value: float) -> bool:
+    """Tell a jump out of all proportion. One that goes on changing is believed in the end."""
+    size = max(_OF_RANGE * (sensor.high - sensor.low), _OF_STEP * sensor.largest)
+    bound = sensor.leeway * max(size, 10 * sensor.usual_change)
+    if sensor.readings < EARLY or sensor.largest == 0 or not abs(value - sensor.last) > bound:
+        sensor.leeway = 1.0
+        return False
+    noise_free = abs(sensor.change) < 1e-6 * size  # then even a constant reading may be true
+    if value != sensor.rejected or noise_free:
+        sensor.leeway *= 2
+    sensor.rejected = value
+    return True
+
+
+@kernel
+def _note_change(sensor: Sensor, change: float, input_moved: bool) -> None:
+    """Find a noisy reading that has stopped dead, although the input has not."""
+    if change == 0:
+        sensor.repeats += 1
+        noisy = sensor.reversals > 0.25 and abs(sensor.change) > max(
+            3 * sensor.smallest, 1e-9 * sensor.largest
+        )
+        unheard_of = sensor.repeats > _FROZEN_AFTER + _OF_LONGEST * sensor.longest
+        sensor.frozen |= noisy and unheard_of and input_moved and sensor.readings > 4 * EARLY
+    elif math.isfinite(change):
+        sensor.reversals += 0.1 * ((change * sensor.change < 0) - sensor.reversals)
+        sensor.longest = sensor.longest if sensor.frozen else max(sensor.longest, sensor.repeats)
+        sensor.smallest, sensor.largest = (
+            min(sensor.smallest, abs(change)),
+            max(sensor.largest, abs(change)),
+        )
+        sensor.change, sensor.repeats, sensor.frozen = change, 0, False
+
+
+@kernel
+def _check_start(sensor: Sensor) -> bool:
+    """Look back on the early readings, and leave out of the ranges any that were absurd."""
+    early, low, high = sensor.early, math.inf, -math.inf
+    for i in range(EARLY):  # the range without the three highest and the three lowest
+        below = above = 0
+        for k in range(EARLY):
+            below, above = below + (early[k] <= early[i]), above + (early[k] >= early[i])
+        if below > 3 and above > 3:
+            low, high = min(low, early[i]), max(high, early[i])
+    margin, found = _FALSE_START * (high - low), False
+    for i in range(EARLY):
+        found |= not low - margin <= early[i] <= high + margin
+    if not (found and margin > 0 and low - margin <= sensor.last <= high + margin):
+        return False
+    sensor.low, sensor.high, sensor.largest = low, high, high - low
+    return True
+
+
+@kernel
+def _accept(sensor: Sensor, value: float) -> None:
+    if sensor.readings > 0:
+        gap = sensor.silent if sensor.readings == 1 else min(sensor.silent, 4 * sensor.gap + 4)
+        sensor.gap += max(1.0 / sensor.readings, 0.1) * (gap - sensor.gap)
+    if sensor.readings < EARLY:
+        sensor.early[sensor.readings] = value
+    sensor.low, sensor.high = min(sensor.low, value), max(sensor.high, value)
+    sensor.last, sensor.silent, sensor.readings = value, 0, sensor.readings + 1
+
+
+@kernel
+def _read(sensor: Sensor, value: float, input_moved: bool) -> int:
+    """Judge one reading; return its fate."""
+    sensor.silent += 1
+    if not (sensor.valid_min <= value <= sensor.valid_max and abs(value) <= LARGEST_SAMPLE):
+        return DROPPED
+    value = nearest(value, sensor.last, sensor.period)
+    if _is_absurd(sensor, value):
+        return OUTLIER
+    _note_change(sensor, value - sensor.last, input_moved)
+    if sensor.frozen:
+        return DROPPED
+    _accept(sensor, value)
+    return LEARNED
+
+
+@stage
+def sense(sensors: Sensors, y: Vector, u: Vector, started: bool) -> None:
+    """Turn the measurement into `reading`. A slow sensor's last reading holds until its next."""
+    moved, repeating = False, False
+    for j in range(len(u)):
+        moved |= abs(u[j] - sensors.held_input[j]) > 1e-7 * abs(u[j])
+    sensors.fate, sensors.longest_gap, sensors.false_start = LEARNED, 0.0, False
+    for a in range(len(y)):
+        sensor = sensors.each[a]
+        fate = _read(sensor, y[a], moved)
+        sensors.false_start |= fate == LEARNED and sensor.readings == EARLY and _check_start(sensor)
+        sensor.lost = not sensor.frozen and sensor.silent > max(LOST_AFTER, 4 * sensor.gap)
+        gone = sensor.lost or sensor.frozen
+        holds = sensor.gap > _SLOW and not gone
+        sensors.reading[a] = sensor.last if fate == LEARNED or holds else math.nan
+        if gone and not started:  # the others must not wait for it
+            sensors.reading[a] = 0.0 if math.isnan(sensor.last) else sensor.last
+        sensors.fate, repeating = max(sensors.fate, fate), repeating or sensor.repeats > 0
+        sensors.longest_gap = max(sensors.longest_gap, sensor.gap if holds else 0.0)
+    for j in range(0 if repeating else len(u)):
+        sensors.held_input[j] = u[j]
+
+
+@stage
+def aim(sensors: Sensors, y: Vector, r: Matrix, stride: int, targets: Matrix) -> None:
+    """Write a set point for each row of `stride` samples.
+
+    One that wraps is taken the short way round, and one that needs a failed sensor is not chased.
+    """
+    for k in range(len(sensors.tracked)):
+        now, period, blind = 0.0, 0.0, False
+        for a in range(len(y)):
+            sensor, share = sensors.each[a], sensors.tracked[k, a]
+            now += share * y[a]
+            if share != 0:
+                period, blind = max(period, sensor.period), blind or sensor.lost or sensor.frozen
+            if share == 1 and sensor.period == 0:
+                sensor.low, sensor.high = min(sensor.low, r[0, k]), max(sensor.high, r[0, k])
+        for t in range(len(targets)):
+            wanted = r[min(t * stride + stride // 2, len(r) - 1), k]
+            targets[t, k] = now if blind else nearest(wanted, now, period)
+            now = targets[t, k]
+
+
+@stage
+def new_episode(sensors: Sensors) -> None:
+    """Expect the next readings anywhere."""
+    for a in range(len(sensors.each)):
+        sensor = sensors.each[a]
+        sensor.last, sensor.silent, sensor.repeats = math.nan, 0, 0
+        sensor.frozen = sensor.lost = False
