@@ -67,10 +67,11 @@ def optimal_plan(model, y_past, u_past, r, horizon, cost, limits, control_horizo
         values, vectors = np.linalg.eigh(matrix(weight, x.size))
         return cp.sum_squares((vectors * np.sqrt(np.maximum(values, 0))).T @ x)
 
-    def between(x, signal, slack=None):
+    def between(x, signal, t, slack=None):
         for j in range(x.size):
             for sign, name in ((-1, f"{signal}_min"), (1, f"{signal}_max")):
-                limit = np.broadcast_to(limits.get(name, sign * np.inf), x.size)[j]
+                rows = np.atleast_2d(limits.get(name, sign * np.inf))
+                limit = np.broadcast_to(rows[min(t, len(rows) - 1)], x.size)[j]
                 if np.isfinite(limit):
                     constraints.append(sign * (x[j] - limit) <= (0 if slack is None else slack[j]))
 
@@ -83,18 +84,22 @@ def optimal_plan(model, y_past, u_past, r, horizon, cost, limits, control_horizo
         constraints.append(ys[k] == predicted)
         Q, du = cost.get("Q", 1), us[k] - us[k - 1]
         total += square(C @ ys[k] - r[t], cost.get("Q_terminal", Q) if t == horizon - 1 else Q)
-        total += square(du, cost.get("R", 1)) + square(us[k], cost.get("R_u", 0))
+        total += square(du, cost.get("R", 1)) + square(
+            us[k] - cost.get("u_target", 0), cost.get("R_u", 0)
+        )
         if t >= (control_horizon or horizon):
             constraints.append(du == 0)
         else:
-            between(us[k], "u")
-            between(du, "du")
+            between(du, "du", t)
+        between(us[k], "u", t)
+        if "A_u" in limits:
+            constraints.append(limits["A_u"] @ us[k] <= limits["b_u"])
         boxed, faces = p * ("y_min" in limits or "y_max" in limits), len(limits.get("b", ()))
         if boxed + faces:
             s = cp.Variable(boxed + faces)
             total += square(s, cost["slack"])
             if boxed:
-                between(ys[k], "y", s)
+                between(ys[k], "y", t, s)
             if faces:
                 constraints.append(limits["A"] @ ys[k] - limits["b"] <= s[boxed:])
     problem = cp.Problem(cp.Minimize(total), constraints)
@@ -146,6 +151,24 @@ def random_problem(seed, radius=0.95, size=1.0):
         "limits": limits,
         "control_horizon": int(rng.integers(1, horizon + 1)) if rng.random() < 0.4 else None,
     }
+
+
+def random_problem_with_extras(seed, radius=0.95):
+    """Add an input target, hard rows and previews, all of which holding the input can meet."""
+    problem, rng = random_problem(seed, radius), np.random.default_rng([seed, 1])
+    limits, held, (_, p, m) = problem["limits"], problem["u_past"][-1], problem["model"].G.shape
+    stages = int(rng.integers(2, problem["horizon"] + 3))
+    if rng.random() < 0.6:
+        problem["cost"] |= {"R_u": rng.uniform(0.1, 2, m), "u_target": rng.standard_normal(m)}
+    if rng.random() < 0.6:
+        A_u = rng.standard_normal((2, m))
+        limits |= {"A_u": A_u, "b_u": A_u @ held + rng.uniform(0.01, 0.3, 2)}
+    if rng.random() < 0.6:
+        limits["u_max"] = np.minimum(limits["u_max"], held + rng.uniform(0.01, 1, (stages, m)))
+        limits["u_min"] = np.maximum(limits["u_min"], held - rng.uniform(0.01, 1, (stages + 1, m)))
+    if "y_max" in limits:
+        limits["y_max"] = rng.uniform(0.2, 1, (stages, p))
+    return problem
 
 
 def solve(problem, solver="auto", **options):

@@ -106,8 +106,8 @@ def clip(value: float, low: float, high: float) -> float:
 
 
 @kernel
-def hold_last_row(out: Matrix, rows: Matrix) -> None:
-    """Fill `out` from a preview whose last row holds from there on."""
+def hold_last_row(out: Matrix, rows: Matrix, stride: int) -> None:
+    """Fill `out` with every `stride`-th row of a preview, whose last row holds."""
     for j in range(out.shape[1]):
         for t in range(len(out)):
-            out[t, j] = rows[min(t, len(rows) - 1), j]
+            out[t, j] = rows[min(t * stride + stride // 2, len(rows) - 1), j]

@@ -49,16 +49,21 @@ def formulate(qp: QP, model: Model) -> tuple[Any, Any, Any]:
         constraints.append(du[chosen:] == 0)
 
     r = qp.prediction.reference
-    cost = cp.sum_squares(du @ weights.move_root.T) + cp.sum_squares(u @ weights.effort_root.T)
+    cost = cp.sum_squares(
+        (u - cp.vstack([qp.anchor[None], u])[:horizon]) @ weights.move_root.T
+    ) + cp.sum_squares((u - np.tile(weights.rest, (horizon, 1))) @ weights.effort_root.T)
     for which, stages in enumerate((slice(0, horizon - 1), slice(horizon - 1, horizon))):
         if len(r[stages]):  # Q^1/2 (C_t y - r), with the terminal weight last
             output, reference = weights.output_root[which], weights.reference_root[which]
             cost += cp.sum_squares(y[stages] @ output.T - r[stages] @ reference.T)
-    if len(bounds.rows):
+    soft = len(bounds.rows) - len(bounds.input_rows)
+    if len(bounds.input_rows):
+        constraints.append(u @ bounds.input_rows.T <= np.tile(bounds.input_limits, (horizon, 1)))
+    if soft:
         s = cp.Variable((horizon, bounds.slack_rows.shape[1]))  # S^1/2 times the slack
         cost += cp.sum_squares(s) / bounds.softness
-        low, high = bounds.lower[:, 2 * m :], bounds.upper[:, 2 * m :]
-        constraints += _within(y @ bounds.rows.T + s @ bounds.slack_rows.T, low, high)
+        low, high = bounds.lower[:, 2 * m : 2 * m + soft], bounds.upper[:, 2 * m : 2 * m + soft]
+        constraints += _within(y @ bounds.rows[:soft].T + s @ bounds.slack_rows[:soft].T, low, high)
     return cp.Problem(cp.Minimize(cost), constraints), u, y
 
 

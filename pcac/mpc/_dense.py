@@ -44,10 +44,16 @@ def matrices(qp: QP, model: Model) -> QuadraticProgram | None:
     if not expand(qp, model):
         return None
     index = np.arange(qp.values.size, dtype=np.int64).reshape(qp.values.shape)
+    end = qp.values.shape[1] - len(bounds.input_rows)
     moves = index[1 : size // m, m : 2 * m][
         :, np.isfinite(bounds.du_min) | np.isfinite(bounds.du_max)
     ]
-    cells = np.r_[index[: size // m, :m].ravel(), moves.ravel(), index[:, 2 * m :].ravel()]
+    cells = np.r_[
+        index[: size // m, :m].ravel(),
+        moves.ravel(),
+        index[:, 2 * m : end].ravel(),
+        index[: size // m, end:].ravel(),
+    ]
     A = buffer(len(cells), len(qp.w))
     constraint_matrix(qp, model, cells, A)
     lower, upper = ((side - qp.values).ravel()[cells] for side in (bounds.lower, bounds.upper))
@@ -64,9 +70,14 @@ def stated_problem(work: Workspace) -> QuadraticProgram:
     qp, last = Workspace(Blueprint(settings, work.blueprint.sizes)).planner.qp, work.planner.qp
     qp.weights.overwrite(last.weights)
     qp.prediction.overwrite(last.prediction)
-    compliance = last.bounds.compliance[2 * len(last.bounds.u_min) :]
+    qp.anchor[:] = last.anchor
+    compliance = last.bounds.compliance[2 * len(last.bounds.u_min) :][
+        : qp.bounds.slack_rows.shape[1]
+    ]
     if compliance.any():  # `PCAC.auto` may have changed it
-        qp.bounds.slack_rows[...] = np.kron([[-1], [1]], np.diag(np.sqrt(compliance)))
+        qp.bounds.slack_rows[: 2 * len(compliance)] = np.kron(
+            [[-1], [1]], np.diag(np.sqrt(compliance))
+        )
     prepare(qp, work.model, work.planner.form, False)
     problem = matrices(qp, work.model)
     if problem is None:

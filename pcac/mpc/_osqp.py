@@ -39,8 +39,12 @@ class OSQP(DenseSolver):
         size, in_H, in_A = len(qp.u), problem.H != 0, problem.A != 0
         in_H[:size, :size] = in_A[:, :size] = True
         in_A[:size, :size] = np.kron(np.tri(size // m), np.ones((m, m)))
-        on_slack = np.kron(np.eye(len(qp.values)), np.ones_like(qp.bounds.slack_rows))
-        in_A[len(in_A) - len(on_slack) :, size:] = on_slack
+        soft = qp.bounds.slack_rows[: len(qp.bounds.rows) - len(qp.bounds.input_rows)]
+        on_slack, end = (
+            np.kron(np.eye(len(qp.values)), np.ones_like(soft)),
+            len(in_A) - len(qp.bounds.input_rows) * (size // m),
+        )
+        in_A[end - len(on_slack) : end, size:] = on_slack
         self._patterns = np.triu(in_H).T, in_A.T
         P, A = (sparse.csc_matrix(pattern.T, dtype=float) for pattern in self._patterns)
         P.data, A.data = problem.H.T[self._patterns[0]], problem.A.T[self._patterns[1]]

@@ -57,6 +57,7 @@ def _make_qp(blueprint: Blueprint) -> QP:
             on_inputs=buffer(m),
             factors=buffer(m),
         ),
+        anchor=buffer(m),
         w=buffer(blueprint.variables),
         u=buffer(size),
         y=buffer(length),
@@ -164,14 +165,17 @@ class Workspace:
         """Forget the last plan."""
         self._build(self.blueprint)
 
-    def reference(self, r: ArrayLike) -> Array:
+    def reference(self, r: ArrayLike, any_length: bool = False) -> Array:
         """Return a scalar, a vector or a preview as rows. A vector may still hold NaN."""
         if isinstance(r, float | int) and r == self._scalar:
             return self._reference
         if type(r) is np.ndarray and r.shape == self._vector.shape[1:] and r.dtype.kind == "f":
             self._vector[...] = r
             return self._vector
-        values = checks.preview("r", r, *self.planner.qp.prediction.reference.shape)
+        stages, q = self.planner.qp.prediction.reference.shape
+        if any_length and (shape := checks.numbers("r", r).shape) and (q == 1 or len(shape) == 2):
+            stages = max(shape[0], 1)
+        values = checks.preview("r", r, stages, q)
         if values.ndim == 0:
             self._reference[...] = self._scalar = float(values)
             return self._reference
@@ -186,13 +190,20 @@ class Workspace:
             active = planner.solver.search.active
             cells, signs = active.cell[: active.count], active.sign[: active.count]
         stage, column = np.divmod(cells, planner.qp.values.shape[1])
+        status = STATUS_NAMES[planner.status]
         binding = {"stage": stage, "column": column, "sign": signs}
-        return {"exists": planner.has_plan, "u": planner.inputs, "binding": binding}
+        return {
+            "exists": planner.has_plan,
+            "status": status,
+            "u": planner.inputs,
+            "binding": binding,
+        }
 
     def restore(self, stored: Stored) -> None:
         """Undo `store`."""
         planner, binding = self.planner, stored.table("binding")
         planner.has_plan = stored.flag("exists")
+        planner.status = stored.choice("status", STATUS_NAMES)
         stored.fill("u", planner.inputs)
         if planner.solver is not None:
             active, (horizon, width) = planner.solver.search.active, planner.qp.values.shape

@@ -16,7 +16,7 @@ _SLACK_OVER_Q = 1e4
 
 @dataclass(frozen=True, eq=False)
 class Cost:
-    """``sum e' Q e + du' R du + u' R_u u + s' S s`` over the horizon, with ``e = C_t y - r``.
+    """``sum e' Q e + du' R du + v' R_u v + s' S s``, with ``e = C_t y - r``, ``v = u - u_target``.
 
     Each weight is a scalar, a diagonal or a symmetric matrix, in one over its signal's unit
     squared. To change one, assign ``dataclasses.replace(cost, Q=...)`` to ``mpc.cost``.
@@ -29,13 +29,15 @@ class Cost:
         Replaces `Q` at the end of the horizon.
     R, R_u : array_like
         Weights on input moves and on inputs. Each is positive semidefinite and their sum is
-        positive definite. `R_u` pulls the input toward zero, which leaves a steady-state error.
+        positive definite. `R_u` pulls the input toward `u_target`, at a steady-state error.
     slack : array_like, optional
         S, the positive-definite weight on breaking output limits; by default 1e4 times the
         largest entry of `Q`. It has one entry per output if `y_min` or `y_max` is given, then
         one per row of the polytope.
     tracked : array_like, shape (tracked outputs, p), optional
         C_t; by default all outputs are tracked.
+    u_target : array_like, optional
+        Where `R_u` pulls the input to, a scalar or one value per input; by default zero.
     """
 
     Q: ArrayLike = 1.0
@@ -44,6 +46,7 @@ class Cost:
     R_u: ArrayLike = 0.0
     slack: ArrayLike | None = None
     tracked: ArrayLike | None = None
+    u_target: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         checked: dict[str, Array] = {}
@@ -54,6 +57,8 @@ class Cost:
         checks.weight("R + R_u", sum(checks.square(k, checked[k], size) for k in ("R", "R_u")))
         if self.tracked is not None:
             checked["tracked"] = np.atleast_2d(checks.finite("tracked", self.tracked))
+        if self.u_target is not None:
+            checked["u_target"] = checks.finite("u_target", self.u_target)
         for name, values in checked.items():
             object.__setattr__(self, name, checks.frozen(values))
 

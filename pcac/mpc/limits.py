@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +20,9 @@ class Limits:
     Each is a scalar or one value per channel, in the signal's units. None or infinity means no
     limit. To change one, assign ``dataclasses.replace(limits, u_max=...)`` to ``mpc.limits``.
 
+    A magnitude or output limit may also be a preview of shape (stages, channels): its first row is
+    for the next sample, and its last holds from there on. Assign a new one to move it on.
+
     Parameters
     ----------
     u_min, u_max : array_like, optional
@@ -29,6 +33,11 @@ class Limits:
         Soft limits on all p outputs, tracked or not.
     A, b : array_like, shapes (rows, p) and (rows,), optional
         A soft polytope ``A y <= b``.
+    u_step : array_like, optional
+        An input takes only the values ``u_min + k u_step``; 0 for a continuous one. A step of the
+        whole range makes a relay.
+    A_u, b_u : array_like, shapes (rows, m) and (rows,), optional
+        Hard rows ``A_u u <= b_u``, such as a shared supply. They cannot involve a stepped input.
     """
 
     u_min: ArrayLike | None = None
@@ -39,56 +48,147 @@ class Limits:
     y_max: ArrayLike | None = None
     A: ArrayLike | None = None
     b: ArrayLike | None = None
+    u_step: ArrayLike | None = None
+    A_u: ArrayLike | None = None
+    b_u: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         for signal in ("u", "du", "y"):
             low, high = self._side(f"{signal}_min", -1), self._side(f"{signal}_max", 1)
-            checks.per_channel(f"{signal}_max", high, high.size if low.size == 1 else low.size)
             given = f"{signal}_min is {checks.show(low)} and {signal}_max {checks.show(high)}"
+            low, high = self.preview(
+                signal, _channels(low) if _channels(low) > 1 else _channels(high)
+            )
             if (low > high).any():
                 raise ValueError(f"{given}, which cross; give {signal}_min <= {signal}_max")
             if signal == "du" and ((low > 0).any() or (high < 0).any()):
                 raise ValueError(f"{given}, so the input can never rest; give limits around 0")
-        if (self.A is None) != (self.b is None):
-            raise ValueError("only one of A and b is given; give both, for the polytope A y <= b")
-        if self.A is not None:
-            A = np.atleast_2d(checks.finite("A", self.A))
-            b = checks.per_channel("b", self._side("b", 1), len(A))
-            object.__setattr__(self, "A", checks.frozen(A))
-            object.__setattr__(self, "b", checks.frozen(b))
+        self._check_rows("A", "b", "the polytope A y <= b")
+        self._check_rows("A_u", "b_u", "the rows A_u u <= b_u")
+        if self.u_step is not None:
+            object.__setattr__(self, "u_step", checks.frozen(checks.finite("u_step", self.u_step)))
+        given_sizes = (self.u_min, self.u_max, self.du_min, self.du_max, self.u_step, self.A_u)
+        m = max(_channels(part) for part in given_sizes)
+        _check_steps(self, m)
+        hard_rows(self, m)
 
     def _side(self, name: str, sign: int) -> Array:
         if getattr(self, name) is None:
             return np.array(sign * math.inf)
-        values = checks.numbers(name, getattr(self, name))
-        if values.ndim > 1 or not values.size or not (sign * values > -math.inf).all():
+        values, previews = checks.numbers(name, getattr(self, name)), name[0] in "uy"
+        if values.ndim > 1 + previews or not values.size or not (sign * values > -math.inf).all():
             raise ValueError(
-                f"{name} is {checks.show(values)}; give a number or one per channel, with "
-                f"{sign * math.inf} for no limit"
+                f"{name} is {checks.show(values)}; give a number or one per channel"
+                f"{', or rows of them' * previews}, with {sign * math.inf} for no limit"
             )
         object.__setattr__(self, name, checks.frozen(values))
         return values
 
-    def interval(self, signal: str, channels: int) -> tuple[Array, Array]:
-        """Return the lower and upper limits of "u", "du" or "y", each of shape (channels,)."""
+    def _check_rows(self, left: str, right: str, what: str) -> None:
+        if (getattr(self, left) is None) != (getattr(self, right) is None):
+            raise ValueError(f"only one of {left} and {right} is given; give both, for {what}")
+        if getattr(self, left) is not None:
+            rows = np.atleast_2d(checks.finite(left, getattr(self, left)))
+            limits = checks.per_channel(right, self._side(right, 1), len(rows))
+            object.__setattr__(self, left, checks.frozen(rows))
+            object.__setattr__(self, right, checks.frozen(limits))
 
-        def side(name: str, default: float) -> Array:
-            value = getattr(self, name)
-            return checks.per_channel(
-                name, np.asarray(default if value is None else value), channels
-            )
+    def preview(self, signal: str, channels: int, stages: int | None = None) -> tuple[Array, Array]:
+        """Return the lower and upper limits of "u", "du" or "y", each of shape (stages, channels).
 
+        By default there are as many stages as the longer of the two has.
+        """
         checks.choice("signal", signal, ("u", "du", "y"))
-        return side(f"{signal}_min", -math.inf), side(f"{signal}_max", math.inf)
+        sides = []
+        for name, default in ((f"{signal}_min", -math.inf), (f"{signal}_max", math.inf)):
+            rows = np.atleast_2d(default if getattr(self, name) is None else getattr(self, name))
+            checks.per_channel(name, rows[0], channels)
+            sides.append(np.broadcast_to(rows, (len(rows), channels)))
+        stage = np.arange(stages or max(map(len, sides)))
+        return sides[0][np.minimum(stage, len(sides[0]) - 1)], sides[1][
+            np.minimum(stage, len(sides[1]) - 1)
+        ]
+
+    def interval(self, signal: str, channels: int) -> tuple[Array, Array]:
+        """Return the limits of "u", "du" or "y" at the next sample, each of shape (channels,)."""
+        low, high = self.preview(signal, channels, 1)
+        return low[0], high[0]
 
 
-def soft_rows(limits: Limits, p: int) -> tuple[Array, Array, Array]:
-    """Return all output limits as ``low <= rows @ y <= high``."""
+def _channels(values: Any) -> int:
+    return np.shape(values)[-1] if np.ndim(values) else 1
+
+
+def steps(limits: Limits, m: int) -> Array:
+    """Return the grid's spacing for each input; 0 for none."""
+    return checks.per_channel(
+        "u_step", np.asarray(0.0 if limits.u_step is None else limits.u_step), m
+    )
+
+
+def _check_steps(limits: Limits, m: int) -> None:
+    step, (low, high), (down, up) = (
+        steps(limits, m),
+        limits.preview("u", m),
+        limits.interval("du", m),
+    )
+    coupled = np.zeros(m, bool) if limits.A_u is None else np.any(limits.A_u, axis=0)
+    for wrong, fix in (
+        (step < 0, "give at least 0"),
+        (~np.isfinite(low[0]), "give a finite u_min too, since the steps start there"),
+        ((low != low[0]).any(axis=0), "the steps start at u_min, so it cannot be a preview"),
+        (step > high.max(axis=0) - low[0], "that is more than the input's range; give less"),
+        ((step > up) | (step > -down), "the rate limits allow no such move; widen them"),
+        (coupled, "rounding could break A_u u <= b_u; leave stepped inputs out of those rows"),
+    ):
+        if (wrong & (step != 0)).any():
+            raise ValueError(f"u_step is {checks.show(step)}; {fix}")
+
+
+def hard_rows(limits: Limits, m: int) -> tuple[Array, Array, Array]:
+    """Return A_u and b_u, and an input that meets them and every stage's magnitude limits."""
+    if limits.A_u is None:
+        return np.zeros((0, m)), np.zeros(0), np.zeros(m)
+    A, b, (low, high) = np.asarray(limits.A_u), np.asarray(limits.b_u), limits.preview("u", m)
+    if A.shape != (len(b), m):
+        raise ValueError(f"A_u has shape {A.shape}; give ({len(b)}, {m}), a column per input")
+    kept = np.isfinite(b) & (A.any(axis=1) | (b < 0))
+    inside = _deepest_point(A[kept], b[kept], low.max(axis=0), high.min(axis=0))
+    if inside is None:
+        raise ValueError(
+            f"A_u is {checks.show(A)} and b_u {checks.show(b)}, which leaves no input within the "
+            "magnitude limits; loosen them"
+        )
+    return A[kept], b[kept], inside
+
+
+def _deepest_point(A: Array, b: Array, low: Array, high: Array) -> Array | None:
+    """Return the centre of the largest box, in units of the ranges, that the limits hold."""
+    from scipy.optimize import linprog
+
+    unit, m = np.where(np.isfinite(high - low) & (high > low), high - low, 1.0), len(low)
+    rows, sides = np.vstack([A, np.eye(m), -np.eye(m)]) * unit, np.r_[b, high, -low]
+    size = np.abs(rows).sum(axis=1)
+    size[size == 0] = 1.0
+    used = np.isfinite(sides)
+    problem = np.c_[rows / size[:, None], np.ones(len(rows))][used], (sides / size)[used]
+    found = linprog(np.r_[np.zeros(m), -1.0], *problem, bounds=[(None, None)] * m + [(0, 1)])
+    if found.x is None:
+        return None
+    point = np.clip(found.x[:m] * unit, low, high)
+    return point if (A @ point <= b + 1e-13 * np.abs(A) @ np.abs(point)).all() else None
+
+
+def soft_rows(limits: Limits, p: int, stages: int = 1) -> tuple[Array, Array, Array]:
+    """Return all output limits as ``low[t] <= rows @ y <= high[t]``."""
     count = p if limits.y_min is not None or limits.y_max is not None else 0
-    rows, (low, high) = np.eye(count, p), (side[:count] for side in limits.interval("y", p))
+    rows, (low, high) = (
+        np.eye(count, p),
+        (side[:, :count] for side in limits.preview("y", p, stages)),
+    )
     if limits.A is None:
         return rows, low, high
-    A, b = np.asarray(limits.A), np.asarray(limits.b)
-    if A.shape != (len(b), p):
-        raise ValueError(f"A has shape {A.shape}; give ({len(b)}, {p}), a column per output")
-    return np.vstack([rows, A]), np.r_[low, np.full(len(b), -math.inf)], np.r_[high, b]
+    A, b = np.asarray(limits.A), np.tile(np.asarray(limits.b), (stages, 1))
+    if A.shape != (b.shape[1], p):
+        raise ValueError(f"A has shape {A.shape}; give ({b.shape[1]}, {p}), a column per output")
+    return np.vstack([rows, A]), np.c_[low, np.full(b.shape, -math.inf)], np.c_[high, b]

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
+from .._core.planning.bounds import Bounds
 from .._core.planning.qp import OPTIMAL, RICCATI
 from .._jit import Array, filled
 from ..identification._workspace import load_model
@@ -181,10 +182,29 @@ class MPC:
         self._workspace, planner, qp = work, work.planner, work.planner.qp
         load_model(work.model, model, y_past, np.hstack([u_past, d_past]))
         future = filled(np.broadcast_to(future, (self.horizon, d)))
-        status = work.plan(reference, future)
-        if status == OPTIMAL and (qp.form == RICCATI or self.solver == "cvxpy"):
+        status = work.plan(filled(u_past[-1]), reference, future)
+        u = _rounded(planner.inputs, u_past[-1], qp.bounds, self.control_horizon)
+        exact = status == OPTIMAL and not qp.bounds.step.any()
+        if exact and (qp.form == RICCATI or self.solver == "cvxpy"):
             y = qp.y.reshape(-1, p).copy()  # simulating an unstable model would amplify rounding
         else:
             with np.errstate(all="ignore"):
-                y = model.simulate(planner.inputs, y_past, u_past, d=future, d_past=d_past)
-        return Plan(planner.inputs.copy(), y, STATUS_NAMES[status], planner.iterations, qp.conflict)
+                y = model.simulate(u, y_past, u_past, d=future, d_past=d_past)
+        return Plan(u, y, STATUS_NAMES[status], planner.iterations, qp.conflict)
+
+
+def _rounded(plan: Array, previous: Array, bounds: Bounds, chosen: int) -> Array:
+    """Put the stepped inputs of a plan on their grids, carrying the rounding error forward."""
+    u = plan.copy()
+    for j in np.flatnonzero(bounds.step):
+        origin, step, before, carry = bounds.u_min[j], bounds.step[j], previous[j], 0.0
+        for t in range(len(u)):
+            top = bounds.upper[min(t, chosen - 1), j] if t else bounds.u_max[j]
+            reach = np.clip(before + np.r_[bounds.du_min[j], bounds.du_max[j]], origin, top)
+            least, most = np.floor(
+                [1e-9 - (reach[0] - origin) / step, (reach[1] - origin) / step + 1e-9]
+            )
+            count = np.clip(np.round((plan[t, j] + carry - origin) / step), -least, most)
+            before = u[t, j] = min(origin + count * step, top)
+            carry = np.clip(plan[t, j] + carry - before, -step, step)
+    return u

@@ -7,7 +7,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pcac
 from pcac._core.planning.interior_point import follow_central_path
 from pcac._core.planning.qp import OPTIMAL, RICCATI
-from tests.oracles import ARMAPlant, optimal_plan, random_model, random_problem, solve
+from tests.oracles import (
+    ARMAPlant,
+    optimal_plan,
+    random_model,
+    random_problem,
+    random_problem_with_extras,
+    solve,
+)
 
 TOLERANCE = {"auto": 1e-7, "daqp": 1e-7, "cvxpy": 1e-7, "osqp": 2e-5}  # input ranges are 0.5 to 2
 LAG = pcac.ARMAModel([-0.8], [0, 0.5])
@@ -25,6 +32,34 @@ def assert_optimal(problem, solvers=TOLERANCE):
 @pytest.mark.parametrize("seed", range(60))
 def test_solvers_match_an_independent_statement(seed):
     assert_optimal(random_problem(seed))
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_targets_hard_rows_and_previews_match_it_too(seed):
+    assert_optimal(random_problem_with_extras(seed))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_they_do_so_in_the_riccati_form(seed):
+    problem = random_problem_with_extras(seed, radius=1.6)
+    problem |= {"horizon": 30, "r": 0.02, "control_horizon": None}
+    problem["y_past"], problem["u_past"][:-1] = problem["y_past"] / 100, 0.0
+    assert_allclose(solve(problem).u[0], solve(problem, "daqp").u[0], atol=1e-6)
+
+
+@pytest.mark.parametrize("solver", TOLERANCE)
+def test_a_previewed_limit_wins_over_the_rate_limit(solver):
+    limits = pcac.Limits(0, [[1], [1], [1], [0.1]], du_min=-0.1, du_max=0.1)
+    plan = pcac.MPC(6, limits=limits, solver=solver).solve(LAG, [[0]], [[1]], 100)
+    assert plan.status == "optimal"
+    assert_allclose(plan.u[:, 0], [0.9, 0.8, 0.7, 0.1, 0.1, 0.1], atol=1e-4)
+
+
+def test_a_plan_for_a_stepped_input_is_on_its_grid_with_the_same_mean():
+    free = pcac.MPC(40, limits=pcac.Limits(0, 1)).solve(LAG, [[1]], [[0.4]], 1)
+    plan = pcac.MPC(40, limits=pcac.Limits(0, 1.2, u_step=1)).solve(LAG, [[1]], [[0.4]], 1)
+    assert set(plan.u.ravel()) == {0, 1}
+    assert abs(plan.u.sum() - free.u.sum()) <= 0.5
 
 
 @pytest.mark.parametrize("radius", [0.9, 1.5])
@@ -180,6 +215,11 @@ def test_overflow_falls_back_on_the_last_plan(solver):
         (lambda: pcac.Limits([0, 0], [1, 1, 1]), "u_max has shape"),
         (lambda: pcac.Limits(du_min=0.1), "never rest"),
         (lambda: pcac.Limits(A=[[1]]), "give both"),
+        (lambda: pcac.Limits(0, 1, A_u=[[1, 1]], b_u=[-1]), "leaves no input"),
+        (lambda: pcac.Limits(u_max=1, u_step=0.5), "finite u_min"),
+        (lambda: pcac.Limits(0, 1, du_max=0.1, u_step=0.5), "rate limits allow no such move"),
+        (lambda: pcac.Limits(0, 1, u_step=1, A_u=[[1, 1]], b_u=[1]), "rounding could break"),
+        (lambda: pcac.Limits(du_max=[[1], [2]]), "du_max is"),
         (lambda: pcac.MPC(0), "horizon is 0"),
         (lambda: pcac.MPC(10**7), "GiB"),
         (lambda: pcac.MPC(5, control_horizon=6), "control_horizon is 6"),

@@ -7,7 +7,7 @@ whitened variables w up to its own stage. Limits bind mostly early, and their ro
 import math
 
 from ..._jit import Matrix, Stack, Struct, Vector, flat, kernel, lapack_cholesky, stage, vectorized
-from ..linalg import add_rows, assign, axpy, clear, scale
+from ..linalg import add_rows, assign, axpy, clear, dot, scale
 from .prediction import Prediction, pull_back
 from .weights import Weights
 
@@ -39,7 +39,7 @@ def _weigh(weight: Stack, y: Vector, out: Vector) -> None:
 
 @kernel
 def gradient(prediction: Prediction, weights: Weights, previous: Vector, f: Vector) -> None:
-    """Form ``f = T' C_t' Q (C_t free - r) - R u_k``, the last term in the first stage only."""
+    """Form ``f = T' C_t' Q (C_t free - r) - R_u u_target``, less ``R u_k`` in the first stage."""
     weighted, m = prediction.weighted, len(prediction.held)
     clear(weighted, len(weighted))
     _weigh(weights.reference, flat(prediction.reference), weighted)
@@ -49,6 +49,9 @@ def gradient(prediction: Prediction, weights: Weights, previous: Vector, f: Vect
     for j in range(m):
         for k in range(m):
             f[j] -= weights.move[j, k] * previous[k]
+        pull, last = dot(weights.effort[j], weights.rest, m), len(f) // m - 1
+        for i in range(last + 1 if pull != 0.0 else 0):
+            f[i * m + j] -= pull * (1 if i < last else len(prediction.reference) - last)
 
 
 @kernel

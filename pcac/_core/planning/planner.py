@@ -3,10 +3,10 @@
 import math
 
 from ..._jit import Matrix, Struct, Vector, clock, kernel, stage
-from ..linalg import clear, hold_last_row
+from ..linalg import assign, clear, clip, hold_last_row
 from ..model import Model
 from .active_set import Search, search_active_set
-from .bounds import highest, lowest
+from .bounds import confine, highest, lowest
 from .interior_point import MOST_ITERATIONS, Interior, follow_central_path
 from .qp import (
     APPROXIMATE,
@@ -41,6 +41,7 @@ class Planner(Struct):
     form: int  # the one to try first
     max_iterations: int  # 0 for no limit
     time_limit: float  # seconds
+    stride: int = 1  # samples in a stage
     has_plan: bool = False
     status: int = OPTIMAL
     iterations: int = 0
@@ -85,7 +86,7 @@ def _pose(planner: Planner, model: Model, attempt: int) -> bool:
     if attempt == _SOFTER:
         prepare(qp, model, planner.form, True)
     qp.bounds.softness *= 100  # a slack weight that dwarfs R is as good as a hard limit
-    return len(qp.bounds.rows) > 0
+    return len(qp.bounds.rows) > len(qp.bounds.input_rows)
 
 
 @kernel
@@ -96,26 +97,32 @@ def _clip_plan(planner: Planner, previous: Vector) -> bool:
     usable = True
     for i in range(len(u)):
         usable &= abs(u[i]) < _ABSURD
-    for j in range(m):
-        before = previous[j]
-        for t in range(horizon):
+    for t in range(horizon):
+        before, chosen = inputs[t - 1] if t else previous, min(t, len(u) // m - 1)
+        for j in range(m):
             if usable:
-                wanted = u[t * m + j] if t * m < len(u) else before
+                wanted = u[t * m + j] if t == chosen else before[j]
             else:
-                wanted = inputs[t + 1, j] if planner.has_plan and t + 1 < horizon else before
-            low, high = lowest(bounds, j, before), highest(bounds, j, before)
+                wanted = inputs[t + 1, j] if planner.has_plan and t + 1 < horizon else before[j]
+            least, most = bounds.lower[chosen, j], bounds.upper[chosen, j]
+            low = bounds.low[j] = clip(lowest(bounds, j, before[j]), least, most) if t else least
+            high = bounds.high[j] = clip(highest(bounds, j, before[j]), least, most) if t else most
             near = _SNAP * min(high - low, abs(wanted))  # a limit that binds is met exactly
-            before = low if wanted <= low + near else high if wanted >= high - near else wanted
-            inputs[t, j] = before
+            inputs[t, j] = (
+                low if wanted <= low + near else high if wanted >= high - near else wanted
+            )
+        if len(bounds.input_rows):
+            confine(bounds, inputs[t], before if t else bounds.safe)
     planner.has_plan = True
     return usable
 
 
 @kernel
-def _begin(planner: Planner, r: Matrix, d: Matrix) -> float:
+def _begin(planner: Planner, anchor: Vector, r: Matrix, d: Matrix) -> float:
     """Take the previews; return the deadline."""
-    hold_last_row(planner.qp.prediction.reference, r)
-    hold_last_row(planner.qp.prediction.disturbance, d)
+    assign(planner.qp.anchor, 1.0, anchor, len(anchor))
+    hold_last_row(planner.qp.prediction.reference, r, 1)
+    hold_last_row(planner.qp.prediction.disturbance, d, planner.stride)
     return clock() + planner.time_limit if planner.time_limit < math.inf else math.inf
 
 
@@ -132,9 +139,12 @@ def _finish(planner: Planner, model: Model, status: int) -> int:
 
 
 @stage
-def plan(planner: Planner, model: Model, r: Matrix, d: Matrix) -> int:
-    """Plan for previews of the reference and the disturbances, whose last rows hold."""
-    deadline = _begin(planner, r, d)
+def plan(planner: Planner, model: Model, anchor: Vector, r: Matrix, d: Matrix) -> int:
+    """Plan for previews of the reference (by stage) and the disturbances (by sample).
+
+    Their last rows hold. The first move is priced from `anchor`.
+    """
+    deadline = _begin(planner, anchor, r, d)
     for attempt in range(_ATTEMPTS):
         if _pose(planner, model, attempt):
             status = solve(planner, model, deadline)

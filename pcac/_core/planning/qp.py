@@ -10,7 +10,7 @@ import math
 from ..._jit import Integers, Matrix, Struct, Vector, flat, kernel, stage
 from ..linalg import all_finite, assign, clear, dot, solve_lower, solve_lower_transposed
 from ..model import Model
-from .bounds import Bounds, input_span, set_first_interval
+from .bounds import Bounds, input_span, make_reachable
 from .condensed import Condensed, cancellation, cholesky, gradient, hessian, schur
 from .prediction import Prediction, force, push_forward, respond
 from .riccati import Riccati, recurse_backward, run_adjoint, run_forward
@@ -31,10 +31,11 @@ class QP(Struct):
     prediction: Prediction
     condensed: Condensed
     riccati: Riccati
+    anchor: Vector  # (m,) the input from which the first move is priced
     w: Vector  # (N + slack variables,) the solver's variables
     u: Vector  # (N,) the chosen inputs that they give
     y: Vector  # (L p,) the outputs, where soft rows or the Riccati form need them
-    values: Matrix  # (L, 2 m + s) the cells
+    values: Matrix  # (L, 2 m + s + h) the cells
     form: int = SCHUR  # the one in use
     conflict: bool = False  # whether a rate limit gave way
 
@@ -56,7 +57,7 @@ def prepare(qp: QP, model: Model, form: int, whiten: bool) -> None:
     Without `whiten`, a well-conditioned problem is left in the plain form.
     """
     work, m = qp.condensed, len(qp.bounds.u_min)
-    qp.conflict = set_first_interval(qp.bounds, model.v_past)
+    qp.conflict = make_reachable(qp.bounds, model.v_past, len(qp.u) // m)
     force(model, qp.prediction)
     if form != RICCATI:
         respond(model, qp.prediction, len(qp.u) // m)
@@ -72,7 +73,7 @@ def prepare(qp: QP, model: Model, form: int, whiten: bool) -> None:
     if form == RICCATI:
         recurse_backward(model, qp.prediction, qp.weights, qp.riccati)
     else:
-        gradient(qp.prediction, qp.weights, model.v_past, work.linear)
+        gradient(qp.prediction, qp.weights, qp.anchor, work.linear)
         if whiten or form == REGULARIZED:
             solve_lower_transposed(work.matrix, work.linear, len(qp.u))
         else:
@@ -86,22 +87,26 @@ def expand(qp: QP, model: Model) -> bool:
     """Form u and the cells from w; return whether they are finite."""
     u, values, bounds = qp.u, qp.values, qp.bounds
     m, p, slacks = len(bounds.u_min), len(model.ar), bounds.slack_rows.shape[1]
+    soft = len(bounds.rows) - len(bounds.input_rows)
     if qp.form == RICCATI:
-        run_forward(model, qp.prediction.forcing, qp.riccati, qp.w, u, qp.y)
+        run_forward(model, qp.prediction.forcing, qp.anchor, qp.riccati, qp.w, u, qp.y)
     else:
         assign(u, 1.0, qp.w, len(u))
         if qp.form != PLAIN:
             for i in range(len(u)):
                 u[i] -= qp.condensed.linear[i]
             solve_lower(qp.condensed.matrix, u, len(u))
-        if len(bounds.rows):
+        if soft:
             push_forward(qp.prediction, u, qp.y)
     for j in range(m):
         previous = model.v_past[j]
         for t in range(len(u) // m):
             values[t, j], values[t, m + j] = u[t * m + j], u[t * m + j] - previous
             previous = u[t * m + j]
-    for k in range(len(bounds.rows)):
+    for k in range(len(bounds.input_rows)):
+        for t in range(len(u) // m):
+            values[t, 2 * m + soft + k] = dot(bounds.input_rows[k], u[t * m :], m)
+    for k in range(soft):
         for t in range(len(values)):
             slack = dot(bounds.slack_rows[k], qp.w[len(u) + t * slacks :], slacks)
             output = dot(bounds.rows[k], qp.y[t * p :], p)
@@ -132,18 +137,23 @@ def constraint_row(qp: QP, model: Model, cell: int, out: Vector) -> int:
     )
     length = min((t + 1) * m, size)
     clear(out, len(out))
+    coupled, on_u = column - width + len(bounds.input_rows), qp.riccati.on_inputs
+    soft, move = column >= 2 * m and coupled < 0, column - m if m <= column < 2 * m else -1
+    on_y = bounds.rows[column - 2 * m] if soft else out[:0]
+    for j in range(m):
+        on_u[j] = bounds.input_rows[coupled, j] if coupled >= 0 else not soft and j == column % m
     if qp.form == RICCATI:
-        run_adjoint(model, qp.riccati, t, column, bounds.rows, out)
+        run_adjoint(model, qp.riccati, t, on_y, move, out)
     else:
-        if column < 2 * m:
-            out[t * m + column % m] = 1.0
-            if column >= m and t > 0:
-                out[(t - 1) * m + column - m] = -1.0
+        if soft:
+            _output_slope(qp.prediction, on_y, t, out[:size])
         else:
-            _output_slope(qp.prediction, bounds.rows[column - 2 * m], t, out[:size])
+            assign(out[t * m :], 1.0, on_u, m)
+        if move >= 0 and t > 0:
+            out[(t - 1) * m + move] = -1.0
         if qp.form != PLAIN:
             solve_lower_transposed(qp.condensed.matrix, out, length)
-    if column < 2 * m or slacks == 0:
+    if not soft or slacks == 0:
         return length
     on_slack = bounds.slack_rows[column - 2 * m]
     assign(out[size + t * slacks :], math.sqrt(bounds.softness), on_slack, slacks)

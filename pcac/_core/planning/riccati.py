@@ -36,6 +36,7 @@ def _stage_rows(
             out[j, k] = weights.move_root[j, k]
             out[j, last - m + k] = -weights.move_root[j, k]
             out[m + j, k] = weights.effort_root[j, k]
+        out[m + j, last] = -dot(weights.effort_root[j], weights.rest, m)
     for a in range(weights.output_root.shape[1]):
         row, root, r = out[2 * m + a], weights.output_root[which, a], prediction.reference[t]
         for j in range(m):
@@ -100,11 +101,11 @@ def recurse_backward(model: Model, prediction: Prediction, weights: Weights, wor
 
 @kernel
 def run_forward(
-    model: Model, forcing: Vector, work: Riccati, w: Vector, u: Vector, y: Vector
+    model: Model, forcing: Vector, anchor: Vector, work: Riccati, w: Vector, u: Vector, y: Vector
 ) -> None:
     """Turn whitened variables into the chosen inputs and the outputs."""
     chosen, m, p, span = len(work.gains), work.gains.shape[1], len(model.ar), live_span(model)
-    x, now = work.state, model.v_past[:m]
+    x, now = work.state, anchor
     clear(x, len(x))
     for t in range(len(y) // p):
         if t < chosen:
@@ -123,17 +124,16 @@ def run_forward(
 
 @kernel
 def run_adjoint(
-    model: Model, work: Riccati, stage: int, column: int, rows: Matrix, out: Vector
+    model: Model, work: Riccati, stage: int, on_y: Vector, move: int, out: Vector
 ) -> None:
-    """Differentiate one input, move or soft row (by `column`) of `run_forward` by w."""
+    """Differentiate ``on_y . y + work.on_inputs . u`` at a stage of `run_forward` by w.
+
+    If `move` is not negative, that input's value at the stage before is subtracted.
+    """
     chosen, m, p, span = len(work.gains), work.gains.shape[1], len(model.ar), live_span(model)
     x, on_u = work.state, work.on_inputs
     clear(x, (stage + 1) * p + span)
-    clear(on_u, m)
-    if column < 2 * m:
-        on_u[column % m] = 1.0
-    else:
-        assign(x[stage * p :], 1.0, rows[column - 2 * m], p)
+    assign(x[stage * p :], 1.0, on_y, len(on_y))
     for t in range(stage, -1, -1):
         for b in range(p):
             x[t * p + b] += dot(model.ar[b], x[(t + 1) * p :], span)
@@ -148,5 +148,5 @@ def run_adjoint(
             clear(on_u, m)
             add_rows(x[t * p :], minus, gains, m, span)
             add_rows(on_u, minus, gains, m + span, m)
-        if t == stage and m <= column < 2 * m:
-            on_u[column - m] -= 1.0
+        if t == stage and move >= 0:
+            on_u[move] -= 1.0

@@ -1,6 +1,6 @@
 """The weights of the cost, in every form that a kernel needs."""
 
-from ..._jit import Matrix, Stack, Struct
+from ..._jit import Matrix, Stack, Struct, Vector
 
 
 class Weights(Struct):
@@ -12,6 +12,7 @@ class Weights(Struct):
     reference_root: Stack  # (2, q, q) Q^1/2
     move: Matrix  # (m, m) R
     effort: Matrix  # (m, m) R_u
+    rest: Vector  # (m,) u_target
     move_root: Matrix  # (m, m)
     effort_root: Matrix  # (m, m)
     last_rows: Matrix  # (m, 2 m) the last input's rows of the factor of the input costs
