@@ -14,6 +14,7 @@ from .mpc._dense import QuadraticProgram
 from .mpc.cost import Cost
 from .mpc.limits import Limits
 from .mpc.mpc import MPC, Plan
+from .sensors import Sensors
 from .tuning.tuner import Tuning
 
 __version__ = "0.1.0"
@@ -37,6 +38,7 @@ __all__ = [
     "QuadraticProgram",
     "RMSRatio",
     "Regressor",
+    "Sensors",
     "SqrtRLS",
     "StepInfo",
     "Tuning",

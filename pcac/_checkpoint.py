@@ -1,19 +1,51 @@
-"""Checkpoint format 2, as docs/files.md describes it: the settings, and how to build from them."""
+"""Checkpoint format 2, as docs/files.md describes it."""
 
 from dataclasses import asdict
 
 import numpy as np
 
-from ._stored import Stored
+from . import checks
+from ._assembly import is_allowed
+from ._core.step import Controller
+from ._stored import ANY, Entry, Stored, store
 from .estimation.forgetting import scheme_from_state
+from .excitation import restore_probe, store_probe
 from .files import State
+from .identification._multirate import Capacity
+from .identification._workspace import store_stream
 from .identification.identifier import Identifier
 from .identification.regressor import Regressor
+from .mpc._workspace import Workspace
 from .mpc.cost import Cost
 from .mpc.limits import Limits
 from .mpc.mpc import MPC
+from .sensors import restore_sensors, store_sensors
 
 VERSION = 2
+
+_INTEGRAL = {"phi": Entry("phi"), "y": Entry("target"), "weight": Entry("weight", 0, 1 + 1e-9)}
+_INPUT = {
+    "resting_at": Entry("first", -1e60, 1e60),
+    "intended": Entry("intended", -1e60, 1e60),
+    "rounding_error": Entry("carry", -1e60, 1e60),
+    "last_applied": Entry("applied", *ANY),
+    "smallest_change": Entry("smallest", 0),
+    "resolution": Entry("resolution", 0),
+    "samples_overridden": Entry("overridden"),
+    "has_moved": Entry("ever_moved"),
+}
+_WINDOW = {name: Entry(name, *ANY) for name in ("y", "u", "error", "gains", "theta")}
+_WATCHDOG = {
+    "goal": Entry("goal"),
+    "plans_at_limit": Entry("pinned", 0),
+    "plans_in_window": Entry("plans"),
+    "windows_on_target": Entry("calm"),
+    "remembers": Entry("remembers"),
+    "off_target": Entry("off"),
+    "windows_stuck": Entry("stuck"),
+    "no_response": Entry("no_response"),
+}
+_WINDOWS = ("now", "last", "good")
 
 
 def identifier_settings(identifier: Identifier) -> State:
@@ -40,6 +72,10 @@ def build_identifier(stored: Stored) -> Identifier:
     scale = np.split(settings.array("scale", channels, 1e-300), [p, p + m])
     center = np.split(settings.array("center", channels, gaps=True), [p, p + m])
     options = {name: settings.values[name] for name in ("backend", "theta0", "history")}
+    if options["backend"] == "multirate":
+        options["backend"] = Capacity(**settings.table("capacity").values)
+        size = (layout.order + 1) * channels[0]
+        estimate.tables("models", 2)[0].array("sums_of_products", (size, size))
     for name, its_scale, its_center in zip("yud", scale, center, strict=True):
         if len(its_scale):
             options[f"{name}_scale"] = its_scale
@@ -68,3 +104,43 @@ def build_mpc(stored: Stored, inputs: int) -> MPC:
     cost, limits = settings.table("cost").values, settings.table("limits").values
     arguments: State = {**settings.values, "cost": Cost(**cost), "limits": Limits(**limits)}
     return MPC(**arguments)
+
+
+def store_progress(core: Controller, identifier: Identifier, work: Workspace) -> State:
+    """Return all that has happened since construction, but for the tuner's part."""
+    watchdog = core.watchdog
+    windows = {name: store(getattr(watchdog, name), _WINDOW) for name in _WINDOWS}
+    return {
+        "steps": core.steps,
+        "u": core.actuator.u,
+        "u_predates_limits": not is_allowed(core.actuator.u, work.blueprint),
+        "input": store(core.actuator, _INPUT),
+        "sensors": store_sensors(core.sensors),
+        "estimate": identifier.core.backend.store(),
+        "history": store_stream(core.stream),
+        "integral": store(core.integrator, _INTEGRAL),
+        "plan": work.store(),
+        "probe": store_probe(core.actuator),
+        "watchdog": store(watchdog, _WATCHDOG) | windows,
+    }
+
+
+def restore_progress(core: Controller, work: Workspace, stored: Stored) -> None:
+    """Undo what `build_identifier` has not of `store_progress`. A null part starts afresh."""
+    actuator, core.steps = core.actuator, stored.count("steps")
+    stored.table("settings").fill("u0", actuator.first, -1e60, 1e60)
+    stored.fill("u", actuator.u, -1e60, 1e60)
+    if not is_allowed(actuator.u, work.blueprint) and not stored.flag("u_predates_limits"):
+        raise ValueError(f"u is {checks.show(actuator.u)}, outside the limits")
+    actuator.intended[:] = actuator.u
+    stored.table("integral").restore(core.integrator, _INTEGRAL)
+    work.restore(stored.table("plan"))
+    restore_probe(actuator, stored.table("probe"))
+    if stored.has("input"):
+        stored.table("input").restore(actuator, _INPUT)
+    if stored.has("sensors"):
+        restore_sensors(core.sensors, stored.table("sensors"))
+    if stored.has("watchdog"):
+        stored.table("watchdog").restore(core.watchdog, _WATCHDOG)
+        for name in _WINDOWS:
+            stored.table("watchdog").table(name).restore(getattr(core.watchdog, name), _WINDOW)

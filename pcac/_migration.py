@@ -1,27 +1,62 @@
 """Turns checkpoints of earlier formats into today's. The result is checked like any other."""
 
+from dataclasses import asdict
+
 import numpy as np
 
+from ._core.learning.ladder import record
+from ._core.learning.regression import OWN_LAGS
+from ._core.learning.response import assess
+from ._core.tuning.probe import FIRST
+from ._jit import Array
 from .files import State
+from .identification._multirate import Capacity, make_learner
+from .identification._multirate_stored import store_learner
 from .identification._workspace import SAMPLE_NAMES
+from .identification.regressor import Regressor
+from .tuning.design import LEVELS, ROWS
 
 
-def _scalars(record: State) -> State:
+def _scalars(fields: State) -> State:
     """Read a record of format 1, in which each field is a list of one."""
-    return {name: values[0] for name, values in record.items()}
+    return {name: values[0] for name, values in fields.items()}
+
+
+_RIVALS = {
+    "incumbent": "in_use",
+    "trial": "trial_left",
+    "evidence": "evidence",
+    "surprise": "surprise",
+    "swaps": "relearned",
+    "samples": "samples",
+    "quiet": "samples_at_rest",
+}
+
+
+def _fit(old: State) -> State:
+    return _scalars(old["history"]) | {
+        "information_root": old["factor"],
+        "residual_squares": old["residual"],
+        "largest": old["size"],
+        "ridge": old["ridge"],
+        "theta": old["theta"],
+        "variance": old["variance"],
+        "least_variance": old["floor"],
+        "rows": old["counts"]["rows"][0],
+        "regressors_used": old["counts"]["used"][0],
+        "mean": old["mean"],
+        "last_error": old["error"],
+        "recent_squares": old["recent"],
+    }
 
 
 def _estimate(old: State) -> State:
     theta = {"theta": old["theta"].T}
     if "learners" in old:
-        learners = [
-            {k: v for k, v in learner.items() if not isinstance(v, dict)}
-            | _scalars(learner["history"])
-            | _scalars(learner["counts"])
-            for learner in old["learners"]
-        ]
-        sensors = {"last": old["sensors"][0], "resolution": old["sensors"][1]}
-        return theta | {"learners": learners} | sensors | _scalars(old["progress"])
+        progress = _scalars(old["progress"])
+        counts = {new: progress[name] for name, new in _RIVALS.items()}
+        sensors = {"last_output": old["sensors"][0], "resolution": old["sensors"][1]}
+        return theta | {"fits": [_fit(one) for one in old["learners"]]} | sensors | counts
     return theta | {
         "covariance": old["blocks"],
         "prior_variances": old["prior"],
@@ -37,6 +72,7 @@ def _history(old: State) -> State:
     start, end = layout["order"] * p, len(old["history"]) - layout["offset"]
     return {
         "started": old["started"],
+        "has_operating_point": old["started"],
         "learning": bool(progress["learning"]),
         "y": old["history"][:start].reshape(-1, p)[::-1],
         "v": old["history"][start:end].reshape(-1, width)[::-1],
@@ -46,7 +82,7 @@ def _history(old: State) -> State:
         "last_error": old["error"],
         "error_variance": old["variance"],
         "errors_seen": progress["errors"],
-        "plausible_error": old["plausible"],
+        "samples_without_reading": np.zeros(len(old["error"])),
         "outliers_in_a_row": progress["outliers"],
         "unknown_rows": progress["unknown"],
         "predicted_rows": progress["filled"],
@@ -59,6 +95,7 @@ def _plan(old: State) -> State:
     blank = np.broadcast_to(0.0, (min(old["mpc"]["horizon"], 100_000), len(old["u"])))
     return {
         "exists": plan is not None,
+        "status": "optimal",
         "u": blank if plan is None else plan,
         "binding": binding or {"stage": [], "column": [], "sign": []},
     }
@@ -68,13 +105,107 @@ def _generator(old: State) -> State:
     return {"state": old["state"]["state"], "increment": old["state"]["inc"]}
 
 
-def _tuner(old: State) -> State:
-    outputs = [
-        dict(zip(old["outputs"], row, strict=True))
-        for row in zip(*old["outputs"].values(), strict=True)
-    ]
-    own = {"owns_cost": old["owns_cost"], "drawing": old["probing"], "outputs": outputs}
-    return own | {"signs": old["signs"], "noise": old["noise"]} | _scalars(old["progress"])
+def _learner(old: State, capacity: Capacity, demand: State, closed: bool) -> State:
+    """Carry the fit in use, and the history, into the first level of today's estimator."""
+    layout, now = Regressor(**old["regressor"]), old["backend"]["now"]
+    was, progress = (
+        _fit(now["learners"][now["progress"]["incumbent"][0]]),
+        _scalars(now["progress"]),
+    )
+    p, n, channels = layout.n_outputs, layout.size - 1, layout.n_outputs + layout.n_inputs
+    # Where each old column (regressors by lag, then outputs) is in a window, and its sign there.
+    channel = layout.spread(np.arange(p), np.arange(p, channels), 0)[:n].astype(int)
+    nesting = np.argsort(layout.lags[:n], kind="stable")
+    place = np.r_[(layout.lags[:n] * channels + channel)[nesting], np.arange(p)]
+    sign = np.r_[np.where(channel < p, -1.0, 1.0)[nesting], np.ones(p)]
+    root = was["information_root"] * sign
+    if root.shape != (n, n + p):
+        raise ValueError("the fit is not that of the regressor")
+    learner = make_learner(layout, capacity)
+    model = learner.models[0]
+    model.fit.gram[np.ix_(place, place)] = root.T @ root + np.diag(
+        np.r_[np.zeros(n), was["residual_squares"]]
+    )
+    model.fit.mean[place] = model.recent[place] = was["mean"] * sign
+    model.fit.rows, model.fit.variance[:] = was["rows"], was["variance"]
+    for a, chosen in enumerate(model.fit.chosen.reshape(p, -1)):
+        dense = np.zeros(len(model.recent))
+        dense[place[:n]] = was["theta"][a] * sign[:n]
+        terms = list(dict.fromkeys([*chosen[:OWN_LAGS], *np.flatnonzero(dense)]))
+        chosen[: len(terms)], model.fit.count[a] = terms, len(terms)
+        model.fit.coefficients[a, : len(terms)] = dense[terms, None]
+    history = _history(old)
+    past = np.c_[history["y"] - history["y_center"], (history["v"][1:] - history["v_center"])]
+    for row in past / old["settings"]["scale"] if old["started"] else ():
+        learner.sample[:] = row
+        record(learner.ladder, learner.sample, 0)
+    np.maximum.at(learner.scratch.bench.size, place % channels, was["largest"])
+    model.next_row, learner.relearned = learner.ladder.count[0], progress["swaps"]
+    learner.asked[:], learner.proven = (
+        np.maximum(demand["farthest_goal"], demand["scale"]),
+        demand["arrived"],
+    )
+    if closed:  # it is controlled by as it stands, until there is news
+        assess(model.fit, learner.asked, learner.scratch.signals, model.response)
+        model.fitted_rows = model.fit.rows
+    return {"theta": now["theta"].T} | store_learner(learner)
+
+
+def _tuner(old: State, cost: State, half: Array, relearned: int) -> State:
+    outputs, progress, m = old["outputs"], _scalars(old["progress"]), len(half)
+    phase = 0 if not progress["closed"] else 1 if progress["amplitude"] > 0 else 2
+    zeros = np.zeros(len(outputs["scale"]))
+    return {
+        "demand": {
+            "goal": outputs["reference"],
+            "farthest_goal": outputs["span"],
+            "farthest_output": outputs["farthest"],
+            "open_loop_motion": outputs["motion"],
+            "scale": outputs["scale"],
+            "arrived": phase == 2,
+        },
+        "pricing": {
+            "Q": zeros + cost["Q"] if old["owns_cost"] else zeros,
+            "R": half**-2,
+            "chosen_by_auto": old["owns_cost"],
+        },
+        "trust": {"tested": half * (phase > 0), "squares_in_stage": np.zeros(m)}
+        | dict.fromkeys(("samples_in_stage", "stage_length", "first_wait"), 0),
+        "prober": dict.fromkeys(("sign", "part", "length", "last_step", "next_step"), np.zeros(m))
+        | {"blind_amplitude": FIRST, "output_has_moved": phase > 0, "time": progress["samples"]},
+        "phases": {
+            "phase": phase,
+            "samples": progress["probed"],
+            "relearned": relearned,
+            "first_sign": 0,
+        },
+        "last_large_change": outputs["reference"],
+        "trim": zeros,
+        "checked": 0,
+    }
+
+
+def _as_auto(new: State, old: State) -> None:
+    """Replace the parts of a migrated checkpoint that are different for `PCAC.auto`."""
+    identifier, given, settings = old["identifier"], old["tuner"]["settings"], new["settings"]
+    p, terms = identifier["regressor"]["n_outputs"], len(identifier["history"]) - 1
+    capacity = Capacity(
+        LEVELS, ROWS + identifier["regressor"]["order"], terms, old["mpc"]["horizon"]
+    )
+    settings["identifier"] |= {"backend": "multirate", "capacity": asdict(capacity)}
+    settings["auto"] = {
+        "seed": given["seed"],
+        "settling_time": 150 * given["pace"] if given["pace"] > 1 else None,
+        "aggressiveness": given["aggressiveness"],
+        "importance": 1.0,
+        "u_target": None,
+    }
+    half, relearned = (
+        identifier["settings"]["scale"][p:],
+        identifier["backend"]["now"]["progress"]["swaps"][0],
+    )
+    tuner = new["auto"] = _tuner(old["tuner"], old["mpc"]["cost"], half, relearned)
+    new["estimate"] = _learner(identifier, capacity, tuner["demand"], tuner["phases"]["phase"] > 0)
 
 
 def from_format_1(old: State) -> State:
@@ -83,14 +214,15 @@ def from_format_1(old: State) -> State:
     backend, limits, size = identifier["backend"], old["mpc"]["limits"], len(identifier["history"])
     kind = {"backend": backend["kind"], "forgetting": backend["now"].get("forgetting")}
     means = old["means"]
-    return {
+    new = {
         "settings": {
             "identifier": {"regressor": identifier["regressor"]} | kind | identifier["settings"],
             "mpc": old["mpc"],
             "probe": probe["probe"],
             "integral_gain": old["integral_gain"],
             "u0": old["u0"],
-            "auto": tuner and tuner["settings"],
+            "sensors": {},
+            "auto": None,
         },
         "steps": old["steps"],
         # Format 1 cannot tell an input from before a change of limits from a damaged one.
@@ -107,5 +239,8 @@ def from_format_1(old: State) -> State:
             "amplitude": probe["amplitude"],
             "generator": _generator((tuner or probe)["generator"]),
         },
-        "auto": tuner and _tuner(tuner),
+        "auto": None,
     }
+    if tuner is not None:
+        _as_auto(new, old)
+    return new

@@ -1,14 +1,33 @@
 """Reading a stored tree of values, of which nothing is taken on trust."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from . import checks
-from ._jit import Array
+from ._jit import Array, Struct
 
 _LARGEST = 1e300
+ANY = (-math.inf, math.inf, True)  # the range of an `Entry` that may also be NaN
+
+
+class Entry(NamedTuple):
+    """Which field of a struct a stored value goes to, and its range. Counts are never negative."""
+
+    field: str
+    low: float = -_LARGEST
+    high: float = _LARGEST
+    gaps: bool = False
+
+
+def store(struct: Struct, schema: dict[str, Entry]) -> dict[str, Any]:
+    """Return a copy of some fields, by their stored names."""
+
+    def copied(value: Any) -> Any:  # JSON has no infinity
+        return np.array(value) if np.ndim(value) or not math.isfinite(value) else value
+
+    return {name: copied(getattr(struct, entry.field)) for name, entry in schema.items()}
 
 
 class Stored:
@@ -72,6 +91,19 @@ class Stored:
     def fill(self, name: str, out: Array, low: float = -_LARGEST, high: float = _LARGEST) -> None:
         """Copy an `array` into one of the same shape."""
         out[...] = self.array(name, out.shape, low, high)
+
+    def restore(self, struct: Struct, schema: dict[str, Entry]) -> None:
+        """Undo `store`."""
+        for name, (field, low, high, gaps) in schema.items():
+            now = getattr(struct, field)
+            if np.asarray(now).dtype.kind == "i":
+                low, high = max(low, 0), min(high, 2**50)
+            if isinstance(now, bool):
+                setattr(struct, field, self.flag(name))
+            elif isinstance(now, np.ndarray):
+                now[...] = self.array(name, now.shape, low, high, gaps)
+            else:
+                setattr(struct, field, self.array(name, (), low, high, gaps).item())
 
     def _wrong(self, name: str, expected: str) -> ValueError:
         return ValueError(

@@ -39,12 +39,16 @@ def show(value: Any) -> str:
 
 
 def numbers(name: str, value: Any) -> Array:
-    """Return a new float array; NaN and infinity pass."""
+    """Return a new float array; NaN and infinity pass, and None or a masked entry is NaN."""
     try:
         raw = np.asarray(value)
+        if raw.dtype == object and all(isinstance(v, Real | np.bool_ | None) for v in raw.flat):
+            raw = raw.astype(float)  # None becomes NaN
+        if raw.dtype.kind in "biuf" and np.ma.isMaskedArray(value):
+            return np.ma.filled(value.astype(float), math.nan)
         if raw.dtype.kind in "biuf":
             return raw.astype(float)
-    except ValueError:
+    except (ValueError, OverflowError):
         pass
     raise ValueError(f"{name} is {show(value)}; give real numbers, in rows of equal length")
 
@@ -53,7 +57,8 @@ def finite(name: str, value: Any) -> Array:
     """Return a new float array with no NaN or infinity."""
     result = numbers(name, value)
     if not np.isfinite(result).all():
-        raise ValueError(f"{name} is {show(result)}; give finite numbers, without NaN or infinity")
+        given = None if value is None else result
+        raise ValueError(f"{name} is {show(given)}; give finite numbers, without NaN or infinity")
     return result
 
 

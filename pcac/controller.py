@@ -1,6 +1,6 @@
 """PCAC: identify, then plan."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from time import perf_counter
 from typing import Any, Literal
 
@@ -8,76 +8,29 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checkpoint, checks
-from ._core.actuator import Actuator
-from ._core.model import Integrator
-from ._core.step import REFUSED, Controller, step
+from ._assembly import assemble, first_input, follow, rest_at
+from ._core.step import REFUSED, begin_episode, observe, step
 from ._jit import Array, bind, buffer
+from ._logs import read_log
 from ._migration import from_format_1
 from ._stored import Stored
-from .excitation import Probe, make_actuator, make_generator, restore_probe, store_probe
-from .files import PathLike, State, read_archive, write_archive
-from .identification._workspace import store_stream
+from .excitation import Probe, make_generator
+from .files import PathLike, read_archive, write_archive
 from .identification.identifier import Identifier, read_disturbance, unusable_input
 from .identification.model import ARMAModel
-from .mpc._blueprint import Blueprint, Sizes
+from .info import StepInfo
+from .mpc._blueprint import Blueprint, Sizes, check_periods
 from .mpc._dense import QuadraticProgram, stated_problem
 from .mpc._workspace import STATUS_NAMES, Workspace
 from .mpc.limits import Limits
 from .mpc.mpc import MPC
-from .tuning.tuner import Tuner, Tuning, design
+from .sensors import Sensors, per_output
+from .tuning.design import Settings, design
+from .tuning.tuner import PHASES, Tuner, Tuning
 
 __all__ = ["PCAC", "StepInfo"]
 
 _INTEGRAL_GAIN = 0.1
-
-
-@dataclass(frozen=True, eq=False)
-class StepInfo:
-    """What happened in the last step.
-
-    Attributes
-    ----------
-    step : int
-        The number of steps taken.
-    status : str
-        The QP's: "optimal", "approximate", "iteration_limit", "time_limit" or "failed".
-    fallback : bool
-        Whether the input is a fallback, because the solver stopped early or failed.
-    iterations : int
-        The solver's iterations; 0 if no limit was in the way.
-    sample : str
-        The measurement was "learned", "held" (used, but not learnt from), "dropped" or an
-        "outlier".
-    prediction_error : ndarray, shape (p,)
-        Measured minus predicted output, before the update; NaN where dropped.
-    forgetting_factor : float
-        1 if nothing was forgotten.
-    restarts : int
-        How often so far rounding broke the covariance and it was restarted.
-    rate_conflict : bool
-        Whether a rate limit gave way to a magnitude limit.
-    probing : bool
-        Whether the input includes a probe.
-    identify_time, plan_time, total_time : float
-        Seconds spent on identification, on the QP, and on the whole step.
-    warnings : tuple of str
-        What `PCAC.auto` finds wrong: "unreachable", "poor_model".
-    """
-
-    step: int
-    status: str
-    fallback: bool
-    iterations: int
-    sample: str
-    prediction_error: Array
-    forgetting_factor: float
-    restarts: int
-    rate_conflict: bool
-    probing: bool
-    identify_time: float
-    plan_time: float
-    total_time: float
-    warnings: tuple[str, ...] = ()
 
 
 class PCAC:
@@ -98,6 +51,8 @@ class PCAC:
         The rate, per sample, of a running mean of the one-step error that is added to the
         model's offset for planning. It removes the steady-state error under constant loads, if
         ``R_u = 0``. By default 0.1 if the identifier fits an offset, and otherwise 0.
+    sensors : Sensors, optional
+        The valid range of each reading, and which outputs wrap around.
     """
 
     def __init__(
@@ -108,6 +63,7 @@ class PCAC:
         *,
         u0: ArrayLike | None = None,
         integral_gain: float | None = None,
+        sensors: Sensors | None = None,
     ) -> None:
         self._identifier: Identifier = checks.instance("identifier", identifier, Identifier)
         self._mpc: MPC = checks.instance("mpc", mpc, MPC)
@@ -119,54 +75,51 @@ class PCAC:
         self._probe: Probe = checks.instance("excitation", probe, Probe)
         gain = _INTEGRAL_GAIN * layout.offset if integral_gain is None else integral_gain
         gain = checks.real("integral_gain", gain, 0, 1, closed=True)
-        sizes = Sizes(layout.order, m, p, layout.n_disturbances)
-        self._work = Workspace(Blueprint(mpc.core.in_force(), sizes))
-        low, high = mpc.limits.interval("u", m)
-        if u0 is None:
-            u0 = np.clip(np.nan_to_num(identifier.core.settings.center[p : p + m]), low, high)
-        u0 = checks.per_channel("u0", checks.finite("u0", u0), m)
-        if ((u0 < low) | (u0 > high)).any():
-            raise ValueError(f"u0 is {checks.show(u0)}; give an input within the limits")
-        self.core = Controller(
-            stream=identifier.core.stream,
-            fit=identifier.core.backend.fit,
-            integrator=Integrator(rate=gain, phi=buffer(layout.size), target=buffer(p)),
-            model=self._work.model,
-            tuner=None,
-            planner=self._work.planner,
-            actuator=self._new_actuator(u0),
+        self._sensors: Sensors = checks.instance("sensors", sensors or Sensors(), Sensors)
+        sizes, period = (
+            Sizes(layout.order, m, p, layout.n_disturbances),
+            per_output(self._sensors, p)[2],
         )
+        self._work = Workspace(Blueprint(mpc.core.in_force(), sizes))
+        check_periods(mpc.core.settings, period)
+        u0 = first_input(u0, identifier.core.settings.center[p : p + m], self._work.blueprint)
         self._y, self._applied, self._d = buffer(p), buffer(m), buffer(1, layout.n_disturbances)
         self._tuner: Tuner | None = None
-        self._shared, self._settings, self._total_time = mpc.core, mpc.core.settings, 0.0
-        self._connect()
+        self._shared, self._settings = mpc.core, mpc.core.settings
+        self._begin(u0, gain)
         mpc.core.blueprints[sizes] = self._work.blueprint  # last, so a refusal leaves no trace
+        mpc.core.periods += [period] if period.any() else []
 
-    def _new_actuator(self, u0: Array) -> Actuator:
-        layout, scale = self._identifier.regressor, self._identifier.core.settings.scale
-        u_scale = scale[layout.n_outputs :][: layout.n_inputs]
-        return make_actuator(self._probe, layout.size, self._work.planner.qp.bounds, u0, u_scale)
+    def _begin(self, u0: Array, integral_gain: float) -> None:
+        """Put together a state that has taken no step."""
+        parts = self._identifier.core, self._work, self._probe, self._sensors
+        self.core, self._u0, self._total_time = assemble(*parts, u0, integral_gain), u0, 0.0
+        self._connect()
+
+    def _attach(self, tuner: Tuner) -> None:
+        """Let a tuner set the weights and the probe."""
+        self._tuner, self.core.tuner, actuator = tuner, tuner.state, self.core.actuator
+        actuator.generator, actuator.prices_probe = make_generator(tuner.settings.seed), False
+        self._shared.chosen_cost = tuner.cost if tuner.state.pricing.owned else None
+        self._connect()
 
     def _connect(self) -> None:
         """Bind the step to today's parts, compiling whatever they need."""
-        self.core.planner = self._work.planner
         stand_ins = self._identifier.core.backend.stand_ins | self._work.stand_ins
         self._step = bind(step, self.core, **stand_ins)
 
     def _follow_settings(self) -> None:
         """Take on limits and weights that were assigned to the MPC."""
-        core, shared = self.core, self._shared
+        core, shared, planner = self.core, self._shared, self.core.planner
         if shared.settings is self._settings:
             return
         self._settings = shared.settings
         self._work.adopt(shared.blueprints[self._work.blueprint.sizes])
-        if core.planner is not self._work.planner:
+        follow(core, self._work)
+        if core.planner is not planner:
             self._connect()
         if core.tuner is not None:
-            core.tuner.owns_cost = shared.chosen_cost is not None
-        if not core.steps:  # limits assigned before the first step count for the first input
-            bounds = core.planner.qp.bounds
-            core.actuator.u[:] = np.clip(core.actuator.first, bounds.u_min, bounds.u_max)
+            core.tuner.pricing.owned = shared.chosen_cost is not None
 
     @classmethod
     def auto(
@@ -183,8 +136,15 @@ class PCAC:
         seed: int = 0,
         settling_time: float | None = None,
         aggressiveness: float = 0.5,
+        u_step: ArrayLike | None = None,
+        A_u: ArrayLike | None = None,
+        b_u: ArrayLike | None = None,
+        sensors: Sensors | None = None,
+        n_disturbances: int = 0,
+        u_target: ArrayLike | None = None,
+        importance: ArrayLike = 1.0,
     ) -> "PCAC":
-        """Build a controller that finds its own scales, order, weights and probing.
+        """Build a controller that finds its own time scale, model, weights and probing.
 
         It moves the plant in order to learn, and carries no guarantee of stability.
 
@@ -193,7 +153,7 @@ class PCAC:
         n_outputs : int
         u_min, u_max : array_like, shape (m,)
             Finite limits, which also give the number of inputs and their scale.
-        du_min, du_max, y_min, y_max : array_like, optional
+        du_min, du_max, y_min, y_max, u_step, A_u, b_u : array_like, optional
             As in `Limits`.
         u0 : array_like, shape (m,), optional
             The first input, best the one that holds the plant where it is. By default zero if
@@ -201,30 +161,31 @@ class PCAC:
         seed : int
             For the probe.
         settling_time : float, optional
-            Roughly how many samples the plant takes to settle, dead time included. It matters
-            only above 150, where it lengthens the model, the horizon and the probing.
+            The most samples that the plant takes to respond, dead time included. If nothing has
+            shown by twice that (by default 4,096), the probe grows.
         aggressiveness : float
             From 0 (gentle) to 1: it spans a factor of 100 in input moves and of 4 in probing.
+        sensors : Sensors, optional
+        n_disturbances : int
+            Measured disturbances, which `step` then takes as `d`.
+        u_target : array_like, shape (m,), optional
+            Where the inputs should rest, as far as the set points and limits leave them free. It
+            costs no steady-state error.
+        importance : array_like, shape (p,)
+            A relative weight for each output; 0 means that it has only its limits, no set point.
 
         Returns
         -------
         PCAC
             Its `tuning` tells what it has chosen.
         """
-        limits = Limits(u_min, u_max, du_min, du_max, y_min, y_max)
-        identifier, mpc, u0, settings = design(
-            n_outputs, limits, u0, seed, settling_time, aggressiveness
-        )
-        controller = cls(identifier, mpc, None, u0=u0, integral_gain=0.0)
-        controller._start_tuner(settings)
+        limits = Limits(u_min, u_max, du_min, du_max, y_min, y_max, u_step=u_step, A_u=A_u, b_u=b_u)
+        settings = Settings(seed, settling_time, aggressiveness, importance, u_target)
+        identifier, mpc, u0 = design(n_outputs, n_disturbances, limits, u0, settings)
+        tuner = Tuner(settings, identifier, mpc)
+        controller = cls(identifier, mpc, None, u0=u0, integral_gain=0.0, sensors=sensors)
+        controller._attach(tuner)
         return controller
-
-    def _start_tuner(self, settings: State) -> Tuner:
-        self._tuner = Tuner(settings, self._identifier, self._mpc)
-        self.core.tuner = self._tuner.watch
-        self.core.actuator.generator = make_generator(settings["seed"])
-        self._connect()
-        return self._tuner
 
     @property
     def identifier(self) -> Identifier:
@@ -242,6 +203,11 @@ class PCAC:
         return self._probe
 
     @property
+    def sensors(self) -> Sensors:
+        """What was declared of the sensors."""
+        return self._sensors
+
+    @property
     def model(self) -> ARMAModel:
         """The current model, in your units."""
         return self._identifier.model
@@ -249,7 +215,7 @@ class PCAC:
     @property
     def tuning(self) -> Tuning | None:
         """What `auto` has chosen so far; None for a controller tuned by hand."""
-        return None if self._tuner is None else self._tuner.tuning(self.core.actuator.first)
+        return None if self._tuner is None else self._tuner.tuning(self.core, self._warnings())
 
     @property
     def u(self) -> Array:
@@ -272,13 +238,24 @@ class PCAC:
             identifier.error,
             getattr(estimator, "forgetting_factor", 1.0) if sample == "learned" else 1.0,
             getattr(estimator, "restarts", 0),
-            planner.qp.conflict,
+            core.actuator.conflict,
             core.actuator.probing,
             core.identify_time,
             core.plan_time,
             self._total_time,
-            () if self._tuner is None else self._tuner.warnings(),
+            self._warnings(),
+            "" if core.tuner is None else PHASES[core.tuner.phases.phase],
         )
+
+    def _warnings(self) -> tuple[str, ...]:
+        core, each = self.core, self.core.sensors.each
+        found = {
+            "frozen_sensor": any(sensor.frozen for sensor in each),
+            "sensor_lost": any(sensor.lost for sensor in each),
+            "no_response": core.watchdog.no_response,
+        }
+        tuned = () if self._tuner is None else self._tuner.warnings(core)
+        return tuned + tuple(name for name in found if found[name])
 
     def last_qp(self) -> QuadraticProgram:
         """Return the QP of the last step, as a general-purpose solver would take it."""
@@ -300,12 +277,14 @@ class PCAC:
         Parameters
         ----------
         y : array_like, shape (p,)
-            The output y_k, measured with u_k applied. NaN or infinity marks a dropped sample.
+            The output y_k, measured with u_k applied. NaN, infinity, None or a masked entry
+            marks a missing reading.
         r : array_like
             The reference: a scalar, a vector, or a preview (horizon, tracked outputs) from k + 1.
+            For `auto` it may have any number of rows; the last one holds.
         applied : array_like, shape (m,), optional
-            The input that really acted, where it differs from `u`: in manual mode, or through a
-            saturating actuator. The next move starts from it.
+            The input that really acted, where it differs from `u`: in manual mode, or through an
+            actuator that saturates or rounds.
         d : array_like, shape (n_disturbances,), optional
             The measured disturbance d_k.
         d_future : array_like, shape (horizon, n_disturbances), optional
@@ -319,7 +298,7 @@ class PCAC:
         start = perf_counter()
         if self._shared.settings is not self._settings:
             self._follow_settings()
-        reference, u = self._work.reference(r), self.core.actuator.u
+        reference, u = self._work.reference(r, self._tuner is not None), self.core.actuator.u
         checks.read_sample("y", y, self._y)
         acted, disturbance = u, self._d
         if applied is not None:
@@ -351,45 +330,63 @@ class PCAC:
         """Learn again after `freeze`."""
         self._identifier.resume()
 
-    def reset(self) -> None:
-        """Start over, probe included. The limits and weights stay as last assigned."""
-        core = self.core
-        self._identifier.reset()
+    def reset(self, keep_model: bool = False) -> None:
+        """Start over. The limits and weights stay as last assigned.
+
+        Parameters
+        ----------
+        keep_model : bool
+            If true, begin a new episode: forget the recent history and the last plan, go back to
+            the first input, and keep all that was learnt. Otherwise forget that too.
+        """
         self._follow_settings()
+        core, tuner = self.core, self._tuner
+        if keep_model:
+            bind(begin_episode, core)()
+            rest_at(core, core.actuator.first)
+            return
+        self._identifier.reset()
         self._work.reset()
-        core.actuator = self._new_actuator(core.actuator.first)
-        core.integrator.phi[:] = core.integrator.target[:] = core.integrator.weight = 0.0
-        core.steps, core.identify_time, core.plan_time, self._total_time = 0, 0.0, 0.0, 0.0
-        if self._tuner is not None:
-            self._tuner.reset()
-            self._tuner.watch.owns_cost = self._shared.chosen_cost is not None
-            core.actuator.generator = make_generator(self._tuner.settings["seed"])
-        self._connect()
+        self._begin(self._u0, core.integrator.rate)
+        if tuner is not None:
+            tuner.state = tuner.fresh_state()
+            tuner.state.pricing.owned = self._shared.chosen_cost is not None
+            self._attach(tuner)
+
+    def learn(self, u: ArrayLike, y: ArrayLike, d: ArrayLike | None = None) -> None:
+        """Learn from a log, as if it had just happened. The next input is then its last one.
+
+        Parameters
+        ----------
+        u, y, d : array_like, shapes (samples, m), (samples, p) and (samples, n_disturbances)
+            Inputs, the outputs measured with them applied, and any measured disturbances. A row
+            with NaN in `u` or `d` parts one run from the next. NaN in `y` is a missing reading.
+        """
+        self._follow_settings()
+        core, runs = self.core, read_log(self._identifier.core, u, y, d)
+        take = bind(observe, core, **self._identifier.core.backend.stand_ins)
+        for run in runs:
+            bind(begin_episode, core)()
+            for row in zip(*run, strict=True):
+                take(*row)
+        core.actuator.overridden = 0
+        rest_at(core, runs[-1].u[-1])
 
     def save(self, path: PathLike) -> None:
         """Write the whole state to one versioned file, atomically and without pickle."""
-        u, core, parts, tuner = self.u, self.core, self._identifier.core, self._tuner
-        bounds, means = core.planner.qp.bounds, core.integrator
+        self._follow_settings()
+        core, tuner = self.core, self._tuner
         settings = {
             "identifier": _checkpoint.identifier_settings(self._identifier),
             "mpc": _checkpoint.mpc_settings(self._mpc),
             "probe": asdict(self._probe),
-            "integral_gain": means.rate,
-            "u0": core.actuator.first,
-            "auto": tuner and tuner.settings,
+            "sensors": asdict(self._sensors),
+            "integral_gain": core.integrator.rate,
+            "u0": self._u0,
+            "auto": tuner and asdict(tuner.settings),
         }
-        state = {
-            "settings": settings,
-            "steps": core.steps,
-            "u": u,
-            "u_predates_limits": bool(((u < bounds.u_min) | (u > bounds.u_max)).any()),
-            "estimate": parts.backend.store(),
-            "history": store_stream(parts.stream),
-            "integral": {"phi": means.phi, "y": means.target, "weight": means.weight},
-            "plan": self._work.store(),
-            "probe": store_probe(core.actuator),
-            "auto": tuner and tuner.store(),
-        }
+        state = {"settings": settings, "auto": tuner and tuner.store()}
+        state |= _checkpoint.store_progress(core, self._identifier, self._work)
         write_archive(path, "checkpoint", _checkpoint.VERSION, state)
 
     @classmethod
@@ -409,18 +406,14 @@ class PCAC:
     def _restore(self, stored: Stored) -> None:
         settings, identifier = stored.table("settings"), _checkpoint.build_identifier(stored)
         mpc = _checkpoint.build_mpc(stored, identifier.regressor.n_inputs)
-        probe = Probe(**settings.table("probe").values)
-        PCAC.__init__(self, identifier, mpc, probe, integral_gain=settings.real("integral_gain"))
+        probe, sensors = Probe(**settings.table("probe").values), settings.table("sensors").values
+        gain = settings.real("integral_gain")
+        PCAC.__init__(self, identifier, mpc, probe, integral_gain=gain, sensors=Sensors(**sensors))
+        if settings.has("auto") != (self.core.fit.learner is not None):
+            raise ValueError("its estimator and its tuner do not belong together")
         if settings.has("auto"):
-            self._start_tuner(settings.table("auto").values).restore(stored.table("auto"))
-        core, means = self.core, stored.table("integral")
-        core.steps, bounds, u = stored.count("steps"), core.planner.qp.bounds, core.actuator.u
-        settings.fill("u0", core.actuator.first)
-        stored.fill("u", u, -1e60, 1e60)
-        if ((u < bounds.u_min) | (u > bounds.u_max)).any() and not stored.flag("u_predates_limits"):
-            raise ValueError(f"u is {checks.show(u)}, outside the limits")
-        means.fill("phi", core.integrator.phi)
-        means.fill("y", core.integrator.target)
-        core.integrator.weight = means.real("weight", 0, 1 + 1e-9)
-        self._work.restore(stored.table("plan"))
-        restore_probe(core.actuator, stored.table("probe"))
+            tuner = Tuner(Settings(**settings.table("auto").values), identifier, mpc)
+            tuner.restore(stored.table("auto"))
+            self._attach(tuner)
+        _checkpoint.restore_progress(self.core, self._work, stored)
+        self._u0 = settings.array("u0", self._u0.shape, -1e60, 1e60)

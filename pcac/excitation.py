@@ -9,7 +9,7 @@ from . import checks
 from ._core.actuator import Actuator
 from ._core.planning.bounds import Bounds
 from ._core.random import BASE, DIGITS, Generator
-from ._jit import Array, filled
+from ._jit import Array, buffer, filled
 from ._stored import Stored
 from .files import State
 
@@ -77,14 +77,22 @@ def make_actuator(
     probe: Probe, regressors: int, bounds: Bounds, u0: Array, u_scale: Array
 ) -> Actuator:
     """Return a probe that has not begun. The settings stay untouched, so they can serve many."""
-    span = bounds.u_max - bounds.u_min
+    span, m = bounds.u_max - bounds.u_min, len(u0)
     default = np.where(span < _NO_LIMIT, _SHARE_OF_RANGE * span, u_scale)
     given = default if probe.amplitude is None else np.asarray(probe.amplitude)
     steps = max(_STEPS_PER_REGRESSOR * regressors, _FEWEST_STEPS)
     return Actuator(
-        u=filled(np.clip(u0, bounds.u_min, bounds.u_max)),
+        limits=bounds,
+        u=buffer(m),
+        intended=buffer(m),
+        carry=buffer(m),
+        anchor=buffer(m),
+        applied=filled(np.full(m, np.nan)),
+        smallest=buffer(m),
+        resolution=buffer(m),
         first=filled(u0),
-        amplitude=filled(checks.per_channel("amplitude", given, len(span))),
+        amplitude=filled(checks.per_channel("amplitude", given, m)),
+        noise=buffer(m),
         generator=make_generator(probe.seed),
         probes_left=min(steps if probe.steps is None else probe.steps, 2**62),
         open_loop=probe.open_loop,
@@ -101,6 +109,7 @@ def store_probe(actuator: Actuator) -> State:
 def restore_probe(actuator: Actuator, stored: Stored) -> None:
     """Undo `store_probe`."""
     actuator.probes_left = stored.count("left")
+    actuator.open_loop &= actuator.probes_left > 0
     stored.fill("amplitude", actuator.amplitude, low=0)
     for name in ("state", "increment"):
         number = stored.table("generator").count(name, BASE**DIGITS - 1)

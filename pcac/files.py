@@ -100,9 +100,9 @@ def read_archive(
 
         try:
             state = json.loads(text, object_hook=fetch)["state"]
-            for earlier in range(stored_version, version):
-                state = (migrations or {})[earlier](state)
             with np.errstate(all="ignore"):
+                for earlier in range(stored_version, version):
+                    state = (migrations or {})[earlier](state)
                 yield state
         except ImportError:
             raise

@@ -2,7 +2,7 @@
 
 from .._jit import Vector, stage
 from .estimation.estimator import Fit, learn
-from .stream import LEARNED, Stream, screen, usable_inputs
+from .stream import Stream, screen, usable_inputs
 
 
 @stage
@@ -11,6 +11,5 @@ def identify(stream: Stream, fit: Fit, y: Vector, u: Vector, d: Vector) -> bool:
     if not usable_inputs(stream, u, d):
         return False
     screen(stream, fit.theta, y, u, d)
-    if stream.sample == LEARNED:
-        learn(fit, stream.phi, stream.target)
+    learn(fit, stream)
     return True

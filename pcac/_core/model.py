@@ -2,7 +2,7 @@
 
 from .._jit import Matrix, Struct, Vector, kernel, stage
 from .linalg import assign, axpy, dot, scale
-from .stream import DROPPED, Stream
+from .stream import Stream
 
 
 class Model(Struct):
@@ -33,6 +33,10 @@ def _follow(means: Integrator, stream: Stream) -> None:
     scale(means.target, 1.0 - means.rate, len(means.target))
     axpy(means.phi, means.rate, stream.phi, len(means.phi))
     axpy(means.target, means.rate, stream.target, len(means.target))
+    for a in range(len(means.target)):
+        if stream.gone[a]:  # the model must expect it to stay where it is held
+            held = (stream.center[a] - stream.y[a]) * stream.gain[a]
+            means.target[a] += means.rate * (held - stream.target[a])
     means.weight = (1.0 - means.rate) * means.weight + means.rate
 
 
@@ -43,7 +47,7 @@ def publish(estimate: Matrix, stream: Stream, means: Integrator, model: Model) -
     p, width, size = len(stream.y), len(stream.v), len(stream.phi)
     start, gain, center = n * p, stream.gain, stream.center
     end = start + (n + feedthrough) * width
-    if means.rate > 0 and stream.sample < DROPPED and stream.errors > 0:
+    if means.rate > 0 and stream.fresh and stream.errors > 0:
         _follow(means, stream)
     for a in range(p):
         theta, unit = estimate[a], -1.0 / gain[a]

@@ -2,17 +2,17 @@
 
 import math
 
-from .._jit import Matrix, Struct, Vector, kernel, stage
+from .._jit import Integers, Matrix, Struct, Vector, kernel, stage
 from .linalg import assign, dot, push
 
 LEARNED, HELD, DROPPED, OUTLIER = range(4)
 ZERO, STEADY, UNKNOWN = range(3)  # what came before the first sample
 LARGEST_SAMPLE = 1e100  # squares of anything larger could overflow
+LOST_AFTER = 30  # samples without a reading
 
 _RATE = 0.01  # of the running means
 _SETTLED = 20  # errors to see before any is called an outlier
 _FEWEST_WHOLE_ROWS = 0.5
-_YIELD = 1.2
 
 
 class Stream(Struct):
@@ -37,10 +37,14 @@ class Stream(Struct):
     target: Vector  # (p,) the measurement, scaled
     error: Vector  # (p,) one-step error in the user's units
     variance: Vector  # (p,) its running mean square
-    plausible: Vector  # (p,) a larger error is rejected, however many came before it
+    missing: Integers  # (p,) samples in a row without a reading
+    gone: Integers  # (p,) whether that is so long that the output is held, and no longer waited for
 
     sample: int = HELD  # what became of the last sample
-    started: bool = False
+    fresh: bool = False  # whether it had a good reading of every output that is not gone
+    usable: bool = False  # whether to learn from it
+    started: bool = False  # in this episode
+    anchored: bool = False  # whether the operating point is settled
     learning: bool = True
     unknown: int = 0  # samples until the history is all real
     filled: int = 0  # samples until no predicted output is left in it
@@ -68,9 +72,10 @@ def place(stream: Stream, theta: Matrix, at_rest: bool) -> None:
         channel = i % p if i < start else p + (i - start) % width
         first = stream.y[channel] if i < start else stream.v[channel - p]
         given = stream.given_center[channel]
-        stream.center[i] = first if math.isnan(given) else given
+        if not stream.anchored:
+            stream.center[i] = first if math.isnan(given) else given
         stream.history[i] = first if at_rest else stream.center[i]
-    for a in range(len(stream.initial)):
+    for a in range(0 if stream.anchored else len(stream.initial)):
         assign(theta[a], 1.0, stream.initial[a], size)
         if size > end:
             theta[a, end] += stream.center[a] * stream.gain[a]
@@ -81,7 +86,8 @@ def place(stream: Stream, theta: Matrix, at_rest: bool) -> None:
 @kernel
 def _start(stream: Stream, theta: Matrix) -> None:
     """Wait for a whole sample, and take the operating point from it."""
-    whole, placed = True, stream.before != ZERO
+    before = UNKNOWN if stream.anchored else stream.before  # a later episode may start anywhere
+    whole, placed = True, before != ZERO
     for a in range(len(stream.y)):
         whole &= abs(stream.y[a] * stream.gain[a]) <= LARGEST_SAMPLE / 2
     for i in range(len(stream.given_center)):
@@ -89,10 +95,11 @@ def _start(stream: Stream, theta: Matrix) -> None:
     if whole:
         stream.started = True
         if placed:
-            place(stream, theta, stream.before != ZERO)
+            place(stream, theta, before != ZERO)
             stream.filled = 0
-        stream.unknown = stream.order if stream.before == UNKNOWN else 0
-    elif stream.before != ZERO:
+        stream.unknown = stream.order if before == UNKNOWN else 0
+        stream.anchored = True
+    elif before != ZERO:
         for a in range(len(stream.y)):
             stream.y[a] = math.nan
 
@@ -101,8 +108,11 @@ def _start(stream: Stream, theta: Matrix) -> None:
 def _judge_outputs(stream: Stream, theta: Matrix) -> int:
     """Form the one-step error, and put the prediction in place of a bad measurement."""
     y = stream.y
-    judging = stream.errors >= _SETTLED and stream.outliers < stream.max_outliers
+    judging = (
+        stream.errors >= _SETTLED and stream.unknown == 0 and stream.outliers < stream.max_outliers
+    )
     dropped = outlier = surprise = False
+    present = 0
     for a in range(len(y)):
         scale, center = -1.0 / stream.gain[a], stream.center[a]
         predicted = dot(theta[a], stream.phi, len(stream.phi))
@@ -114,16 +124,19 @@ def _judge_outputs(stream: Stream, theta: Matrix) -> int:
         # The floor keeps rounding errors on noise-free data from counting.
         usual = math.sqrt(stream.variance[a]) + 1e-9 * scale * abs(predicted)
         far = abs(stream.error[a]) > stream.threshold * usual
-        wild = abs(stream.error[a]) > stream.plausible[a] and not missing
-        if wild:  # but what persists is believed in the end
-            stream.plausible[a] *= _YIELD
-        if missing or wild or (far and judging):
+        stream.missing[a] = stream.missing[a] + 1 if missing else 0
+        stream.gone[a] = stream.missing[a] > LOST_AFTER
+        if stream.gone[a]:  # a prediction would run free; and with no error nothing is learnt of it
+            y[a], stream.target[a] = stream.history[a], predicted
+        elif missing or (far and judging):
             y[a] = center + scale * predicted
             outlier |= not missing
+            dropped |= missing
         if missing:
             stream.error[a] = math.nan
-        dropped |= missing
-        surprise |= far
+        present += not missing
+        surprise |= far and not missing
+    dropped |= present == 0
     if not dropped:
         stream.outliers = stream.outliers + 1 if surprise else 0
     return DROPPED if dropped else OUTLIER if outlier else LEARNED
@@ -144,14 +157,15 @@ def _judge_row(stream: Stream, sample: int) -> int:
     stream.errors += 1
     rate = max(1.0 / stream.errors, 5 * _RATE)
     for a in range(len(stream.y)):
-        stream.variance[a] += rate * (stream.error[a] ** 2 - stream.variance[a])
+        if not stream.gone[a]:
+            stream.variance[a] += rate * (stream.error[a] ** 2 - stream.variance[a])
     usable = whole or stream.whole < _FEWEST_WHOLE_ROWS or stream.through_gaps
     return LEARNED if usable and stream.learning else HELD
 
 
 @stage
 def screen(stream: Stream, theta: Matrix, y: Vector, u: Vector, d: Vector) -> None:
-    """Take in a sample. Afterwards `sample` says whether to learn from `phi` and `target`."""
+    """Take in a sample. Afterwards `usable` says whether to learn from `phi` and `target`."""
     history, phi, center, gain = stream.history, stream.phi, stream.center, stream.gain
     start, width = stream.order * len(y), len(stream.v)
     assign(stream.y, 1.0, y, len(y))
@@ -164,6 +178,10 @@ def screen(stream: Stream, theta: Matrix, y: Vector, u: Vector, d: Vector) -> No
     for i in range(len(phi)):
         phi[i] = (history[i] - center[i]) * gain[i]
     stream.sample = _judge_row(stream, _judge_outputs(stream, theta))
+    stream.fresh, stream.usable = stream.sample < DROPPED, stream.sample == LEARNED
+    for a in range(len(y)):
+        if stream.gone[a]:
+            stream.sample = DROPPED
     push(history, stream.y, start)
     if not stream.feedthrough:
         push(history[start:], stream.v, stream.order * width)

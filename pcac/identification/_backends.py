@@ -1,18 +1,22 @@
 """One face for the built-in estimators and for a user's own."""
 
 from collections.abc import Callable
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from .. import checks
 from .._core.estimation.estimator import Fit
+from .._core.stream import Stream
 from .._jit import Array, buffer
 from .._stored import Stored
 from ..estimation._workspace import restore_covariance, start_from, store_covariance
 from ..estimation.forgetting import scheme_state
 from ..estimation.recursive import RLS, ColumnRLS, MatrixRLS, SqrtRLS, VecRLS
 from ..files import State
+from ._multirate import Capacity, MultirateSelector
+from ._multirate_stored import restore_learner, store_learner
 from .regressor import Regressor
 from .selection import OrderSelector, restore_rivals, store_rivals
 
@@ -70,6 +74,28 @@ class Backend:
             restore_rivals(self.fit.rivals, stored)
 
 
+class _MultirateBackend(Backend):
+    def __init__(self, estimator: MultirateSelector) -> None:
+        self.estimator, self.fit, self.stand_ins = estimator, estimator.core, {}
+
+    def reset(self) -> None:
+        self.estimator.reset()
+
+    def arguments(self) -> State:
+        return {
+            "backend": "multirate",
+            "forgetting": None,
+            "capacity": asdict(self.estimator.capacity),
+        }
+
+    def store(self) -> State:
+        return {"theta": self.fit.theta.T, **store_learner(self.estimator.learner)}
+
+    def restore(self, stored: Stored) -> None:
+        stored.fill("theta", self.fit.theta.T)
+        restore_learner(self.estimator.learner, stored)
+
+
 class _UserBackend(Backend):
     def __init__(self, estimator: Any, n: int, p: int) -> None:
         self.estimator, self.fit = estimator, Fit(theta=buffer(p, n))
@@ -98,8 +124,10 @@ class _UserUpdate:
     def __init__(self, estimator: Any) -> None:
         self._estimator = estimator
 
-    def __call__(self, fit: Fit, phi: Array, y: Array) -> None:
-        self._estimator.update(phi[None].copy(), y[None].copy())
+    def __call__(self, fit: Fit, stream: Stream) -> None:
+        if not stream.usable:
+            return
+        self._estimator.update(stream.phi[None].copy(), stream.target[None].copy())
         # A non-finite estimate is let through: the step then fails, falls back and says so.
         fit.theta[...] = np.transpose(self._estimator.theta)
 
@@ -116,6 +144,8 @@ def make_backend(
         assert estimator.core.covariance is not None
         start_from(estimator.core.covariance, method, "p0", prior, inverse=False)
         return Backend(estimator)
+    if isinstance(backend, Capacity):
+        return _MultirateBackend(MultirateSelector(layout, backend))
     if has_theta0 or forgetting is not None:
         raise ValueError(
             f"backend is {checks.show(backend)}, which has its own initial estimate and "

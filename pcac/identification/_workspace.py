@@ -54,7 +54,8 @@ def make_stream(layout: Regressor, settings: Settings, theta: Array) -> Stream:
         target=buffer(p),
         error=buffer(p),
         variance=buffer(p),
-        plausible=filled(np.full(p, math.inf)),
+        missing=buffer(p, dtype=np.int64),
+        gone=buffer(p, dtype=np.int64),
     )
     place(stream, theta, False)
     return stream
@@ -72,6 +73,7 @@ def store_stream(stream: Stream) -> State:
     p, (y, v) = len(stream.y), _pasts(stream)
     return {
         "started": stream.started,
+        "has_operating_point": stream.anchored,
         "learning": stream.learning,
         "y": y,
         "v": v,
@@ -81,7 +83,7 @@ def store_stream(stream: Stream) -> State:
         "last_error": stream.error,
         "error_variance": stream.variance,
         "errors_seen": stream.errors,
-        "plausible_error": stream.plausible,
+        "samples_without_reading": stream.missing,
         "outliers_in_a_row": stream.outliers,
         "unknown_rows": stream.unknown,
         "predicted_rows": stream.filled,
@@ -100,7 +102,8 @@ def restore_stream(stream: Stream, layout: Regressor, stored: Stored) -> None:
     stream.sample = stored.choice("last_sample", SAMPLE_NAMES)
     stream.error[:] = stored.array("last_error", (p,), -math.inf, math.inf, gaps=True)
     stream.variance[:] = stored.array("error_variance", (p,), 0, math.inf, gaps=True)
-    stored.fill("plausible_error", stream.plausible, 1e-300, math.inf)
+    stored.fill("samples_without_reading", stream.missing, 0, 2**50)
+    stream.anchored = stored.flag("has_operating_point")
     stream.errors, stream.outliers = stored.count("errors_seen"), stored.count("outliers_in_a_row")
     stream.unknown = stored.count("unknown_rows", layout.order)
     stream.filled = stored.count("predicted_rows", layout.order)

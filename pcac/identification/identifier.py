@@ -195,6 +195,9 @@ class Identifier:
     def model(self) -> ARMAModel:
         """The current estimate, in your units."""
         stream, p = self._stream, self.regressor.n_outputs
+        if self.core.backend.fit.learner is not None:
+            center = stream.center[(self.regressor.order - 1) * p :][: p + len(stream.v)]
+            return self.estimator.model(self.core.settings.scale, center)
         theta = self.core.backend.fit.theta.T * stream.gain[:, None] / -stream.gain[:p]
         offset = stream.center[:p] - stream.center @ theta
         offset += theta[-1] * self.regressor.offset

@@ -7,18 +7,42 @@ from .. import checks
 from .._core.estimation.estimator import Fit
 from .._core.estimation.nested import Nested
 from .._core.estimation.rivals import Learner, Rivals, update_rivals
-from .._jit import Array, Struct, bind, buffer, filled
-from .._stored import Stored
+from .._jit import Array, bind, buffer, filled
+from .._stored import Entry, Stored, store
 from ..estimation.recursive import measurement
 from ..files import State
 from .regressor import Regressor
 
 __all__ = ["OrderSelector"]
 
-_FIT = ("factor", "residual", "size", "ridge", "theta", "variance", "floor", "rows", "used")
-_LEARNER = ("mean", "error", "recent", "age", "excess")
-_RIVALS = ("last", "resolution", "incumbent", "trial", "evidence", "surprise", "urgent")
-_RIVALS += ("swaps", "samples", "quiet")  # type: ignore[assignment]
+_FIT = {
+    "information_root": Entry("factor"),
+    "residual_squares": Entry("residual", 0),
+    "largest": Entry("size", 0),
+    "ridge": Entry("ridge", 0),
+    "theta": Entry("theta"),
+    "variance": Entry("variance", 0),
+    "least_variance": Entry("floor", 0),
+    "rows": Entry("rows"),
+}
+_LEARNER = {
+    "mean": Entry("mean"),
+    "last_error": Entry("error"),
+    "recent_squares": Entry("recent", 0),
+    "age": Entry("age"),
+    "excess": Entry("excess", 1),
+}
+_RIVALS = {
+    "last_output": Entry("last"),
+    "resolution": Entry("resolution", 0),
+    "in_use": Entry("incumbent", 0, 1),
+    "trial_left": Entry("trial"),
+    "evidence": Entry("evidence", 0),
+    "surprise": Entry("surprise", 0),
+    "relearned": Entry("swaps"),
+    "samples": Entry("samples"),
+    "samples_at_rest": Entry("quiet"),
+}
 
 
 def _make_learner(n: int, p: int, order: int) -> Learner:
@@ -36,48 +60,28 @@ def _make_learner(n: int, p: int, order: int) -> Learner:
     return Learner(fit=fit, mean=buffer(n + p), error=buffer(p), recent=buffer(p))
 
 
-def store_fields(struct: Struct, names: tuple[str, ...]) -> State:
-    """Copy some fields."""
-    return {name: np.copy(v) if np.ndim(v := getattr(struct, name)) else v for name in names}
-
-
-def restore_fields(struct: Struct, names: tuple[str, ...], stored: Stored, **most: int) -> None:
-    """Undo `store_fields`; `most` bounds the counts that are used as indices."""
-    for name in names:
-        kind = struct.fields[name].kind
-        if kind in (int, bool):
-            value = stored.values[name]
-            setattr(
-                struct,
-                name,
-                value if value in (0, 1) else stored.count(name, most.get(name, 2**50)),
-            )
-        elif kind is float:
-            setattr(struct, name, stored.real(name))
-        else:
-            stored.fill(name, getattr(struct, name))
-
-
 def store_rivals(rivals: Rivals) -> State:
     """Return a copy of what the rivals have learnt."""
-    learners = [
-        store_fields(one, _LEARNER) | store_fields(one.fit, _FIT) for one in rivals.learners
+    fits = [
+        store(one, _LEARNER) | store(one.fit, _FIT) | {"regressors_used": one.fit.used}
+        for one in rivals.learners
     ]
-    return {"learners": learners} | store_fields(rivals, _RIVALS)
+    return {"fits": fits} | store(rivals, _RIVALS)
 
 
 def restore_rivals(rivals: Rivals, stored: Stored) -> None:
     """Undo `store_rivals`."""
-    restore_fields(rivals, _RIVALS, stored, incumbent=1)
-    for learner, table in zip(rivals.learners, stored.tables("learners", 2), strict=True):
-        restore_fields(learner, _LEARNER, table)
-        restore_fields(learner.fit, _FIT, table, used=len(rivals.nesting))
+    stored.restore(rivals, _RIVALS)
+    for learner, table in zip(rivals.learners, stored.tables("fits", 2), strict=True):
+        table.restore(learner, _LEARNER)
+        table.restore(learner.fit, _FIT)
+        learner.fit.used = table.count("regressors_used", len(rivals.nesting))
 
 
 class OrderSelector:
     """Fits every order up to the regressor's at once, and averages them by how well they do.
 
-    It is the backend ``"select"`` of `Identifier`, and the one that `PCAC.auto` uses. It needs no
+    It is the backend ``"select"`` of `Identifier`. It needs no
     prior and no forgetting factor. Inputs must be scaled so that their range is about -1 to 1;
     the outputs' units do not matter.
 

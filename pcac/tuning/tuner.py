@@ -1,25 +1,68 @@
-"""Builds the parts of `PCAC.auto`, and retunes them as the model is learnt."""
+"""The state of the tuner behind `PCAC.auto`, and what it tells the user."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .. import checks
-from .._core.tuning.supervisor import SLACK_OVER_Q, Output, Watch
+from .._core.step import Controller
+from .._core.tuning import supervisor
+from .._core.tuning.demand import Demand
+from .._core.tuning.phases import PROBING, TRACKING, Phases
+from .._core.tuning.pricing import SLACK_OVER_Q, Pricing
+from .._core.tuning.probe import Prober
+from .._core.tuning.trust import Trust
+from .._core.watchdog import OFF_TARGET
 from .._jit import Array, buffer, filled
-from .._stored import Stored
+from .._stored import Entry, Stored, store
 from ..files import State
 from ..identification.identifier import Identifier
-from ..identification.selection import restore_fields, store_fields
 from ..mpc.cost import Cost
-from ..mpc.limits import Limits, soft_rows
+from ..mpc.limits import soft_rows
 from ..mpc.mpc import MPC
+from .design import Settings
 
 __all__ = ["Tuning"]
 
-_USUAL_SETTLING = 150  # samples; the defaults suit plants that settle within a few times this
-_OUTLIER_THRESHOLD = 10.0
+PHASES = ("probing", "learning", "tracking")
+_PATIENCE = 4096  # samples: twice the slowest response that is looked for
+_LONG_SILENCE, _LONG_ALARM = 300, 40  # samples and rows, after which the model is called poor
+_SCHEMA = {
+    "demand": {
+        "goal": Entry("goal"),
+        "farthest_goal": Entry("span", 0),
+        "farthest_output": Entry("farthest", 0),
+        "open_loop_motion": Entry("motion", 0),
+        "scale": Entry("scale", 0, 1e100),
+        "arrived": Entry("arrived"),
+    },
+    "pricing": {"Q": Entry("Q", 0), "R": Entry("R", 1e-300), "chosen_by_auto": Entry("owned")},
+    "trust": {
+        "tested": Entry("tested", 0, math.inf),
+        "squares_in_stage": Entry("squares", 0, math.inf),
+        "samples_in_stage": Entry("samples"),
+        "stage_length": Entry("length", 0),
+        "first_wait": Entry("wait"),
+    },
+    "prober": {
+        "sign": Entry("sign", -1, 1),
+        "part": Entry("part", 0, 2),
+        "length": Entry("length"),
+        "last_step": Entry("began"),
+        "next_step": Entry("ends"),
+        "blind_amplitude": Entry("blind", 0, 1),
+        "output_has_moved": Entry("moved"),
+        "time": Entry("time"),
+    },
+    "phases": {
+        "phase": Entry("phase", PROBING, TRACKING),
+        "samples": Entry("samples"),
+        "first_sign": Entry("first_sign"),
+        "relearned": Entry("relearned"),
+    },
+}
+_OWN = {"last_large_change": Entry("noted"), "trim": Entry("trim"), "checked": Entry("checked")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,20 +74,23 @@ class Tuning:
     phase : str
         "probing" in open loop, "learning" in closed loop with a probe, or "tracking".
     order, max_order, horizon : int
-        The likeliest order, the highest one tried, and the horizon.
+        How many samples the model looks back, the most that it could, and how many are predicted.
     u_scale, u_center : ndarray, shape (m,)
         Half of each input's range, and the first input.
     y_scale, y_center : ndarray, shape (p,)
         The error that costs as much as a move of `u_scale`, and the first output.
     noise : ndarray, shape (p,)
-        The RMS of the one-step errors, in output units.
+        The RMS of the errors in predicting one row, in output units.
     cost : Cost
         The weights in force.
     relearned : int
         How often a newer model has replaced the one in use.
     warnings : tuple of str
-        "unreachable": an output stays off its set point. "poor_model": the model predicts badly,
-        or shows no effect of the inputs.
+        As in `StepInfo`.
+    stride : int
+        The samples in a row: the model is of their means, and a plan is made once for each.
+    response, response_deviation : ndarray, shape (rows, p, m)
+        The model's response to a unit step on each input, and its standard deviation.
     """
 
     phase: str
@@ -59,132 +105,106 @@ class Tuning:
     cost: Cost
     relearned: int
     warnings: tuple[str, ...]
-
-
-def design(
-    p: int,
-    limits: Limits,
-    u0: ArrayLike | None,
-    seed: int,
-    settling_time: float | None,
-    aggressiveness: float,
-) -> tuple[Identifier, MPC, ArrayLike, State]:
-    """Return the identifier, the MPC, the first input and the `Tuner`'s settings."""
-    p = checks.integer("n_outputs", p)
-    m = max(np.size(side) for side in (limits.u_min, limits.u_max, u0))  # type: ignore[arg-type]
-    low, high = limits.interval("u", m)
-    half = (high - low) / 2
-    if not (np.isfinite(half) & (half > 0)).all():
-        raise ValueError(
-            f"u_min is {checks.show(low)} and u_max {checks.show(high)}; give every input "
-            "finite limits with room between them, since they set its scale"
-        )
-    pace = 1.0
-    if settling_time is not None:
-        pace = min(max(checks.real("settling_time", settling_time, 0) / _USUAL_SETTLING, 1.0), 40.0)
-    stretch = min(pace, 4.0)  # order and horizon cost time at every step; durations do not
-    order = int(np.clip(stretch * 160 / (m + p), 12, 60 * stretch))
-    settings = {
-        "seed": checks.integer("seed", seed, 0),
-        "pace": pace,
-        "aggressiveness": checks.real("aggressiveness", aggressiveness, 0, 1, closed=True),
-    }
-    identifier = Identifier(
-        m,
-        p,
-        order,
-        "select",
-        offset=True,
-        u_scale=half,
-        history="steady",
-        outlier_threshold=_OUTLIER_THRESHOLD,
-        max_outliers=1,
-        learn_through_gaps=True,
-    )
-    mpc = MPC(max(order, 30) + int(30 * stretch), Cost(Q=0.0, R=half**-2), limits)
-    first = np.where((low < 0) & (high > 0), 0.0, low + half) if u0 is None else u0
-    return identifier, mpc, first, settings
-
-
-_SAVED = ("signs", "noise", "amplitude", "length", *(k for k in Watch.defaults))
+    stride: int = 1
+    response: Array | None = None
+    response_deviation: Array | None = None
 
 
 class Tuner:
-    """The tuner's state, for an identifier and an MPC that `design` made."""
+    """Owns the kernels' `state`, for an identifier and an MPC that `design` made."""
 
-    def __init__(self, settings: State, identifier: Identifier, mpc: MPC) -> None:
-        self.settings, self._identifier, self._mpc = settings, identifier, mpc
-        self.watch = self._fresh_watch()
-        mpc.core.chosen_cost = self.cost
+    def __init__(self, settings: Settings, identifier: Identifier, mpc: MPC) -> None:
+        self.settings, self._estimator, self._mpc = settings, identifier.estimator, mpc
+        m, p = identifier.regressor.n_inputs, identifier.regressor.n_outputs
+        self._half = identifier.core.settings.scale[p : p + m]
+        self._importance = checks.per_channel("importance", settings.importance, p)
+        self.state = self.fresh_state()
 
-    def _fresh_watch(self) -> Watch:
-        layout, pace = self._identifier.regressor, checks.real("pace", self.settings["pace"], 0, 40)
-        knob = 2 * checks.real("aggressiveness", self.settings["aggressiveness"], 0, 1, True) - 1
-        m, p = layout.n_inputs, layout.n_outputs
-        return Watch(
-            gain=100.0**knob,
-            probe=0.15 * 2.0**knob,
-            amplitude=0.15 * 2.0**knob,
-            flip=0.25 / pace,
-            growth=1.03 ** (1 / pace),
-            open_loop=int(120 * pace),
-            window=int(layout.order + 30 * pace),
-            first_length=int(100 * pace),
-            length=int(100 * pace),
-            half=filled(self._identifier.core.settings.scale[p:]),
-            response=buffer(m, int(250 * pace) * p),
-            signs=filled(np.ones(m)),
-            noise=buffer(2, m),
-            outputs=tuple(Output() for _ in range(p)),
+    def fresh_state(self) -> supervisor.Tuner:
+        """Return the state of a tuner that has seen nothing."""
+        half, importance, settings = self._half, self._importance, self.settings
+        m, p, knob = len(half), len(importance), 2 * settings.aggressiveness - 1
+        return supervisor.Tuner(
+            demand=Demand(
+                importance=filled(importance / (importance.max() or 1.0)),
+                goal=buffer(p),
+                span=buffer(p),
+                farthest=buffer(p),
+                motion=buffer(p),
+                scale=buffer(p),
+            ),
+            pricing=Pricing(
+                gain=100.0**knob,
+                pull=settings.pull,
+                half=filled(half),
+                Q=buffer(p),
+                R=filled(half**-2),
+            ),
+            trust=Trust(tested=buffer(m), squares=buffer(m)),
+            prober=Prober(
+                boldness=2.0**knob,
+                patience=2 * settings.settling_time if settings.settling_time else _PATIENCE,
+                sign=buffer(m),
+                part=buffer(m, dtype=np.int64),
+                length=buffer(m, dtype=np.int64),
+                began=buffer(m, dtype=np.int64),
+                ends=buffer(m, dtype=np.int64),
+            ),
+            phases=Phases(),
+            noted=buffer(p),
+            trim=buffer(p),
         )
-
-    def _scales(self) -> Array:
-        return np.array([output.scale for output in self.watch.outputs]) / np.sqrt(self.watch.gain)
 
     def cost(self) -> Cost:
         """Return the weights that the tuner has chosen."""
-        scale = self._scales()
-        size = np.where(scale > 0, scale, 1.0) ** 2
-        rows = soft_rows(self._mpc.limits, len(scale))[0]
-        slack = SLACK_OVER_Q / np.maximum(rows**2 @ size, 1e-290) if len(rows) else None
-        return Cost((scale > 0) / size, R=self.watch.half**-2, slack=slack)
-
-    def warnings(self) -> tuple[str, ...]:
-        """Return what is wrong now."""
-        return ("unreachable",) * bool(self.watch.stuck) + ("poor_model",) * self.watch.poor
-
-    def tuning(self, u0: Array) -> Tuning:
-        """Return the choices so far."""
-        watch, selector, layout = self.watch, self._identifier.estimator, self._identifier.regressor
-        return Tuning(
-            "probing" if not watch.closed else "learning" if watch.amplitude > 0 else "tracking",
-            selector.order,
-            layout.order,
-            self._mpc.horizon,
-            watch.half.copy(),
-            u0.copy(),
-            self._scales(),
-            self._identifier.core.stream.center[: layout.n_outputs].copy(),
-            selector.noise,
-            self._mpc.cost,
-            selector.relearned,
-            self.warnings(),
+        Q, R = self.state.pricing.Q, self.state.pricing.R
+        rows = soft_rows(self._mpc.limits, len(Q))[0]
+        size = np.maximum(rows**2 @ (1 / np.where(Q > 0, Q, 1.0)), 1e-290)
+        slack, tracking = (
+            SLACK_OVER_Q / size if len(rows) else None,
+            Q * self.state.demand.importance,
+        )
+        return Cost(
+            tracking, None, R, self.settings.pull * R, slack, u_target=self.settings.u_target
         )
 
-    def reset(self) -> None:
-        """Forget all that was seen."""
-        self.watch.overwrite(self._fresh_watch())
+    def warnings(self, core: Controller) -> tuple[str, ...]:
+        """Return what is wrong with the model or the set point."""
+        state, learner = self.state, self._estimator.learner
+        silent = state.phases.phase == PROBING and state.prober.time > _LONG_SILENCE
+        off = np.abs(core.stream.y - state.demand.goal) > OFF_TARGET * state.demand.scale
+        poor = silent or learner.surprise.rows > _LONG_ALARM
+        return ("unreachable",) * bool(core.watchdog.stuck and off.any()) + ("poor_model",) * poor
+
+    def tuning(self, core: Controller, warnings: tuple[str, ...]) -> Tuning:
+        """Return the choices so far."""
+        estimator, state = self._estimator, self.state
+        stride, response = estimator.stride, estimator.in_use.response
+        return Tuning(
+            PHASES[state.phases.phase],
+            estimator.order,
+            estimator.layout.order * stride + stride // 2,
+            self._mpc.horizon * stride,
+            self._half.copy(),
+            core.actuator.first.copy(),
+            state.demand.scale / np.sqrt(state.pricing.gain),
+            core.stream.center[: len(self._importance)].copy(),
+            estimator.noise,
+            self._mpc.cost,
+            estimator.relearned,
+            warnings,
+            stride,
+            response.value.T / self._half,
+            response.deviation.T / self._half,
+        )
 
     def store(self) -> State:
-        """Return the progress."""
-        outputs = [store_fields(output, tuple(Output.fields)) for output in self.watch.outputs]
-        return store_fields(self.watch, _SAVED) | {"outputs": outputs}
+        """Return what the tuner has found."""
+        parts = {name: store(getattr(self.state, name), _SCHEMA[name]) for name in _SCHEMA}
+        return parts | store(self.state, _OWN)
 
     def restore(self, stored: Stored) -> None:
         """Undo `store`."""
-        restore_fields(self.watch, _SAVED, stored)
-        tables = stored.tables("outputs", len(self.watch.outputs))
-        for output, table in zip(self.watch.outputs, tables, strict=True):
-            restore_fields(output, tuple(Output.fields), table)
-        if not self.watch.owns_cost:
-            self._mpc.core.chosen_cost = None
+        stored.restore(self.state, _OWN)
+        for name, schema in _SCHEMA.items():
+            stored.table(name).restore(getattr(self.state, name), schema)

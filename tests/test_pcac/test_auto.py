@@ -23,13 +23,16 @@ def test_probes_gently_then_stops_and_tells_what_it_chose():
     controller = auto(plant)
     assert controller.tuning.phase == "probing"
     u, y = close_loop(controller, plant, 500, 1.0)
-    assert 0 < np.abs(u[:5]).max() < 0.2
+    assert 0 < np.abs(u[:5]).max() < 0.1 and -0.3 < y.min() < y.max() < 1.3
     assert np.ptp(u[-200:]) < 0.05
     assert y[-200:].mean() == pytest.approx(1, abs=0.005)
     tuning = controller.tuning
     assert (tuning.phase, tuning.warnings, controller.info.probing) == ("tracking", (), False)
     assert_allclose(tuning.cost.Q, tuning.y_scale**-2)
     assert_allclose(controller.model.dc_gain(), 3, rtol=0.1)
+    true = [quiet.step(1.0) for quiet in [lag([[3]], 0)] for _ in tuning.response]
+    assert_allclose(tuning.response[:, :, 0], true, atol=0.15)
+    assert 0 < tuning.response_deviation.max() < 0.15
 
 
 @pytest.mark.parametrize("noise", [0, 0.002])
@@ -93,10 +96,98 @@ def test_rate_and_output_limits_and_the_first_input():
     assert y[-50:].mean() == pytest.approx(0.5, abs=0.01)
 
 
-def test_a_settling_hint_covers_a_long_dead_time():
+def test_a_long_dead_time_needs_no_hint():
     plant = plants.DeadTime(lag(), 80)
-    _, y = close_loop(auto(plant, settling_time=300), plant, 1500, 0.4)
+    _, y = close_loop(auto(plant), plant, 1500, 0.4)
     assert np.abs(y[-200:] - 0.4).max() < 0.02
+
+
+@pytest.mark.parametrize("pace", [2, 30, 600])
+@pytest.mark.parametrize("dead_share", [0.0, 0.9])
+def test_finds_the_time_scale_and_keeps_its_limits_while_learning(pace, dead_share):
+    lags = np.convolve([pace * (1 - dead_share) * 0.8, 1], [pace * (1 - dead_share) * 0.2, 1])
+    core = plants.LinearPlant.from_transfer_function([-4], lags, continuous=True, noise=0.01)
+    plant = plants.DeadTime(core, round(pace * dead_share))
+    controller = auto(plant, y_min=-1, y_max=1.5)
+    _, y = close_loop(controller, plant, 25 * pace + 50, 1.0)
+    assert -0.5 < y.min() < y.max() < 1.5
+    assert np.abs(y[-3 * pace :].mean() - 1) < 0.02
+    assert (controller.tuning.stride > 1) == (pace == 600)
+    # The model is by sample, whatever the stride.
+    model, true = (
+        controller.model,
+        plants.DeadTime(plants.LinearPlant(core.A, core.B, core.C), round(pace * dead_share)),
+    )
+    response = model.simulate(np.ones(2 * pace)) - model.simulate(np.zeros(2 * pace))
+    assert np.abs(response - [true.step(1.0) for _ in response]).mean() < 0.3
+
+
+def test_a_fast_and_a_slow_output_share_a_plant():
+    tops, bottoms = [[[1], [0.1]], [[0.2], [1]]], [[[3, 1], [3, 1]], [[400, 1], [400, 1]]]
+    plant = plants.LinearPlant.from_transfer_function(tops, bottoms, continuous=True, noise=0.002)
+    _, y = close_loop(auto(plant), plant, 6000, [0.3, -0.3])
+    assert np.abs(y).max() < 0.5 and np.abs(y[-500:] - [0.3, -0.3]).max() < 0.02
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_catches_an_unstable_plant(seed):
+    plant = plants.LinearPlant.from_transfer_function(
+        [1], [20, 8, -1], continuous=True, noise=0.001, seed=seed
+    )
+    _, y = close_loop(auto(plant, seed=seed), plant, 400, 0.3)
+    assert np.abs(y).max() < 0.8 and np.abs(y[-100:] - 0.3).max() < 0.02
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_relearns_a_change_of_sign_under_noise(seed):
+    plant = plants.Switching(lag(noise=0.015, seed=seed), {500: lag([[-1]], 0.015)})
+    controller = auto(plant, seed=seed)
+    close_loop(controller, plant, 500, 0.3)
+    _, y = close_loop(controller, plant, 600, -0.2)
+    assert abs(y[-100:].mean() + 0.2) < 0.02 and controller.model.dc_gain() < 0
+
+
+def test_a_load_is_rejected_and_costs_no_knowledge():
+    plant = lag()
+    controller = auto(plant)
+    close_loop(controller, plant, 400, 0.3)
+    errors = [
+        controller.step(y := plant.step(controller.u + 0.3), 0.3) * 0 + y - 0.3 for _ in range(200)
+    ]
+    assert np.abs(errors[40:]).max() < 0.015 and controller.tuning.relearned == 0
+    assert_allclose(controller.model.dc_gain(), 1, rtol=0.1)
+
+
+def test_episodes_add_up_to_a_model():
+    controller, lengths = pcac.PCAC.auto(1, -1, 1), []
+    for episode in range(8):
+        plant = plants.LinearPlant([[1.3]], [[0.5]], [[1]], x0=0.08, noise=1e-4, seed=episode)
+        controller.reset(keep_model=True)
+        assert controller.u == 0
+        for length in range(200):  # noqa: B007
+            if abs(y := plant.step(controller.u)) > 0.3:
+                break
+            controller.step(y, 0.0)
+        lengths.append(length)
+    assert lengths[0] < 20 and lengths[-1] == 199
+
+
+@pytest.mark.parametrize("untuned", [True, False])
+def test_after_a_log_in_two_runs_it_goes_straight_to_the_set_point(untuned):
+    by_hand = (
+        pcac.Identifier(1, 1, 6, offset=True),
+        pcac.MPC(30, pcac.Cost(Q=10), pcac.Limits(-1, 1)),
+    )
+    controller, rows = auto(lag()) if untuned else pcac.PCAC(*by_hand), []
+    for seed in range(2):
+        plant, inputs = lag(seed=seed, x0=seed), np.random.default_rng(seed).uniform(-0.5, 0.5, 12)
+        rows += [[np.nan] * 2] + [[u, *plant.step(u)] for u in inputs.repeat(12)]
+    controller.learn(*np.transpose(rows))
+    assert controller.u == inputs[-1] and controller.info.step == 0
+    assert_allclose(controller.model.dc_gain(), 1, rtol=0.1)
+    assert np.abs(close_loop(controller, plant, 100, 0.5)[1][40:] - 0.5).max() < 0.04
+    with pytest.raises(ValueError, match="have 3, 2 and 3 rows"):
+        controller.learn([0, 0, 0], [0, 0])
 
 
 def test_aggressiveness_speeds_up_the_response():

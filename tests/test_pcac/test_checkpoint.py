@@ -51,7 +51,7 @@ def test_a_new_process_goes_on_bit_for_bit(backend, tmp_path):
         assert_array_equal(np.load(tmp_path / f"{index}.npz")["u"], u)
 
 
-@pytest.mark.parametrize("name", ["checkpoint-1", "checkpoint-1-auto"])
+@pytest.mark.parametrize("name", ["checkpoint-1", "checkpoint-2", "checkpoint-2-auto"])
 def test_released_checkpoints_still_open(name):
     controller = pcac.PCAC.load(FIXTURES / f"{name}.pcac")
     after = json.loads((FIXTURES / f"{name}.json").read_text())
@@ -71,12 +71,22 @@ def test_format_1_keeps_its_model_and_goes_on_controlling(name):
     for part in ("F", "G", "offset"):
         assert_allclose(getattr(controller.model, part).ravel(), expected[part], atol=1e-12)
     assert_allclose(controller.mpc.cost.Q, expected["Q"])
+    assert (controller.tuning and controller.tuning.phase) == expected["phase"]
     x, inputs = np.array(expected["x"]), []
     for _ in range(400):
         y, x = x[0], np.array([0.9 * x[0] + 0.1 * x[1], 0.7 * x[1] + 0.3 * controller.u[0]])
         inputs.append(controller.step([y], 0.5)[0])
-    assert_allclose(inputs[:6], expected["next"], atol=1e-8)
+    if expected["phase"] is None:
+        assert_allclose(inputs[:6], expected["next"], atol=1e-8)
+    elif expected["phase"] != "probing":  # today's tuner, but it does not start over
+        assert np.abs(np.array(inputs) - 0.5).max() < 0.15
     assert y == pytest.approx(0.5, abs=0.01)
+
+
+def test_format_1_of_auto_stays_near_its_inputs():
+    controller = pcac.PCAC.load(FIXTURES / "checkpoint-1-auto.pcac")
+    after = json.loads((FIXTURES / "checkpoint-1-auto.json").read_text())
+    assert_allclose(controller.step(after["y"][0], 0.5), after["u"][0], atol=0.05)
 
 
 def test_a_loaded_controller_resets_to_its_first_state(tmp_path):

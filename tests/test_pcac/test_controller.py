@@ -176,6 +176,29 @@ def test_any_measurements_give_inputs_within_limits(kind, samples, extras, capfd
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.parametrize("kind", ["auto", "daqp", "osqp", "untuned"])
+@given(
+    samples=st.lists(st.tuples(WILD, WILD, st.booleans()), min_size=4, max_size=40),
+    seed=st.integers(0, 999),
+)
+def test_any_measurements_keep_the_grid_the_rows_and_the_preview(kind, samples, seed):
+    rng = np.random.default_rng(seed)
+    rows, ceiling = np.c_[rng.standard_normal((2, 2)), [0, 0]], rng.uniform(0.3, 1, (4, 3))
+    limits = {"u_min": [-1, -1, -0.25], "u_max": ceiling, "du_min": -0.3, "du_max": 0.3}
+    limits |= {"u_step": [0, 0, 0.25], "A_u": rows, "b_u": rng.uniform(0, 0.2, 2)}
+    if kind == "untuned":
+        controller = pcac.PCAC.auto(2, **limits)
+    else:
+        mpc = pcac.MPC(6, limits=pcac.Limits(**limits), solver=kind, max_iterations=500)
+        controller = pcac.PCAC(pcac.Identifier(3, 2, 2), mpc, pcac.Probe(amplitude=1))
+    for *y, manual in samples:
+        before = rng.uniform(-2, 2, 3) if manual else controller.u
+        u = controller.step(y, applied=before)
+        assert ((u >= limits["u_min"]) & (u <= ceiling[0])).all() and u[2] % 0.25 == 0
+        assert (rows @ u <= limits["b_u"] + 1e-12).all()
+        assert manual or np.abs(u - before).max() <= 0.3
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

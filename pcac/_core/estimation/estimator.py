@@ -1,22 +1,38 @@
 """One face for the built-in estimators."""
 
-from ..._jit import Matrix, Struct, Vector, kernel
-from .covariance import Covariance, update_rls
+from ..._jit import Matrix, Struct, flat, kernel
+from ..learning.learner import Learner, study
+from ..linalg import assign
+from ..stream import Stream
+from .covariance import Covariance, restart, update_rls
 from .rivals import Rivals, update_rivals
 
 
 class Fit(Struct):
-    """An estimate and what updates it: a covariance, rivals, or neither if that is Python's job."""
+    """An estimate and what updates it: one of three kinds, or none if that is Python's job."""
 
     theta: Matrix  # (m, n), so that its memory is vec(theta)
     covariance: Covariance | None = None
     rivals: Rivals | None = None
+    learner: Learner | None = None
 
 
 @kernel
-def learn(fit: Fit, phi: Vector, y: Vector) -> None:
-    """Update the estimate on one row, ``y = theta phi``."""
+def learn(fit: Fit, stream: Stream) -> None:
+    """Update the estimate on the screened sample."""
+    if fit.learner is not None:
+        if stream.started:
+            study(fit.learner, stream, fit.theta)
+    elif stream.usable:
+        if fit.covariance is not None:
+            update_rls(fit.covariance, fit.theta, stream.phi, stream.target, True)
+        elif fit.rivals is not None:
+            update_rivals(fit.rivals, fit.theta, stream.phi, stream.target)
+
+
+@kernel
+def take_back(fit: Fit, theta: Matrix) -> None:
+    """Return to an earlier estimate, and be ready to learn fast from there."""
     if fit.covariance is not None:
-        update_rls(fit.covariance, fit.theta, phi, y, True)
-    elif fit.rivals is not None:
-        update_rivals(fit.rivals, fit.theta, phi, y)
+        assign(flat(fit.theta), 1.0, flat(theta), theta.size)
+        restart(fit.covariance)

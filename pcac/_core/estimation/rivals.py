@@ -10,8 +10,8 @@ from ..._jit import Integers, Matrix, Struct, Vector, flat, kernel, stage
 from ..linalg import assign, axpy, clear, dot, scale
 from .nested import Nested, add_row, average, spread
 
-ALARM = 4.0  # recent squared errors, in units of the noise variance
-CONFIDENT = 25.0  # an input's effect squared, in units of its variance
+_ALARM = 4.0  # recent squared errors, in units of the noise variance
+_CONFIDENT = 25.0  # an input's effect squared, in units of its variance
 _DRIFT = 0.03  # how fast the offset follows a load
 _SURPRISE = 16.0  # squared errors above this many variances are weighted down
 _HABIT, _USUAL = 0.005, 1.5  # how fast a surprise above the usual stops being one
@@ -47,17 +47,16 @@ class Rivals(Struct):
     trial: int = 0  # samples left for the challenger; 0 if there is none
     evidence: float = 0.0
     surprise: float = 1.0  # the incumbent's recent squared error over its noise variance
-    urgent: bool = False  # set by a user of the model that sees it failing: a smaller lead will do
     swaps: int = 0
     samples: int = 0
     quiet: int = 0  # samples since an input last moved
 
 
-@stage
-def confidence(rivals: Rivals, which: int, worst: bool) -> float:
-    """Return the squared t statistic of the lasting effect of the worst or best known input."""
+@kernel
+def _confidence(rivals: Rivals, which: int) -> float:
+    """Return the squared t statistic of the lasting effect of the best known input."""
     fit, pick, inputs = rivals.learners[which].fit, rivals.pick, rivals.inputs
-    found = math.inf if worst else 0.0
+    found = 0.0
     if fit.used == 0 or fit.rows < fit.used + 2:
         return 0.0
     for j in range(len(inputs)):
@@ -72,12 +71,12 @@ def confidence(rivals: Rivals, which: int, worst: bool) -> float:
             effect = max(effect, dot(fit.theta[a], pick, len(inputs)) ** 2 / fit.variance[a])
         variance = spread(fit, pick)
         statistic = effect / variance if variance > 0 else 0.0
-        found = min(found, statistic) if worst else max(found, statistic)
+        found = max(found, statistic)
     return found
 
 
 @kernel
-def challenge(rivals: Rivals) -> None:
+def _challenge(rivals: Rivals) -> None:
     """Start a new challenger."""
     learner = rivals.learners[1 - rivals.incumbent]
     fit = learner.fit
@@ -132,15 +131,14 @@ def _try_challenger(rivals: Rivals, fitting: bool) -> None:
     rivals.trial -= 1
     if new.fit.rows < new.fit.used + 2:
         return
-    if rivals.quiet > 0 and rivals.surprise < ALARM / 2:
+    if rivals.quiet > 0 and rivals.surprise < _ALARM / 2:
         return  # predicting a loop at rest proves nothing about the inputs' effect
     lead = 0.0
     for a in range(len(new.error)):
         usual = new.recent[a] + new.fit.variance[a]
         lead += math.log((old.error[a] ** 2 + usual) / (new.error[a] ** 2 + usual)) / len(new.error)
     rivals.evidence = max(rivals.evidence + min(max(lead, -4.0), 4.0), 0.0)
-    bar = 1 / 3 if rivals.urgent else 1.0
-    if rivals.evidence > bar * _EVIDENCE and confidence(rivals, other, False) > bar * CONFIDENT:
+    if rivals.evidence > _EVIDENCE and _confidence(rivals, other) > _CONFIDENT:
         rivals.incumbent, rivals.trial, rivals.surprise = other, 0, 1.0
         rivals.swaps += 1
 
@@ -173,11 +171,11 @@ def update_rivals(rivals: Rivals, estimate: Matrix, phi: Vector, y: Vector) -> N
     # A loop at rest shows only the controller, and would slowly bend the model toward it.
     fitting = rivals.quiet < _QUIET_SAMPLES
     surprise = _teach(rivals, learner, fitting)
-    rivals.surprise += 0.1 * (min(surprise, 10 * ALARM) - rivals.surprise)
+    rivals.surprise += 0.1 * (min(surprise, 10 * _ALARM) - rivals.surprise)
     if rivals.trial > 0:
         _try_challenger(rivals, fitting)
-    elif rivals.surprise > ALARM or rivals.samples == len(rivals.cuts):
-        challenge(rivals)  # the second case: its rows are the first with a real history
+    elif rivals.surprise > _ALARM or rivals.samples == len(rivals.cuts):
+        _challenge(rivals)  # the second case: its rows are the first with a real history
     learner = rivals.learners[rivals.incumbent]
     for a in range(len(y)):
         theta = learner.fit.theta[a]

@@ -1,0 +1,101 @@
+"""Puts a controller's state together, and keeps it in step with the limits and weights."""
+
+import copy
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import checks
+from ._core.actuator import actuate
+from ._core.model import Integrator
+from ._core.step import Controller
+from ._core.watchdog import Memory, Watchdog
+from ._jit import Array, buffer, filled
+from .excitation import Probe, make_actuator
+from .identification.identifier import Parts
+from .mpc._blueprint import Blueprint
+from .mpc._workspace import Workspace
+from .sensors import Sensors, make_sensors
+
+
+def first_input(u0: ArrayLike | None, default: Array, blueprint: Blueprint) -> Array:
+    """Check the first input, or choose one that meets the limits."""
+    bounds, m = blueprint.bounds, blueprint.sizes.m
+    if u0 is None:
+        u0 = np.clip(np.nan_to_num(default), bounds.u_min, bounds.u_max)
+        return u0 if (bounds.input_rows @ u0 <= bounds.input_limits).all() else bounds.inside.copy()
+    u0 = checks.per_channel("u0", checks.finite("u0", u0), m)
+    if not is_allowed(u0, blueprint):
+        raise ValueError(f"u0 is {checks.show(u0)}; give an input within the limits")
+    return u0
+
+
+def is_allowed(u: Array, blueprint: Blueprint) -> bool:
+    """Tell whether an input meets the magnitude limits and the hard rows."""
+    bounds = blueprint.bounds
+    rounding = 1e-12 * np.abs(bounds.input_rows) @ np.abs(u)
+    coupled = (bounds.input_rows @ u <= bounds.input_limits + rounding).all()
+    return bool(coupled and (bounds.u_min <= u).all() and (u <= bounds.u_max).all())
+
+
+def _make_watchdog(m: int, p: int, q: int, theta: Array) -> Watchdog:
+    def memory() -> Memory:
+        parts = {"y": buffer(p), "u": buffer(m), "error": buffer(q), "gains": buffer(m, p)}
+        return Memory(**parts, theta=buffer(*theta.shape))
+
+    return Watchdog(
+        now=memory(),
+        last=memory(),
+        good=memory(),
+        scale=buffer(p),
+        goal=buffer(q),
+        pinned=buffer(m),
+    )
+
+
+def assemble(
+    parts: Parts, work: Workspace, probe: Probe, sensors: Sensors, u0: Array, integral_gain: float
+) -> Controller:
+    """Return the state of a controller that has taken no step."""
+    layout, scale, fit = parts.layout, parts.settings.scale, parts.backend.fit
+    m, p, bounds = layout.n_inputs, layout.n_outputs, work.blueprint.bounds
+    state = Controller(
+        sensors=make_sensors(sensors, m, scale[:p] * (fit.learner is None)),
+        stream=parts.stream,
+        fit=fit,
+        integrator=Integrator(rate=integral_gain, phi=buffer(layout.size), target=buffer(p)),
+        model=work.model,
+        tuner=None,
+        targets=buffer(0, 0),
+        set_point=buffer(0),
+        planner=work.planner,
+        watchdog=_make_watchdog(m, p, 0, buffer(0, 0)),
+        actuator=make_actuator(probe, layout.size, bounds, u0, scale[p : p + m]),
+    )
+    follow(state, work)
+    return state
+
+
+def follow(state: Controller, work: Workspace) -> None:
+    """Take on the workspace's present limits and weights."""
+    blueprint, fit = work.blueprint, state.fit
+    state.planner, state.actuator.limits = work.planner, copy.deepcopy(blueprint.bounds)
+    state.sensors.tracked = filled(blueprint.tracked)
+    q, p = blueprint.tracked.shape
+    if len(state.set_point) != q:
+        state.targets, state.set_point = buffer(blueprint.settings.horizon, q), buffer(q)
+        remembered = fit.theta[: p * (fit.covariance is not None)]
+        state.watchdog = _make_watchdog(blueprint.sizes.m, p, q, remembered)
+    if not state.steps and math.isnan(state.actuator.applied[0]):
+        rest_at(state, state.actuator.first)
+
+
+def rest_at(state: Controller, u: Array) -> None:
+    """Make the next input the allowed one that is nearest to `u`, with no probe."""
+    actuator, open_loop = state.actuator, state.actuator.open_loop
+    u = filled(np.clip(u, actuator.limits.u_min, actuator.limits.u_max))
+    actuator.open_loop = actuator.probing = False
+    actuator.carry[:] = 0.0
+    actuate(actuator, u, u)
+    actuator.open_loop, actuator.conflict = open_loop, False

@@ -1,0 +1,60 @@
+"""A controller's report on its last step."""
+
+from dataclasses import dataclass
+
+from ._jit import Array
+
+__all__ = ["StepInfo"]
+
+
+@dataclass(frozen=True, eq=False)
+class StepInfo:
+    """What happened in the last step.
+
+    Attributes
+    ----------
+    step : int
+        The number of steps taken.
+    status : str
+        The QP's: "optimal", "approximate", "iteration_limit", "time_limit" or "failed".
+    fallback : bool
+        Whether the input is a fallback, because the solver stopped early or failed.
+    iterations : int
+        The solver's iterations; 0 if no limit was in the way.
+    sample : str
+        The measurement was "learned", "held" (used, but not learnt from), "dropped" or an
+        "outlier".
+    prediction_error : ndarray, shape (p,)
+        Measured minus predicted output, before the update; NaN where dropped.
+    forgetting_factor : float
+        1 if nothing was forgotten.
+    restarts : int
+        How often so far the covariance was restarted: rounding broke it, or the loop latched.
+    rate_conflict : bool
+        Whether a rate limit gave way to a magnitude limit.
+    probing : bool
+        Whether the input includes a probe.
+    identify_time, plan_time, total_time : float
+        Seconds spent on identification, on the QP, and on the whole step.
+    warnings : tuple of str
+        What is wrong now: "frozen_sensor", "sensor_lost" or "no_response" and, from `PCAC.auto`
+        only, "unreachable" or "poor_model".
+    phase : str
+        That of `PCAC.auto`: "probing", "learning" or "tracking". Otherwise empty.
+    """
+
+    step: int
+    status: str
+    fallback: bool
+    iterations: int
+    sample: str
+    prediction_error: Array
+    forgetting_factor: float
+    restarts: int
+    rate_conflict: bool
+    probing: bool
+    identify_time: float
+    plan_time: float
+    total_time: float
+    warnings: tuple[str, ...] = ()
+    phase: str = ""
