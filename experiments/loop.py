@@ -10,9 +10,11 @@ import plants
 from pcac import checks
 
 from ._types import Array
+from .faults import Fault, with_faults
 from .realtime import Pacer, interruptible
 
 _MOST_MISSING = 100  # measurements in a row, after which the plant counts as lost
+_LONGEST_PREVIEW = 4096
 Progress = Callable[[int, int], None]
 
 
@@ -27,11 +29,14 @@ class Schedule:
     measured: Array | None = None
     events: dict[int, list[Callable[[pcac.PCAC], None]]] = field(default_factory=dict)
     diverged_above: float = 1e12
+    preview: bool = False  # whether the controller sees the reference coming
+    sensor_faults: list[Fault] = field(default_factory=list)
+    actuator_faults: list[Fault] = field(default_factory=list)
 
     @classmethod
     def blank(cls, steps: int, m: int, p: int, tracked: int) -> "Schedule":
         """Return a schedule in which nothing happens."""
-        checks.memory(f"recording {steps} steps", steps * 6 * (m + p + 4), "run fewer steps")
+        checks.memory(f"recording {steps} steps", steps * 6 * (m + p + 16), "run fewer steps")
         signals = (np.zeros((steps, size)) for size in (tracked, m, p))
         return cls(next(signals), next(signals), next(signals), np.zeros(steps, bool))
 
@@ -65,7 +70,8 @@ class _Loop:
         kinds |= {
             "status": "S15",
             "sample": "S7",
-            "warning": "S22",
+            "warning": "S64",
+            "phase": "S8",
             "probing": "?",
             "rate_conflict": "?",
         }
@@ -77,8 +83,11 @@ class _Loop:
 
     def measure(self, k: int, u: Array) -> Array:
         schedule, y = self.schedule, self.series["y"][k]
+        acted = with_faults(schedule.actuator_faults, k, u)
         with np.errstate(all="ignore"):
-            checks.read_sample("its output", self.plant.step(u + schedule.input_disturbance[k]), y)
+            checks.read_sample(
+                "its output", self.plant.step(acted + schedule.input_disturbance[k]), y
+            )
         y += schedule.output_disturbance[k]
         self.series["u"][k] = u
         finite = np.isfinite(y)
@@ -100,7 +109,10 @@ class _Loop:
         if k in schedule.events:  # they bind the input that is chosen next
             self.note_limits(controller, k + 1)
         d = None if schedule.measured is None else schedule.measured[k]
-        u = controller.step(y * np.nan if schedule.dropped[k] else y, schedule.reference[k], d=d)
+        y = with_faults(schedule.sensor_faults, k, y * np.nan if schedule.dropped[k] else y)
+        told = [fault for fault in schedule.actuator_faults if fault.is_reported]
+        applied = with_faults(told, k, series["u"][k]) if told else None
+        u = controller.step(y, self._reference(k, controller), applied, d=d)
         info = controller.info
         for name in (
             "prediction_error",
@@ -111,10 +123,22 @@ class _Loop:
             "sample",
             "probing",
             "rate_conflict",
+            "phase",
         ):
             series[name][k] = getattr(info, name)
         series["step_time"][k], series["warning"][k] = info.total_time, " ".join(info.warnings)
+        if getattr(self.plant, "episode_ended", False):
+            controller.reset(keep_model=True)
+            return controller.u
         return u
+
+    def _reference(self, k: int, controller: pcac.PCAC) -> Array:
+        reference = self.schedule.reference
+        if not self.schedule.preview:
+            return reference[k]
+        if controller.info.phase:  # `PCAC.auto` takes any length, and looks further when it is slow
+            return reference[min(k + 1, len(reference) - 1) :][:_LONGEST_PREVIEW]
+        return reference[np.minimum(k + 1 + np.arange(controller.mpc.horizon), len(reference) - 1)]
 
 
 def record(

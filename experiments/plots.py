@@ -9,6 +9,7 @@ from pcac.files import PathLike
 
 from ._figures import finish, literal, new_figure, stacked
 from ._types import Array
+from .summary import tracking_errors
 
 _MOST_PANELS = 6
 _GREY = "0.72"
@@ -26,7 +27,7 @@ def plot_run(
     outputs = description["output_labels"][:_MOST_PANELS]
     inputs = description["input_labels"][:_MOST_PANELS]
     rows = len(outputs) + len(inputs)
-    figure = new_figure(13, max(6.0, 1.5 * rows), path)
+    figure = new_figure(13, max(7.0, 1.5 * rows), path)
     left, right = figure.subfigures(1, 2, width_ratios=(2, 1))
     panels = left.subplots(rows, sharex=True)
     t = np.arange(len(series["y"])) * description["dt"]
@@ -40,17 +41,21 @@ def plot_run(
         for side, name in (("u_min", "limits"), ("u_max", None)):
             axes.step(t, series[side][:, j], "C3--", where="post", lw=1, label=name)
         axes.set_ylabel(stacked(label))
+    _shade_phases(panels, t, series.get("phase"))
+    _mark_warnings(panels[0], t, series["warning"])
     for axes in (panels[0], panels[len(outputs)]):
-        axes.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=3, frameon=False, fontsize=9)
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 0.97), ncols=5, frameon=False, fontsize=9)
     panels[-1].set_xlabel("time (s)")
 
     units = {re.sub(r"^.*\((.*)\)$|^.*$", r"\1", label) for label in description["output_labels"]}
     unit = literal(units.pop()) if len(units) == 1 and any(units) else "output units"
-    side = right.subplots(3 if "truss" in description else 2)
+    side = right.subplots(2 + ("truss" in description) + ("response" in description))
     _spectra(side[0], series, description, legend, unit)
     _prediction_error(side[1], t, series["prediction_error"], unit)
     if "truss" in description:
         _truss(side[2], description["truss"])
+    if "response" in description:
+        _response(side[-1], description)
     title = summary["name"] + (
         "" if summary["outcome"] == "completed" else f" ({summary['outcome']})"
     )
@@ -58,6 +63,44 @@ def plot_run(
         title += f": RMS error {summary['attenuation_db']:.1f} dB lower than {legend[1]}"
     figure.suptitle(literal(title))
     return finish(figure, path)
+
+
+def _shade_phases(panels: Any, t: Array, phases: Array | None) -> None:
+    """Shade the stretches in which `PCAC.auto` was not yet tracking."""
+    for name, color in (("probing", "gold"), ("learning", "lightskyblue")):
+        if phases is not None and (during := phases == name).any():
+            for axes in panels:
+                label, whole = name if axes is panels[0] else None, axes.get_xaxis_transform()
+                axes.fill_between(
+                    t, 0, 1, during, transform=whole, color=color, alpha=0.3, lw=0, label=label
+                )
+
+
+def _mark_warnings(axes: Any, t: Array, warnings: Array) -> None:
+    """Draw a bar along the top for each kind of warning."""
+    for row, name in enumerate(sorted(set(" ".join(set(warnings.tolist())).split()))):
+        top, during = 1 - 0.05 * row, np.char.find(warnings, name) >= 0
+        options = {"transform": axes.get_xaxis_transform(), "color": f"C{row + 3}", "lw": 0}
+        axes.fill_between(t, top - 0.04, top, during, label=literal(name), **options)
+
+
+def _response(axes: Any, description: dict[str, Any]) -> None:
+    """Draw the learnt step responses, two deviations wide, as far as they are known."""
+    response, names = (
+        description["response"],
+        [description[f"{k}_labels"] for k in ("output", "input")],
+    )
+    value, deviation = (response[part][:, :3, :3] for part in ("value", "deviation"))
+    known = np.cumprod(deviation.max(axis=(1, 2)) <= np.abs(value).max() / 2).sum()
+    t = np.arange(max(known, 2)) * response["stride"] * description["dt"]
+    for a, j in np.ndindex(value.shape[1:]):
+        mean, half = value[: len(t), a, j], 2 * deviation[: len(t), a, j]
+        label = " to ".join(literal(name.partition(" (")[0]) for name in (names[1][j], names[0][a]))
+        (line,) = axes.plot(t, mean, lw=1, label=label)
+        axes.fill_between(t, mean - half, mean + half, color=line.get_color(), alpha=0.25, lw=0)
+    axes.set(xlabel="time (s)", ylabel="output per input unit")
+    axes.set_title("learnt step response, ± 2 standard deviations", fontsize=10)
+    axes.legend(fontsize=7)
 
 
 def _output(
@@ -85,7 +128,7 @@ def _spectra(
     for name, color, label in (("baseline", _GREY, legend[1]), ("y", "C0", legend[0])):
         if len(series.get(name, ())) == steps >= 16:
             y = np.where(np.isfinite(series[name]), series[name], np.nan)
-            errors = np.nan_to_num(y @ description["tracked"].T - series["r"])[steps // 2 :]
+            errors = np.nan_to_num(tracking_errors(y, series["r"], description))[steps // 2 :]
             frequency, density = welch(
                 errors, 1 / description["dt"], nperseg=min(1024, steps // 4), axis=0
             )

@@ -147,6 +147,17 @@ def _check(result: Result) -> None:
     for key, count in (("input_labels", m), ("output_labels", p)):
         if [type(label) for label in description[key]] != [str] * count:
             raise ValueError(f"{key} is not a list of {count} texts")
+    if "period" in description:
+        checks.finite("period", description["period"]).reshape(len(tracked))
+    if "response" in description:
+        response = description["response"]
+        checks.integer("stride", response["stride"])
+        if (
+            not response["value"].shape
+            == response["deviation"].shape
+            == (len(response["value"]), p, m)
+        ):
+            raise ValueError("the step responses do not fit the inputs and outputs")
     if "truss" in description:
         _check_truss(description["truss"])
     if summary["steps"] != steps or not isinstance(summary["name"], str):

@@ -70,6 +70,7 @@ def run(
         recording = record(
             plant, controller, schedule, pacer=pacer, safe_input=safe, progress=progress
         )
+        description |= _learnt(controller)
     # A class of the user's own may be a rig, which must not be driven a second time unasked.
     baseline = scenario.baseline or ("none" if scenario.plant["type"] == "python" else "open-loop")
     if baseline != "none" and not realtime and recording.outcome == "completed":
@@ -123,7 +124,9 @@ def simulate(
         _safe_input(safe_input, controller, realtime),
     )
     recording = record(plant, controller, schedule, pacer=pacer, safe_input=safe, progress=progress)
-    return _result(recording, description | {"name": type(plant).__name__}, None, None)
+    return _result(
+        recording, description | _learnt(controller) | {"name": type(plant).__name__}, None, None
+    )
 
 
 @contextmanager
@@ -172,6 +175,10 @@ def _describe(plant: Any, controller: pcac.PCAC, table: Mapping[str, Any]) -> di
         "dt": checks.real("the plant's dt", plant.dt, 0),
         "tracked": tracked(controller, p),
     }
+    if controller.sensors.period is not None:
+        description["period"] = description["tracked"] @ np.broadcast_to(
+            controller.sensors.period, p
+        )
     for key, letter, count in (("input_labels", "u", m), ("output_labels", "y", p)):
         labels = table.get(key, getattr(plant, key, [f"{letter}{j + 1}" for j in range(count)]))
         if not isinstance(labels, list | tuple) or len(labels) != count:
@@ -184,12 +191,25 @@ def _describe(plant: Any, controller: pcac.PCAC, table: Mapping[str, Any]) -> di
     return description
 
 
+def _learnt(controller: pcac.PCAC) -> dict[str, Any]:
+    """Return the step responses that `PCAC.auto` has found."""
+    tuning = controller.tuning
+    if tuning is None or tuning.phase == "probing":
+        return {}
+    parts = {"value": tuning.response, "deviation": tuning.response_deviation}
+    return {"response": parts | {"stride": tuning.stride}}
+
+
+def _as_text(values: Array) -> Array:
+    return values.astype(f"U{np.char.str_len(values).max(initial=1)}")
+
+
 def _result(
     recording: Recording,
     description: dict[str, Any],
     goal: dict[str, float] | None,
     text: str | None,
 ) -> Result:
-    series = {k: v.astype(str) if v.dtype.kind == "S" else v for k, v in recording.series.items()}
+    series = {k: _as_text(v) if v.dtype.kind == "S" else v for k, v in recording.series.items()}
     summary = summarize(replace(recording, series=series), description, goal)
     return Result(series, summary | {"environment": environment()}, description, text)

@@ -17,17 +17,26 @@ def _rms(errors: Array) -> float:
     return float(np.sqrt(np.mean(finite**2))) if finite.size else math.nan
 
 
+def tracking_errors(y: Array, r: Array, description: dict[str, Any]) -> Array:
+    """Return the errors of the tracked outputs, the short way round for those that wrap."""
+    errors, period = (
+        y @ description["tracked"].T - r,
+        description.get("period", np.zeros(r.shape[1])),
+    )
+    return errors - period * np.round(errors / np.where(period > 0, period, np.inf))
+
+
 def summarize(
     recording: Recording, description: dict[str, Any], goal: dict[str, float] | None
 ) -> dict[str, Any]:
     """Return the content of ``summary.json``. RMS errors are over the second half of the run."""
-    series, tracked = recording.series, description["tracked"]
+    series = recording.series
     u, r, steps = series["u"], series["r"], len(series["u"])
     with np.errstate(all="ignore"):
-        errors = series["y"] @ tracked.T - r
+        errors = tracking_errors(series["y"], r, description)
         rms, baseline = _rms(errors[steps // 2 :]), math.nan
         if len(series.get("baseline", ())) == steps > 0:
-            baseline = _rms((series["baseline"] @ tracked.T - r)[steps // 2 :])
+            baseline = _rms(tracking_errors(series["baseline"], r, description)[steps // 2 :])
         attenuation = 20 * np.log10(np.float64(baseline) / rms)
     statuses, samples = Counter(series["status"].tolist()), Counter(series["sample"].tolist())
     at_limit = ((u <= series["u_min"]) | (u >= series["u_max"])).any(axis=1)
@@ -51,6 +60,7 @@ def summarize(
         "rate_conflicts": series["rate_conflict"].sum(),
         "covariance_restarts": series["restarts"].max(initial=0),
         "warnings": str(series["warning"][-1]).split() if steps else [],
+        "steps_warned": dict(Counter(" ".join(series["warning"]).split())),
         "realtime": recording.realtime,
         "goal": goal,
     }
@@ -85,7 +95,9 @@ def describe(summary: dict[str, Any]) -> str:
         if summary[key]:
             rows[key.replace("_", " ")] = str(summary[key])
     if summary["warnings"]:
-        rows["warnings"] = ", ".join(summary["warnings"])
+        rows["warnings at the end"] = ", ".join(summary["warnings"])
+    for name, count in summary.get("steps_warned", {}).items():
+        rows[f"steps with {name}"] = str(count)
     if summary["realtime"]:
         rows["overruns"] = str(summary["realtime"]["overruns"])
         rows["jitter"] = times(summary["realtime"]["jitter_us"])
@@ -94,4 +106,4 @@ def describe(summary: dict[str, Any]) -> str:
         rows["goal"] = f"{'met' if summary['goal_met'] else 'missed'} ({wanted})"
     title = f"{summary['name']}: {summary['steps']} steps, {summary['outcome']}"
     title += f" ({summary['message']})" if summary["message"] else ""
-    return "\n".join([title, *(f"  {name:24}{value}" for name, value in rows.items())])
+    return "\n".join([title, *(f"  {name:26}{value}" for name, value in rows.items())])

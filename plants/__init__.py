@@ -1,6 +1,7 @@
 """Things to control. A plant is anything with `n_inputs`, `n_outputs`, `dt` and `step`."""
 
 from .fmu import FMUPlant
+from .gym import GymPlant
 from .lab import HeaterLab
 from .linear import LinearPlant
 from .nonlinear import CSTR, ODEPlant, QuadrupleTank
@@ -12,6 +13,7 @@ __all__ = [
     "CSTR",
     "DeadTime",
     "FMUPlant",
+    "GymPlant",
     "HeaterLab",
     "LinearPlant",
     "ODEPlant",

@@ -20,7 +20,8 @@ class Plant(Protocol):
     """Something to control.
 
     It may also have `input_labels` and `output_labels` (a string per channel, such as
-    ``"level (cm)"``), and a ``close()`` that is called when a run ends.
+    ``"level (cm)"``), a ``close()`` that is called when a run ends, and an `episode_ended` that
+    is true after a step from which it starts afresh.
 
     Attributes
     ----------

@@ -55,6 +55,8 @@ def _bare(name: str) -> str:
 
 def _find(table: Table, role: str, column: str) -> list[int]:
     names = table.names
+    if re.fullmatch(r"-\d+", column):  # from the end
+        column = str(len(names) + 1 + int(column))
     if column.isdecimal():
         if not 1 <= int(column) <= len(names):
             raise ValueError(f"{role} has column {column}; give a number from 1 to {len(names)}")

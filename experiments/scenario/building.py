@@ -14,7 +14,9 @@ import plants
 from pcac import checks
 
 from .._types import Array
+from ..faults import Fault
 from ..loop import Schedule, tracked
+from ._logged import read_auto_log
 from .schema import PLANTS, SCHEMES, Event, Scenario, Signal, Table, defaults
 
 
@@ -41,7 +43,9 @@ def _one_plant(table: Table, seed: int) -> plants.Plant:
 def build_plant(scenario: Scenario) -> plants.Plant:
     """Build the plant with its timed changes. Dead time is added once the first input is known."""
     table, successors = dict(scenario.plant), {}
-    if table["type"] in ("fmu", "heater-lab") and any(event.plant for event in scenario.events):
+    if table["type"] in ("fmu", "gym", "heater-lab") and any(
+        event.plant for event in scenario.events
+    ):
         raise ValueError(f"[events] cannot change a {table['type']} plant; use disturbances")
     with _in("plant"):
         plant = _one_plant(table, scenario.seed)
@@ -76,22 +80,41 @@ def _identifier(scenario: Scenario, plant: plants.Plant) -> pcac.Identifier:
     return pcac.Identifier.from_model(model, **options)
 
 
+def _auto(
+    scenario: Scenario, plant: plants.Plant, limits: pcac.Limits, sensors: pcac.Sensors
+) -> pcac.PCAC:
+    with _in("auto"):
+        given = {k: v for k, v in scenario.limits.items() if k in defaults(pcac.PCAC.auto)}
+        for side in ("u_min", "u_max"):
+            checks.finite(f"limits.{side}", given.get(side))
+        given["u_min"], given["u_max"] = limits.preview("u", plant.n_inputs)
+        if "integral_gain" in scenario.controller:
+            raise ValueError("controller.integral_gain has no effect here; leave it out")
+        options = (scenario.auto or {}) | scenario.controller | given
+        log, measured = (
+            options.pop("log", None),
+            sum(part.measured for part in scenario.disturbances),
+        )
+        controller = pcac.PCAC.auto(
+            plant.n_outputs, seed=scenario.seed, sensors=sensors, n_disturbances=measured, **options
+        )
+        controller.mpc.limits = limits
+    if log is not None:
+        with _in("auto.log"):
+            u, y = read_auto_log(log, plant)
+            controller.learn(u, y, np.zeros((len(u), measured)))
+            controller.reset(keep_model=True)  # this run's plant starts afresh
+    return controller
+
+
 def build_controller(scenario: Scenario, plant: plants.Plant) -> pcac.PCAC:
     """Build the controller, sized for the plant."""
     with _in("limits"):
         limits = pcac.Limits(**scenario.limits)
+    with _in("sensors"):
+        sensors = pcac.Sensors(**(scenario.sensors or {}))
     if scenario.auto is not None:
-        with _in("auto"):
-            given = {k: v for k, v in scenario.limits.items() if k in defaults(pcac.PCAC.auto)}
-            for side in ("u_min", "u_max"):
-                values = checks.finite(f"limits.{side}", given.get(side))
-                given[side] = checks.per_channel(side, values, plant.n_inputs)
-            if "integral_gain" in scenario.controller:
-                raise ValueError("controller.integral_gain has no effect here; leave it out")
-            options = scenario.auto | scenario.controller | given
-            controller = pcac.PCAC.auto(plant.n_outputs, seed=scenario.seed, **options)
-            controller.mpc.limits = limits
-        return controller
+        return _auto(scenario, plant, limits, sensors)
     with _in("identifier"):
         identifier = _identifier(scenario, plant)
     with _in("cost"):
@@ -101,7 +124,7 @@ def build_controller(scenario: Scenario, plant: plants.Plant) -> pcac.PCAC:
     with _in("excitation"):
         unasked = scenario.excitation is None and identifier.model.G.any()
         probe = None if unasked else pcac.Probe(**(scenario.excitation or {}), seed=scenario.seed)
-    return pcac.PCAC(identifier, mpc, probe, **scenario.controller)
+    return pcac.PCAC(identifier, mpc, probe, sensors=sensors, **scenario.controller)
 
 
 def _waveform(signal: Signal, steps: int, channels: int, seed: Sequence[int]) -> Array:
@@ -124,6 +147,24 @@ def _apply(event: Event, controller: pcac.PCAC) -> None:
         controller.mpc.cost = replace(controller.mpc.cost, **event.cost)
     if event.learning is not None:
         (controller.resume if event.learning else controller.freeze)()
+
+
+def _add_faults(scenario: Scenario, schedule: Schedule, m: int, p: int) -> None:
+    for index, event in enumerate(scenario.events):
+        for part, faults, count in (
+            (event.sensor, schedule.sensor_faults, p),
+            (event.actuator, schedule.actuator_faults, m),
+        ):
+            if part is None:
+                continue
+            with _in(f"events, at = {event.at}"):
+                checks.real("channel", part.channel, 0, count)
+            draws = np.random.default_rng((scenario.seed, 5, index)).random(scenario.steps)
+            strikes = draws < getattr(part, "share", 1.0)
+            if part.fault == "slow":
+                strikes &= np.arange(scenario.steps) % round(part.value or 1) != 0
+            until = scenario.steps if event.until is None else event.until
+            faults.append(Fault(part.fault, part.channel - 1, event.at, until, part.value, strikes))
 
 
 def build_schedule(scenario: Scenario, plant: plants.Plant, controller: pcac.PCAC) -> Schedule:
@@ -160,6 +201,9 @@ def build_schedule(scenario: Scenario, plant: plants.Plant, controller: pcac.PCA
     schedule.dropped = (
         np.random.default_rng((scenario.seed, 4)).random(steps) < scenario.noise.dropped
     )
+
+    schedule.preview = scenario.preview
+    _add_faults(scenario, schedule, m, p)
 
     rehearsal: Any = copy.deepcopy(controller) if scenario.events else None
     for event in sorted(scenario.events, key=lambda event: event.at):

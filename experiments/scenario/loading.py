@@ -112,9 +112,23 @@ def resolved_toml(scenario: Scenario) -> str:
 
 
 def _anchor(data: Table, folder: Path) -> None:
-    for table, key in (("plant", "file"), ("identifier", "model")):
-        if isinstance(data.get(table), dict) and isinstance(data[table].get(key), str | Path):
-            data[table][key] = str((folder / data[table][key]).resolve())
+    for table, key in named_files(data):
+        table[key] = str((folder / table[key]).resolve())
+
+
+def named_files(data: Table) -> list[tuple[Table, str]]:
+    """Return each table of a scenario that names a file, with the key that does."""
+    auto = data.get("auto")
+    log = auto.get("log") if isinstance(auto, dict) else None
+    places = (
+        (data.get("plant"), "file"),
+        (data.get("identifier"), "model"),
+        (auto, "log"),
+        (log, "file"),
+    )
+    return [
+        (t, key) for t, key in places if isinstance(t, dict) and isinstance(t.get(key), str | Path)
+    ]
 
 
 def _assign(data: Table, key: str, value: Any) -> None:

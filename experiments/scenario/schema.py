@@ -30,6 +30,7 @@ PLANTS: dict[str, Callable[..., Any]] = {
     "cstr": plants.CSTR,
     "heater-lab": plants.HeaterLab,
     "fmu": plants.FMUPlant,
+    "gym": plants.GymPlant,
     "python": plants.load_plant,
 }
 SCHEMES: dict[str, Callable[..., Any]] = {
@@ -77,8 +78,12 @@ KEYS = {
     "cost": defaults(pcac.Cost),
     "limits": _LIMIT_KEYS,
     "excitation": defaults(pcac.Probe, "seed"),
-    "controller": defaults(pcac.PCAC, "identifier", "mpc", "excitation"),
-    "auto": defaults(pcac.PCAC.auto, "n_outputs", "seed", "u0", *_LIMIT_KEYS),
+    "controller": defaults(pcac.PCAC, "identifier", "mpc", "excitation", "sensors"),
+    "sensors": defaults(pcac.Sensors),
+    "auto": defaults(
+        pcac.PCAC.auto, "n_outputs", "seed", "u0", "sensors", "n_disturbances", *_LIMIT_KEYS
+    )
+    | {"log": None},
 }
 
 
@@ -139,14 +144,57 @@ class Noise(_Strict):
     dropped: Annotated[float, Field(ge=0, le=1)] = 0.0
 
 
+class SensorFault(_Strict):
+    """What goes wrong with the readings of one output."""
+
+    channel: Annotated[int, Field(ge=1)] = 1
+    fault: Literal["lost", "frozen", "code", "slow"]
+    value: Finite | None = None
+    share: Annotated[float, Field(ge=0, le=1)] = 1.0
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if (self.fault in ("code", "slow")) != (self.value is not None):
+            raise ValueError(f"value is {self.value}; give one for a code or a slow sensor only")
+        if self.fault == "slow":
+            checks.real("value", self.value, 1, closed=True)
+        return self
+
+
+class ActuatorFault(_Strict):
+    """What goes wrong with one input."""
+
+    channel: Annotated[int, Field(ge=1)] = 1
+    fault: Literal["dead", "stuck", "manual", "rounded"]
+    value: Finite | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.fault == "rounded":
+            checks.real("value", self.value, 0)
+        return self
+
+
 class Event(_Strict):
-    """Changes that hold from step `at` on."""
+    """Changes that hold from step `at` on; a fault lasts until step `until`."""
 
     at: Step
     plant: Table | None = None
     limits: Table | None = None
     cost: Table | None = None
     learning: bool | None = None
+    sensor: SensorFault | None = None
+    actuator: ActuatorFault | None = None
+    until: Step | None = None
+
+    @model_validator(mode="after")
+    def _ends(self) -> Self:
+        faulty = self.sensor is not None or self.actuator is not None
+        if self.until is not None and not (faulty and self.until > self.at):
+            raise ValueError(
+                f"until is {self.until}; give a step after {self.at}, for a fault only"
+            )
+        return self
 
     @field_validator("limits", "cost")
     @classmethod
@@ -172,6 +220,7 @@ class Scenario(_Strict):
     baseline: Literal["open-loop", "frozen", "none"] | None = None
     safe_input: Channels | None = None
     diverged_above: Annotated[float, Field(gt=0)] = 1e12
+    preview: bool = False
     plant: Table
     auto: Table | None = None
     identifier: Table | None = None
@@ -180,6 +229,7 @@ class Scenario(_Strict):
     limits: Table = {}
     excitation: Table | None = None
     controller: Table = {}
+    sensors: Table | None = None
     references: list[Signal] = []
     disturbances: list[Disturbance] = []
     noise: Noise = Noise(rms=0.0)
@@ -209,8 +259,6 @@ class Scenario(_Strict):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.auto is not None and any(part.measured for part in self.disturbances):
-            raise ValueError("[auto] takes no measured disturbance; use [identifier] and [mpc]")
         if self.baseline == "frozen" and not any(event.plant for event in self.events):
             raise ValueError("baseline 'frozen' stops learning at a plant event; add one")
         return self
@@ -222,6 +270,8 @@ class Scenario(_Strict):
             fixed = ("type", "dt", "dead_time", "input_labels", "output_labels")
             changeable = {key: keys[key] for key in keys if key not in fixed}
             yield ("events", index, "plant"), event.plant or {}, changeable
+        if isinstance(log := (self.auto or {}).get("log"), dict):
+            yield ("auto", "log"), log, dict.fromkeys(("file", "inputs", "outputs"))
         forgetting = (self.identifier or {}).get("forgetting")
         if isinstance(forgetting, dict):
             kind = checks.choice("identifier.forgetting.type", forgetting.get("type"), SCHEMES)
