@@ -43,7 +43,7 @@ _TARGETS = (
     ("truss step / do-mpc, median", ("truss", _STEP), ("truss", "do-mpc"), "median", 1 / 500),
     ("Identifier.update / NumPy RLS", ("truss", _UPDATE), ("truss", _NUMPY), "median", 1 / 3),
     ("small step / NumPy RLS", ("small", _STEP), ("small", _NUMPY), "median", 0.6),
-    ("2 x 2 auto step / truss step", ("auto", _STEP), ("truss", _STEP), "median", 3.0),
+    ("2 x 2 auto step / truss step", ("auto", _STEP), ("truss", _STEP), "median", 1.3),
 )
 
 

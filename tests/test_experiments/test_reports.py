@@ -39,8 +39,8 @@ def test_correlated_noise_favours_the_fuller_weights():
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_auto_settles_a_plant_of_each_family(family):
-    settled, ratio = untuned.score(family, 0)
-    assert settled
+    settled, overshoot, _, ratio = untuned.score(family, 0)
+    assert settled and overshoot < 1.5
     assert 0.8 < ratio < 3
 
 
