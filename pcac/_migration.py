@@ -14,7 +14,7 @@ from .identification._multirate import Capacity, make_learner
 from .identification._multirate_stored import store_learner
 from .identification._workspace import SAMPLE_NAMES
 from .identification.regressor import Regressor
-from .tuning.design import LEVELS, ROWS
+from .tuning.design import LEVELS, ROWS, work_limit
 
 
 def _scalars(fields: State) -> State:
@@ -193,6 +193,7 @@ def _as_auto(new: State, old: State) -> None:
         LEVELS, ROWS + identifier["regressor"]["order"], terms, old["mpc"]["horizon"]
     )
     settings["identifier"] |= {"backend": "multirate", "capacity": asdict(capacity)}
+    settings["mpc"] |= {"work_limit": work_limit(old["mpc"]["horizon"] * len(old["u"]))}
     settings["auto"] = {
         "seed": given["seed"],
         "settling_time": 150 * given["pace"] if given["pace"] > 1 else None,

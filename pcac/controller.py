@@ -233,7 +233,7 @@ class PCAC:
             core.steps,
             status,
             status not in ("optimal", "approximate"),
-            planner.iterations,
+            planner.budget.iterations,
             sample,
             identifier.error,
             getattr(estimator, "forgetting_factor", 1.0) if sample == "learned" else 1.0,

@@ -2,9 +2,10 @@
 
 from .kernels import Kernel, bind, kernel, stage, vectorized
 from .memory import Array, Integers, Matrix, Stack, Struct, Vector, buffer, filled
-from .primitives import clock, flat, lapack_cholesky
+from .primitives import TILE, add_tile, clock, flat, lapack_cholesky
 
 __all__ = [
+    "TILE",
     "Array",
     "Integers",
     "Kernel",
@@ -12,6 +13,7 @@ __all__ = [
     "Stack",
     "Struct",
     "Vector",
+    "add_tile",
     "bind",
     "buffer",
     "clock",

@@ -14,12 +14,12 @@ from scipy.linalg import lapack
 from .lowering import WORD, ViewType, pack, product, unpack
 from .memory import Matrix, Vector
 
+TILE = 8
 _INT = ir.IntType(32)
 
 # A kernel that holds an address cannot be cached; one that names a symbol can.
-for _name in ("dpotrf",):
-    _address = get_cython_function_address("scipy.linalg.cython_lapack", _name)
-    binding.add_symbol(f"pcac_{_name}", _address)
+_DPOTRF = get_cython_function_address("scipy.linalg.cython_lapack", "dpotrf")
+binding.add_symbol("pcac_dpotrf", _DPOTRF)
 # The C function behind `time.perf_counter`. It needs no GIL.
 _CLOCK_HAS_ARGUMENT = hasattr(ctypes.pythonapi, "PyTime_PerfCounterRaw")  # from Python 3.13
 _CLOCK = "PyTime_PerfCounterRaw" if _CLOCK_HAS_ARGUMENT else "_PyTime_GetPerfCounter"
@@ -89,3 +89,40 @@ def _lapack_cholesky(context: Any, builder: Any, call: Any, args: Any) -> Any:
     )
     _call(builder, "dpotrf", ir.VoidType(), lower, size, data, size, failed)
     return builder.icmp_signed("==", builder.load(failed), _INT(0))
+
+
+def add_tile(matrix: Matrix, i: int, j: int, sign: float, rows: Matrix) -> None:
+    """Add ``sign * rows' rows`` to the square of `TILE` entries a side that starts at (i, j).
+
+    Compiled, the square stays in vector registers, which no loop that numba vectorises can do.
+    """
+    matrix[i : i + TILE, j : j + TILE] += sign * rows[:, i : i + TILE].T @ rows[:, j : j + TILE]
+
+
+type_callable(add_tile)(lambda context: lambda matrix, i, j, sign, rows: types.none)
+
+
+@lower_builtin(add_tile, ViewType, types.int64, types.int64, types.float64, ViewType)
+def _add_tile(context: Any, builder: Any, call: Any, args: Any) -> Any:
+    (matrix, _), (rows, (count, width)) = (unpack(builder, call.args[k], args[k]) for k in (0, 4))
+    (i, j, sign), line, flags = args[1:4], ir.VectorType(ir.DoubleType(), TILE), ("contract",)
+
+    def entry(data: Any, row: Any, column: Any) -> Any:
+        return builder.gep(data, [builder.add(builder.mul(row, width), column)])
+
+    def add_product(place: Any, factor: Any, values: Any) -> None:
+        first = builder.insert_element(line(None), factor, _INT(0))
+        factors = builder.shuffle_vector(first, first, ir.VectorType(_INT, TILE)(None))
+        term = builder.fmul(factors, values, flags=flags)
+        builder.store(builder.fadd(builder.load(place, align=8), term, flags=flags), place, align=8)
+
+    sums = [cgutils.alloca_once_value(builder, line(None)) for _ in range(TILE)]
+    with cgutils.for_range(builder, count) as loop:
+        right = builder.bitcast(entry(rows, loop.index, j), line.as_pointer())
+        for k, place in enumerate(sums):
+            left = builder.load(entry(rows, loop.index, builder.add(i, WORD(k))))
+            add_product(place, left, builder.load(right, align=8))
+    for k, place in enumerate(sums):
+        out = builder.bitcast(entry(matrix, builder.add(i, WORD(k)), j), line.as_pointer())
+        add_product(out, sign, builder.load(place))
+    return context.get_dummy_value()

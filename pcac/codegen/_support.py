@@ -1,5 +1,6 @@
 """The C that is not translated: the types of views, their slices, and the primitives."""
 
+from .._jit import TILE
 from .._jit.memory import View
 from ._names import declare, type_name
 
@@ -28,6 +29,17 @@ _FUNCTIONS = {
     }
     return true;
 }""",
+    "add_tile": """void add_tile(Matrix a, int64_t i, int64_t j, double sign, Matrix rows)
+{
+    double sums[TILE][TILE] = {{0.0}};
+    for (int64_t k = 0; k < rows.size0; k++) {
+        const double *row = rows.data + k * rows.size1;
+        for (int r = 0; r < TILE; r++)
+            for (int c = 0; c < TILE; c++) sums[r][c] += row[i + r] * row[j + c];
+    }
+    for (int r = 0; r < TILE; r++)
+        for (int c = 0; c < TILE; c++) a.data[(i + r) * a.size1 + j + c] += sign * sums[r][c];
+}""".replace("TILE", str(TILE)),
 }
 
 

@@ -28,6 +28,7 @@ class Settings:
     solver: str
     max_iterations: int | None
     time_limit: float | None
+    work_limit: float | None
 
 
 @dataclass(frozen=True)

@@ -70,27 +70,27 @@ def formulate(qp: QP, model: Model) -> tuple[Any, Any, Any]:
 class CVXPY:
     """Stands in for the kernel `solve`, with ``solver="cvxpy"``."""
 
-    def __call__(self, planner: Planner, model: Model, deadline: float) -> int:
-        planner.iterations, qp = 0, planner.qp
+    def __call__(self, planner: Planner, model: Model) -> int:
+        planner.budget.iterations, qp = 0, planner.qp
         if not all(np.isfinite(getattr(model, name)).all() for name in model.fields):
             return FAILED
         problem, u, y = formulate(qp, model)
         settings: dict[str, Any] = {**_TOLERANCES, **_ACCEPTED}
-        settings["max_iter"] = planner.max_iterations or 200
-        if deadline < np.inf:
-            settings["time_limit"] = max(deadline - perf_counter(), 1e-9)
+        settings["max_iter"] = planner.budget.max_iterations or 200
+        if planner.budget.deadline < np.inf:
+            settings["time_limit"] = max(planner.budget.deadline - perf_counter(), 1e-9)
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")  # the status says the same
                 problem.solve(solver=cp.CLARABEL, **settings)
         except (cp.SolverError, ValueError):
             return FAILED
-        planner.iterations = problem.solver_stats.num_iters or 0
+        planner.budget.iterations = problem.solver_stats.num_iters or 0
         if u.value is None or not np.isfinite(u.value).all():
             return FAILED
         qp.u[:], qp.y[:] = u.value.ravel()[: len(qp.u)], y.value.ravel()
         if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             return OPTIMAL
-        if perf_counter() > deadline:
+        if perf_counter() > planner.budget.deadline:
             return TIME_LIMIT
-        return ITERATION_LIMIT if planner.max_iterations else FAILED
+        return ITERATION_LIMIT if planner.budget.max_iterations else FAILED

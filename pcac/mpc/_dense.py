@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.model import Model
+from .._core.planning.bounds import Bounds
 from .._core.planning.planner import Planner
 from .._core.planning.qp import FAILED, PLAIN, QP, constraint_matrix, expand, prepare
 from .._jit import Array, bind, buffer
@@ -64,6 +65,21 @@ def matrices(qp: QP, model: Model) -> QuadraticProgram | None:
     return QuadraticProgram(H, f, A, lower, upper, qp.form == PLAIN)
 
 
+def _copy_bounds(out: Bounds, last: Bounds) -> None:
+    """Copy the limits in force, which `PCAC.auto` sets. Slack variables split each soft row in two."""
+    if out.lower.shape == last.lower.shape:
+        out.overwrite(last)
+        return
+    start, count = 2 * len(last.u_min), out.slack_rows.shape[1]
+    for name in ("u_min", "u_max", "du_min", "du_max"):
+        getattr(out, name)[:] = getattr(last, name)
+    out.lower[:, :start] = last.lower[:, :start]
+    out.upper[:, : start + count] = last.upper[:, : start + count]
+    out.lower[:, start + count :] = last.lower[:, start:]
+    root = np.diag(np.sqrt(last.compliance[start : start + count]))
+    out.slack_rows[: 2 * count] = np.vstack([-root, root])
+
+
 def stated_problem(work: Workspace) -> QuadraticProgram:
     """Pose a workspace's last problem again, on the side, with slack variables."""
     settings = replace(work.blueprint.settings, solver="daqp")
@@ -71,14 +87,8 @@ def stated_problem(work: Workspace) -> QuadraticProgram:
     qp.weights.overwrite(last.weights)
     qp.prediction.overwrite(last.prediction)
     qp.anchor[:] = last.anchor
-    compliance = last.bounds.compliance[2 * len(last.bounds.u_min) :][
-        : qp.bounds.slack_rows.shape[1]
-    ]
-    if compliance.any():  # `PCAC.auto` may have changed it
-        qp.bounds.slack_rows[: 2 * len(compliance)] = np.kron(
-            [[-1], [1]], np.diag(np.sqrt(compliance))
-        )
-    prepare(qp, work.model, work.planner.form, False)
+    _copy_bounds(qp.bounds, last.bounds)
+    prepare(qp, work.model, work.planner.form, False, np.inf)
     problem = matrices(qp, work.model)
     if problem is None:
         raise ValueError("the last QP was not finite; see info.status")
@@ -107,8 +117,8 @@ class DenseSolver:
     def __init__(self) -> None:
         bind(expand), bind(constraint_matrix)  # now, so that no step has to compile them
 
-    def __call__(self, planner: Planner, model: Model, deadline: float) -> int:
-        planner.iterations, qp = 0, planner.qp
+    def __call__(self, planner: Planner, model: Model) -> int:
+        planner.budget.iterations, qp = 0, planner.qp
         with np.errstate(all="ignore"):
             stated = matrices(qp, model)
             if stated is None:
@@ -116,13 +126,11 @@ class DenseSolver:
             problem, unit = _without_units(stated, len(qp.u))
             if not all(np.isfinite(part).all() for part in (*problem[:3], unit)):
                 return FAILED
-            status, x = self.solve(problem, planner, deadline)
+            status, x = self.solve(problem, planner)
             qp.w[:] = x * unit
             return status if expand(qp, model) and (status or self._feasible(qp)) else FAILED
 
-    def solve(
-        self, problem: QuadraticProgram, planner: Planner, deadline: float
-    ) -> tuple[int, Array]:
+    def solve(self, problem: QuadraticProgram, planner: Planner) -> tuple[int, Array]:
         """Return a status and x, and note the iterations in the planner."""
         raise NotImplementedError
 

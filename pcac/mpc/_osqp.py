@@ -49,12 +49,10 @@ class OSQP(DenseSolver):
         P, A = (sparse.csc_matrix(pattern.T, dtype=float) for pattern in self._patterns)
         P.data, A.data = problem.H.T[self._patterns[0]], problem.A.T[self._patterns[1]]
         self._workspace = osqp.OSQP()
-        limit = planner.max_iterations or 100_000
+        limit = planner.budget.max_iterations or 100_000
         self._workspace.setup(P=P, A=A, **vectors, **_SETTINGS, max_iter=limit, verbose=False)
 
-    def solve(
-        self, problem: QuadraticProgram, planner: Planner, deadline: float
-    ) -> tuple[int, Array]:
+    def solve(self, problem: QuadraticProgram, planner: Planner) -> tuple[int, Array]:
         vectors = {"q": problem.f, "l": problem.lower, "u": problem.upper}
         try:
             if self._workspace is None or problem.A.T.shape != self._patterns[1].shape:
@@ -62,14 +60,19 @@ class OSQP(DenseSolver):
             else:
                 Px, Ax = problem.H.T[self._patterns[0]], problem.A.T[self._patterns[1]]
                 self._workspace.update(**vectors, Px=Px, Ax=Ax)
-            if deadline < np.inf:
-                self._workspace.update_settings(time_limit=max(deadline - perf_counter(), 1e-9))
+            if planner.budget.deadline < np.inf:
+                self._workspace.update_settings(
+                    time_limit=max(planner.budget.deadline - perf_counter(), 1e-9)
+                )
             result = self._workspace.solve(raise_error=False)
         except osqp.OSQPException:
             self._workspace = None
             return FAILED, np.zeros_like(problem.f)
-        planner.iterations, status = result.info.iter, _STATUS.get(result.info.status, FAILED)
-        if status == ITERATION_LIMIT and not planner.max_iterations:
+        planner.budget.iterations, status = (
+            result.info.iter,
+            _STATUS.get(result.info.status, FAILED),
+        )
+        if status == ITERATION_LIMIT and not planner.budget.max_iterations:
             status = FAILED
         if status == FAILED:
             self._workspace = None  # its iterate is no use as a start

@@ -11,14 +11,16 @@ from numpy.typing import ArrayLike
 
 from .. import checks
 from .._core.planning.active_set import Search
+from .._core.planning.budget import Budget
 from .._core.planning.condensed import GROUP, Condensed
 from .._core.planning.interior_point import Interior
+from .._core.planning.newton import BLOCK, Newton
 from .._core.planning.planner import Planner, Solver, plan
 from .._core.planning.prediction import Prediction
 from .._core.planning.qp import QP, RICCATI
 from .._core.planning.riccati import Riccati
 from .._core.planning.working_set import WorkingSet
-from .._jit import Array, bind, buffer, filled
+from .._jit import TILE, Array, bind, buffer, filled
 from .._stored import Stored
 from ..files import State
 from ..identification._workspace import make_model
@@ -104,21 +106,25 @@ def _cells(qp: QP) -> int:
 
 def _make_interior(qp: QP) -> Interior | None:
     count, size = _cells(qp), len(qp.w)
-    if not count or (count + size) * size > _ROOM:
+    if not count or (count + 2 * size) * size > _ROOM:
         return None
-    per_side = ("sign", "room", "compliance", "gap", "multiplier", "residual", "stiffness")
-    vectors: dict[str, Any] = {
-        k: buffer(2 * count) for k in (*per_side, "gap_step", "multiplier_step")
-    }
-    return Interior(
+    width = math.ceil(size / TILE) * TILE
+    newton = Newton(
         rows=buffer(count, size),
-        length=_integers(count),
+        start=_integers(count),
+        end=_integers(count),
         per_row=buffer(count),
-        normal=buffer(size, size),
+        block=buffer(min(BLOCK, max(count, size)), width),
+        hessian=buffer(width, width),
+        normal=buffer(width, width),
+        gradient=buffer(size),
         step=buffer(size),
-        row=_integers(2 * count),
-        **vectors,
     )
+    names = ("sign", "span", "room", "compliance", "gap", "multiplier", "stiffness", "change")
+    per_side: dict[str, Any] = {
+        name: buffer(2 * count) for name in (*names, "gap_step", "multiplier_step")
+    }
+    return Interior(newton=newton, cell=_integers(count), row=_integers(2 * count), **per_side)
 
 
 class Workspace:
@@ -142,9 +148,13 @@ class Workspace:
             qp=qp,
             solver=solver,
             inputs=buffer(settings.horizon, blueprint.sizes.m),
+            trial=buffer(settings.horizon, blueprint.sizes.m),
             form=blueprint.form,
-            max_iterations=min(settings.max_iterations or 0, 2**31 - 1),
-            time_limit=settings.time_limit or math.inf,
+            budget=Budget(
+                work_limit=settings.work_limit or math.inf,
+                max_iterations=min(settings.max_iterations or 0, 2**31 - 1),
+                time_limit=settings.time_limit or math.inf,
+            ),
         )
         self.plan = bind(plan, self.planner, self.model, **self.stand_ins)
         self._reference, self._scalar = buffer(1, qp.prediction.reference.shape[1]), 0.0

@@ -63,6 +63,13 @@ class MPC:
         Stop the solver after this many iterations.
     time_limit : float, optional
         Stop the solver after this many seconds. Building the QP counts, but is not interrupted.
+    work_limit : float, optional
+        Stop ``solver="auto"`` after about this many multiply-adds; a Cholesky factorisation of
+        size 100 takes 1.7e5. Unlike a time limit, it gives the same inputs in every run.
+
+    Notes
+    -----
+    When stopped, ``solver="auto"`` gives a plan that costs no more than the last one moved on.
     """
 
     def __init__(
@@ -75,6 +82,7 @@ class MPC:
         *,
         max_iterations: int | None = None,
         time_limit: float | None = None,
+        work_limit: float | None = None,
     ) -> None:
         horizon = checks.integer("horizon", horizon)
         if horizon > _LONGEST_HORIZON:
@@ -93,7 +101,13 @@ class MPC:
             checks.choice("solver", solver, SOLVERS),
             None if max_iterations is None else checks.integer("max_iterations", max_iterations),
             None if time_limit is None else checks.real("time_limit", time_limit, 0),
+            None if work_limit is None else checks.real("work_limit", work_limit, 0),
         )
+        if work_limit is not None and solver != "auto":
+            raise ValueError(
+                f"work_limit is {work_limit}, but solver {solver!r} counts no work; use "
+                "max_iterations, or solver='auto'"
+            )
         self.core = SharedSettings(settings)
         self._workspace: Workspace | None = None  # of `solve`; each controller has its own
 
@@ -180,6 +194,8 @@ class MPC:
             work.adopt(Blueprint(settings, sizes))
         reference = work.reference(checks.finite("r", r))
         self._workspace, planner, qp = work, work.planner, work.planner.qp
+        if planner.solver is not None and planner.solver.interior is not None:
+            planner.solver.interior.whole_plan = True
         load_model(work.model, model, y_past, np.hstack([u_past, d_past]))
         future = filled(np.broadcast_to(future, (self.horizon, d)))
         status = work.plan(filled(u_past[-1]), reference, future)
@@ -190,7 +206,7 @@ class MPC:
         else:
             with np.errstate(all="ignore"):
                 y = model.simulate(u, y_past, u_past, d=future, d_past=d_past)
-        return Plan(u, y, STATUS_NAMES[status], planner.iterations, qp.conflict)
+        return Plan(u, y, STATUS_NAMES[status], planner.budget.iterations, qp.conflict)
 
 
 def _rounded(plan: Array, previous: Array, bounds: Bounds, chosen: int) -> Array:

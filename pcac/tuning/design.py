@@ -16,6 +16,7 @@ from ..mpc.mpc import MPC
 _REGRESSORS = 160  # over all channels: this keeps a step's time about the same
 LEVELS, ROWS = 13, 320
 _OUTLIER_THRESHOLD = 10.0
+_LEAST_WORK = 5.5e6  # as much as 33 Cholesky factorisations of size 100
 _PULL = 0.02  # of the moves' weight: an input then takes about 7 rows to reach its target
 
 
@@ -45,6 +46,11 @@ class Settings:
     def pull(self) -> float:
         """The weight on the distance from `u_target`, over that on a move."""
         return 0.0 if self.u_target is None else _PULL
+
+
+def work_limit(variables: int) -> float:
+    """Return the most work that a plan may take: enough for nearly every one."""
+    return max(_LEAST_WORK, 3.0 * variables**3)
 
 
 def design(
@@ -87,4 +93,4 @@ def design(
         u0 = u0 if (A_u @ u0 <= b_u).all() else inside
     # The tuner overwrites these weights.
     cost = Cost(Q=0.0, R=half**-2, R_u=settings.pull * half**-2, u_target=settings.u_target)
-    return identifier, MPC(horizon, cost, limits), u0
+    return identifier, MPC(horizon, cost, limits, work_limit=work_limit(m * horizon)), u0

@@ -7,11 +7,12 @@ A soft row needs no slack variable: it adds its compliance to the Gram matrix's 
 
 import math
 
-from ..._jit import Matrix, Struct, Vector, clock, flat, kernel, stage
+from ..._jit import Matrix, Struct, Vector, flat, kernel, stage
 from ..linalg import assign, clear, dot, scale, solve_lower_transposed
 from ..model import Model
 from .bounds import Bounds, input_span
-from .qp import FAILED, ITERATION_LIMIT, OPTIMAL, QP, TIME_LIMIT, constraint_row, expand
+from .budget import Budget, is_spent
+from .qp import FAILED, OPTIMAL, QP, constraint_row, expand, pass_work
 from .working_set import (
     WorkingSet,
     advance,
@@ -39,7 +40,6 @@ class Search(Struct):
     aimed: Vector  # (width,) the tolerance aimed at
     accepted: Vector  # (width,) the one accepted
     direction: Vector  # (capacity,) scratch: a change in the multipliers
-    iterations: int = 0
 
 
 @kernel
@@ -188,10 +188,12 @@ def _refine(qp: QP, model: Model, search: Search) -> int:
 
 
 @stage
-def search_active_set(qp: QP, model: Model, search: Search, most: int, deadline: float) -> int:
-    """Iterate until the optimum, for `most` iterations, or until the deadline."""
+def search_active_set(
+    qp: QP, model: Model, search: Search, budget: Budget, allowance: float
+) -> int:
+    """Iterate to the optimum or the end of the budget. Fail if that is more work than allowed."""
     active, values, bounds = search.active, qp.values, qp.bounds
-    previous, active.count, search.iterations = active.count, 0, 0
+    previous, active.count, most = active.count, 0, budget.work + allowance
     clear(qp.w, len(qp.w))
     if not expand(qp, model):
         return FAILED
@@ -200,13 +202,19 @@ def search_active_set(qp: QP, model: Model, search: Search, most: int, deadline:
     if _most_violated(bounds, values, search) < 0:
         return OPTIMAL
     assign(flat(search.base), 1.0, flat(values), values.size)
+    one_pass, size = pass_work(qp, model), len(qp.w)
+    entering = previous * (one_pass / 2 + previous * (size / 4 + previous / 6))
+    if entering > allowance:
+        return FAILED
     _start_warm(qp, model, search, previous)
-    while search.iterations < most:
-        if active.count + 2 > len(active.cell):
+    budget.work += entering
+    for _ in range(100 + 10 * len(active.cell)):
+        if is_spent(budget):
+            return budget.status
+        if active.count + 2 > len(active.cell) or budget.work > most:
             return FAILED
-        if search.iterations > 0 and deadline < math.inf and clock() > deadline:
-            return TIME_LIMIT
-        search.iterations += 1
+        budget.iterations += 1
+        budget.work += 1.5 * one_pass + active.count * (size + 1.5 * active.count)
         if not _settle(search, qp.w):
             continue
         grade = _refine(qp, model, search)
@@ -220,4 +228,4 @@ def search_active_set(qp: QP, model: Model, search: Search, most: int, deadline:
             if excess > search.accepted[cell % values.shape[1]]:
                 return FAILED
             flat(search.side)[cell] = _SET_ASIDE
-    return ITERATION_LIMIT
+    return FAILED

@@ -38,13 +38,15 @@ def _weigh(weight: Stack, y: Vector, out: Vector) -> None:
 
 
 @kernel
-def gradient(prediction: Prediction, weights: Weights, previous: Vector, f: Vector) -> None:
-    """Form ``f = T' C_t' Q (C_t free - r) - R_u u_target``, less ``R u_k`` in the first stage."""
+def gradient(
+    prediction: Prediction, weights: Weights, y: Vector, previous: Vector, f: Vector
+) -> None:
+    """Form ``f = T' C_t' Q (C_t y - r) - R_u u_target``, less ``R u_k`` in the first stage."""
     weighted, m = prediction.weighted, len(prediction.held)
     clear(weighted, len(weighted))
     _weigh(weights.reference, flat(prediction.reference), weighted)
     scale(weighted, -1.0, len(weighted))
-    _weigh(weights.output, prediction.responses[m], weighted)
+    _weigh(weights.output, y, weighted)
     pull_back(prediction, weighted, f)
     for j in range(m):
         for k in range(m):

@@ -1,174 +1,211 @@
-"""A primal-dual interior-point method on the whitened QP, with Mehrotra's corrector.
+"""A primal-dual interior-point method, with Mehrotra's corrector.
 
-Each side of a limit is one constraint, ``sign * (row . w) - compliance * multiplier + gap = room``,
-with the gap and the multiplier positive. An iteration factors ``I + A' D A`` once, and the number
-of iterations hardly depends on how many limits bind.
+Each side of a limit is one constraint, ``gap = room + compliance * multiplier``, where the room is
+what is left to the limit, and the gap and the multiplier are positive. An iteration factors one
+matrix, and the number of iterations hardly depends on how many limits bind.
 """
 
 import math
 
-from ..._jit import Integers, Matrix, Struct, Vector, clock, flat, kernel, lapack_cholesky, stage
-from ..linalg import assign, axpy, clear, dot, scale
+from ..._jit import Integers, Struct, Vector, flat, kernel, stage, vectorized
+from ..linalg import axpy, clear, dot
 from ..model import Model
-from .qp import FAILED, ITERATION_LIMIT, OPTIMAL, QP, TIME_LIMIT, constraint_row, expand
+from .budget import Budget, is_spent
+from .newton import Newton, begin, factor, keep_row, solve_step, take_step
+from .qp import FAILED, OPTIMAL, QP, RICCATI, expand, pass_work, slope
+from .working_set import WorkingSet
 
-_TOLERANCE, _ACCEPTED = 1e-13, 1e-9  # relative to the size of w
-_STIFFEST = 1e12  # no entry of D may drown the identity
+_MOST_ITERATIONS = 60
+_FIRST_PRODUCT, _FIRST_GAP = 3.0, 0.1  # of a constraint's share of the cost; of its cell's size
 _TO_BOUNDARY = 0.995
-MOST_ITERATIONS = 60
+# A last full step this small leaves an error of about its square. The first input is usually
+# settled long before the plan's tail.
+_EVERY_CELL, _FIRST_INPUT = 1e-7, 1e-8
+_TRUSTED = 0.3  # the share of a step that must be possible, for its size to mean anything
 
 
 class Interior(Struct):
     """Storage for K limited cells and at most 2 K constraints."""
 
-    rows: Matrix  # (K, N) slopes of unit length
-    length: Integers  # (K,) of what is not zero in each
-    per_row: Vector  # (K,) scratch
-    normal: Matrix  # (N, N) upper triangle: I + A' D A, then its factor
-    step: Vector  # (N,) the change in w
+    newton: Newton
+    cell: Integers  # (K,) which each row limits
     row: Integers  # (2 K,) which row each constraint has
-    sign: Vector  # (2 K,)
+    sign: Vector  # (2 K,) 1 for an upper limit, -1 for a lower
+    span: Vector  # (2 K,) the size of its cell
     room: Vector  # (2 K,)
     compliance: Vector  # (2 K,)
     gap: Vector  # (2 K,)
     multiplier: Vector  # (2 K,)
-    residual: Vector  # (2 K,) of the constraint's equation
     stiffness: Vector  # (2 K,) D
+    change: Vector  # (2 K,) scratch: a force on its row, then the step's loss of room
     gap_step: Vector  # (2 K,)
     multiplier_step: Vector  # (2 K,)
-    row_count: int = 0
     count: int = 0
-    iterations: int = 0
+    whole_plan: bool = False  # whether it must be exact, and not just the first input
 
 
 @kernel
-def _gather(qp: QP, model: Model, work: Interior) -> float:
-    """List the constraints; return by how much w = 0 breaks the worst."""
-    bounds, width, worst = qp.bounds, qp.values.shape[1], 0.0
-    work.row_count = work.count = 0
+def _gather(qp: QP, model: Model, work: Interior, spans: Vector) -> None:
+    """List the constraints, with their room at the present w."""
+    bounds, width, newton = qp.bounds, qp.values.shape[1], work.newton
+    begin(qp, newton)
+    work.count = 0
     for cell in range(qp.values.size):
-        low, high, k = flat(bounds.lower)[cell], flat(bounds.upper)[cell], work.row_count
-        if low == -math.inf and high == math.inf:
-            continue
-        length = constraint_row(qp, model, cell, work.rows[k])
-        compliance = bounds.softness * bounds.compliance[cell % width]
-        norm = math.sqrt(dot(work.rows[k], work.rows[k], length) + compliance)
-        scale(work.rows[k], 1.0 / norm, length)
-        work.length[k], work.row_count = length, k + 1
+        low, high, k = flat(bounds.lower)[cell], flat(bounds.upper)[cell], newton.count
         for side in range(2):
             sign, i = 1.0 if side else -1.0, work.count
-            room = sign * ((high if side else low) - flat(qp.values)[cell]) / norm
-            if room < 1e100:
+            room = sign * ((high if side else low) - flat(qp.values)[cell])
+            if room < 1e12 * spans[cell % width]:
                 work.row[i], work.sign[i], work.room[i] = k, sign, room
-                work.compliance[i], work.count = compliance / norm**2, i + 1
-                worst = max(worst, -room)
-    return worst
+                work.compliance[i] = bounds.softness * bounds.compliance[cell % width]
+                work.span[i], work.count = spans[cell % width], i + 1
+        if work.count > 0 and work.row[work.count - 1] == k:
+            work.cell[k] = cell
+            keep_row(newton, slope(qp, model, cell, newton.rows[k]))
 
 
 @kernel
-def _times_rows(work: Interior, x: Vector) -> None:
-    for k in range(work.row_count):
-        work.per_row[k] = dot(work.rows[k], x, work.length[k])
-
-
-@kernel
-def _factor(work: Interior) -> bool:
-    normal = work.normal
-    clear(work.per_row, work.row_count)
+def _start(qp: QP, work: Interior) -> None:
+    """Give every constraint the same product of gap and multiplier: its share of the cost."""
+    cost = dot(qp.w, qp.w, len(qp.w))
     for i in range(work.count):
-        give = work.compliance[i] + work.gap[i] / work.multiplier[i]
-        work.stiffness[i] = 1.0 / (give + 1.0 / _STIFFEST)
-        work.per_row[work.row[i]] += work.stiffness[i]
-    clear(flat(normal), normal.size)
-    for j in range(len(normal)):
-        normal[j, j] = 1.0
-    for k in range(work.row_count):
-        row, length = work.rows[k], work.length[k]
-        for j in range(length):
-            axpy(normal[j][j:], work.per_row[k] * row[j], row[j:], length - j)
-    return lapack_cholesky(normal)
+        if work.room[i] < 0 and qp.form == RICCATI:  # the cost of meeting this limit alone
+            row = work.newton.rows[work.row[i]]
+            cost += work.room[i] ** 2 / (dot(row, row, len(row)) + work.compliance[i])
+        elif work.room[i] < 0 and work.compliance[i] > 0:
+            cost += work.room[i] ** 2 / work.compliance[i]
+    product = _FIRST_PRODUCT * cost / work.count
+    for i in range(work.count):
+        room, give = work.room[i], work.compliance[i] * product
+        root = math.sqrt(room**2 + 4 * give)
+        gap = (root + room) / 2 if room >= 0 else 2 * give / (root - room) if give > 0 else -room
+        work.gap[i] = gap if give > 0 else max(gap, _FIRST_GAP * work.span[i])
+        work.multiplier[i] = product / work.gap[i]
+
+
+@vectorized
+def _stiffen(work: Interior) -> None:
+    gap, multiplier, compliance = work.gap, work.multiplier, work.compliance
+    stiffness = work.stiffness
+    for i in range(work.count):
+        stiffness[i] = multiplier[i] / (compliance[i] * multiplier[i] + gap[i])
 
 
 @kernel
-def _newton_step(work: Interior, w: Vector, target: float) -> float:
+def _sum_by_row(work: Interior, values: Vector, signed: bool) -> None:
+    per_row = work.newton.per_row
+    clear(per_row, work.newton.count)
+    for i in range(work.count):
+        per_row[work.row[i]] += work.sign[i] * values[i] if signed else values[i]
+
+
+@vectorized
+def _aim(work: Interior, target: float) -> None:
+    """Form the steps as if no row moved, and the forces that then act on the rows."""
+    gap, multiplier, room, compliance = work.gap, work.multiplier, work.room, work.compliance
+    gap_step, multiplier_step = work.gap_step, work.multiplier_step
+    stiffness, force = work.stiffness, work.change
+    for i in range(work.count):
+        new_gap = (target - gap_step[i] * multiplier_step[i]) / multiplier[i]
+        step = stiffness[i] * (new_gap - room[i] - compliance[i] * multiplier[i])
+        gap_step[i], multiplier_step[i], force[i] = new_gap - gap[i], step, multiplier[i] + step
+
+
+@vectorized
+def _complete(work: Interior) -> float:
+    """Add the rows' motion to the steps; return the share at which a gap or multiplier is zero."""
+    gap, multiplier, stiffness, change = work.gap, work.multiplier, work.stiffness, work.change
+    gap_step, multiplier_step, steepest = work.gap_step, work.multiplier_step, 1e-9
+    for i in range(work.count):
+        multiplier_step[i] += stiffness[i] * change[i]
+        relative = multiplier_step[i] / multiplier[i]
+        gap_step[i] -= gap[i] * relative
+        steepest = max(steepest, max(-relative, -gap_step[i] / gap[i]))
+    return 1.0 / steepest
+
+
+@kernel
+def _newton_step(work: Interior, target: float) -> float:
     """Aim for ``gap * multiplier = target``, less the last step's second-order error.
 
-    Return how much of the step keeps the gaps and multipliers positive.
+    Return the share of the step that reaches the boundary.
     """
-    step, size = work.step, len(work.step)
-    clear(work.per_row, work.row_count)
+    _aim(work, target)
+    _sum_by_row(work, work.change, True)
+    solve_step(work.newton)
     for i in range(work.count):
-        excess = work.gap_step[i] * work.multiplier_step[i] - target
-        work.gap_step[i] = -work.gap[i] - excess / work.multiplier[i]
-        work.multiplier_step[i] = work.stiffness[i] * (work.residual[i] + work.gap_step[i])
-        work.per_row[work.row[i]] += work.sign[i] * (work.multiplier[i] + work.multiplier_step[i])
-    assign(step, -1.0, w, size)
-    for k in range(work.row_count):
-        axpy(step, -work.per_row[k], work.rows[k], work.length[k])
-    for j in range(size):
-        step[j] /= work.normal[j, j]
-        axpy(step[j + 1 :], -step[j], work.normal[j][j + 1 :], size - j - 1)
-    for j in range(size - 1, -1, -1):
-        step[j] -= dot(work.normal[j][j + 1 :], step[j + 1 :], size - j - 1)
-        step[j] /= work.normal[j, j]
-    _times_rows(work, step)
-    steepest = _TO_BOUNDARY
-    for i in range(work.count):
-        work.multiplier_step[i] += work.stiffness[i] * work.sign[i] * work.per_row[work.row[i]]
-        relative = work.multiplier_step[i] / work.multiplier[i]
-        work.gap_step[i] -= work.gap[i] * relative
-        steepest = max(steepest, -relative, -work.gap_step[i] / work.gap[i])
-    return _TO_BOUNDARY / steepest
+        work.change[i] = work.sign[i] * work.newton.per_row[work.row[i]]
+    return _complete(work)
 
 
-@kernel
+@vectorized
 def _mean_product(work: Interior, share: float) -> float:
     """Return the mean of ``gap * multiplier`` after a share of the step."""
-    total = 0.0
+    gap, multiplier, total = work.gap, work.multiplier, 0.0
+    gap_step, multiplier_step = work.gap_step, work.multiplier_step
     for i in range(work.count):
-        gap = work.gap[i] + share * work.gap_step[i]
-        total += gap * (work.multiplier[i] + share * work.multiplier_step[i])
+        total += (gap[i] + share * gap_step[i]) * (multiplier[i] + share * multiplier_step[i])
     return total / work.count
 
 
 @kernel
-def _error(work: Interior, w: Vector) -> float:
-    """Form the residuals; return how far w is from feasible and complementary."""
-    _times_rows(work, w)
-    worst = 0.0
+def _has_arrived(qp: QP, work: Interior, spans: Vector) -> bool:
+    """Tell whether the step hardly moves the first input, or else any cell."""
+    first = not work.whole_plan and qp.form != RICCATI
+    for j in range(len(qp.anchor)):
+        first &= abs(work.newton.step[j]) < _FIRST_INPUT * spans[j]
+    for i in range(0 if first else work.count):
+        beyond = -work.gap[i] - work.gap_step[i]
+        tolerance = _EVERY_CELL * (work.span[i] + abs(work.room[i]))
+        if not (abs(work.change[i]) < tolerance and beyond < tolerance):
+            return False
+    return True
+
+
+@kernel
+def _note_binding(work: Interior, active: WorkingSet) -> None:
+    """Leave the constraints whose gaps vanish faster than their multipliers as a warm start."""
+    active.count = 0
     for i in range(work.count):
-        value = work.sign[i] * work.per_row[work.row[i]] - work.compliance[i] * work.multiplier[i]
-        work.residual[i] = value + work.gap[i] - work.room[i]
-        work.gap_step[i] = work.multiplier_step[i] = 0.0
-        worst = max(worst, value - work.room[i], min(work.room[i] - value, work.multiplier[i]))
-    return worst
+        binds = work.gap_step[i] * work.multiplier[i] < work.multiplier_step[i] * work.gap[i]
+        if binds and active.count < len(active.cell) - 1:
+            active.cell[active.count] = work.cell[work.row[i]]
+            active.sign[active.count], active.count = work.sign[i], active.count + 1
 
 
 @stage
-def follow_central_path(qp: QP, model: Model, work: Interior, most: int, deadline: float) -> int:
-    """Iterate until the optimum, for `most` iterations, or until the deadline."""
-    w, status = qp.w, ITERATION_LIMIT
-    clear(w, len(w))
-    work.iterations = 0
-    if not expand(qp, model):
-        return FAILED
-    size = _gather(qp, model, work)
-    for i in range(work.count):
-        work.gap[i] = max(work.room[i], size)
-        work.multiplier[i] = size**2 / work.gap[i]
-    while size > 0:
-        error = _error(work, w) / max(size, math.sqrt(dot(w, w, len(w))))
-        if error < _TOLERANCE or work.iterations >= most or not _factor(work):
-            status = OPTIMAL if error < _ACCEPTED else status if work.iterations >= most else FAILED
+def follow_central_path(
+    qp: QP, model: Model, work: Interior, spans: Vector, active: WorkingSet, budget: Budget
+) -> int:
+    """Iterate from w, whose cells are formed, to the optimum or the end of the budget."""
+    newton, status, taken = work.newton, FAILED, 0.0
+    _gather(qp, model, work, spans)
+    budget.work += newton.work + (qp.form == RICCATI) * newton.count * pass_work(qp, model) / 2
+    _start(qp, work)
+    take_step(qp, newton, 0.0)
+    for _ in range(_MOST_ITERATIONS):
+        if is_spent(budget):
+            status = budget.status
             break
-        if deadline < math.inf and clock() > deadline:
-            status = TIME_LIMIT
+        budget.work, budget.iterations = budget.work + newton.work, budget.iterations + 1
+        _stiffen(work)
+        _sum_by_row(work, work.stiffness, False)
+        if not factor(newton):
             break
-        work.iterations += 1
+        clear(work.gap_step, work.count)
+        clear(work.multiplier_step, work.count)
+        share = min(_newton_step(work, 0.0), 1.0)
+        if taken > _TRUSTED and _has_arrived(qp, work, spans):
+            take_step(qp, newton, 1.0)
+            status = OPTIMAL
+            break
         now = _mean_product(work, 0.0)
-        predicted = _mean_product(work, _newton_step(work, w, 0.0))
-        share = _newton_step(work, w, now * (predicted / now) ** 3)
-        axpy(w, share, work.step, len(w))
-        axpy(work.gap, share, work.gap_step, work.count)
-        axpy(work.multiplier, share, work.multiplier_step, work.count)
-    return FAILED if not expand(qp, model) else status if size > 0 else OPTIMAL
+        ratio = _mean_product(work, share) / now
+        reach = _newton_step(work, now * ratio * ratio * ratio)
+        taken = min(reach * max(_TO_BOUNDARY, min(1.0 - ratio, 1.0 - 1e-8)), 1.0)
+        take_step(qp, newton, taken)
+        axpy(work.room, -taken, work.change, work.count)
+        axpy(work.gap, taken, work.gap_step, work.count)
+        axpy(work.multiplier, taken, work.multiplier_step, work.count)
+    _note_binding(work, active)
+    return status if expand(qp, model) else FAILED

@@ -2,27 +2,30 @@
 
 import math
 
-from ..._jit import Matrix, Struct, Vector, clock, kernel, stage
-from ..linalg import assign, clear, clip, hold_last_row
+from ..._jit import Matrix, Struct, Vector, flat, kernel, stage
+from ..linalg import assign, clear, hold_last_row
 from ..model import Model
 from .active_set import Search, search_active_set
-from .bounds import confine, highest, lowest
-from .interior_point import MOST_ITERATIONS, Interior, follow_central_path
+from .budget import Budget, is_spent, refill
+from .feasible import clip_plan, price
+from .interior_point import Interior, follow_central_path
 from .qp import (
     APPROXIMATE,
     FAILED,
-    ITERATION_LIMIT,
     OPTIMAL,
     QP,
     REGULARIZED,
     RICCATI,
     expand,
+    pass_work,
     prepare,
+    preparing_work,
 )
 
-_SNAP = 1e-10
 _ABSURD = 1e60  # no plant takes it, and the identifier could not square it
 _AS_STATED, _WITH_RIDGE, _SOFTER, _ATTEMPTS = 0, 1, 2, 5
+_QUICK = 1.4e6  # the least work that the active set is allowed: what a warm start needs
+_TYPICAL = 12  # iterations of the interior-point method
 
 
 class Solver(Struct):
@@ -37,93 +40,106 @@ class Planner(Struct):
 
     qp: QP
     solver: Solver | None  # None where an outside solver stands in for `solve`
+    budget: Budget
     inputs: Matrix  # (L, m) the plan
+    trial: Matrix  # (L, m) scratch: another
     form: int  # the one to try first
-    max_iterations: int  # 0 for no limit
-    time_limit: float  # seconds
     stride: int = 1  # samples in a stage
     has_plan: bool = False
+    moved_on: bool = False  # whether `inputs` has been, in this call
     status: int = OPTIMAL
-    iterations: int = 0
-
-
-@stage
-def _solve_compiled(planner: Planner, solver: Solver, model: Model, deadline: float) -> int:
-    qp, search, given = planner.qp, solver.search, planner.max_iterations
-    most = given if given else 100 + 10 * len(search.active.cell)
-    status = search_active_set(qp, model, search, most, deadline)
-    planner.iterations = search.iterations
-    if status == FAILED or (status == ITERATION_LIMIT and not given):
-        search.active.count, status = 0, FAILED
-        if solver.interior is not None:
-            status = follow_central_path(qp, model, solver.interior, MOST_ITERATIONS, deadline)
-            planner.iterations += solver.interior.iterations
-    return FAILED if status == ITERATION_LIMIT and not given else status
 
 
 @kernel
-def solve(planner: Planner, model: Model, deadline: float) -> int:
+def _is_usable(u: Vector) -> bool:
+    usable = True
+    for i in range(len(u)):
+        usable &= abs(u[i]) < _ABSURD
+    return usable
+
+
+@kernel
+def _move_on(planner: Planner, previous: Vector) -> None:
+    """Move the last plan one stage on, within today's limits. Without one, hold the input."""
+    if planner.moved_on:
+        return
+    inputs, (horizon, m) = planner.inputs, planner.inputs.shape
+    for t in range(horizon):
+        later = inputs[min(t + 1, horizon - 1)] if planner.has_plan else previous
+        assign(planner.trial[t], 1.0, later, m)
+    clip_plan(planner.qp.bounds, flat(planner.trial)[: len(planner.qp.u)], previous, inputs)
+    planner.moved_on = True
+
+
+@stage
+def _keep_the_better(planner: Planner, model: Model) -> None:
+    """Replace the plan, moved on, by the unfinished solution if that costs less. Set w to it."""
+    qp = planner.qp
+    _move_on(planner, model.v_past)
+    cost = math.inf
+    if _is_usable(qp.u):
+        clip_plan(qp.bounds, qp.u, model.v_past, planner.trial)
+        cost = price(qp, model, planner.trial)
+    if cost < price(qp, model, planner.inputs):
+        assign(flat(planner.inputs), 1.0, flat(planner.trial), planner.inputs.size)
+        price(qp, model, planner.inputs)
+
+
+@stage
+def _solve_compiled(planner: Planner, solver: Solver, model: Model) -> int:
+    """Try the warm active set briefly, then the interior-point method, then the set to its end."""
+    qp, search, budget, interior = planner.qp, solver.search, planner.budget, solver.interior
+    if interior is None:
+        return search_active_set(qp, model, search, budget, math.inf)
+    size, cells = len(qp.w), len(interior.cell)
+    dense_rows = (qp.form == RICCATI) * cells * (pass_work(qp, model) + _TYPICAL * size**2 / 8)
+    allowance = max(_QUICK, 1.0 * size**3)
+    affordable = dense_rows == 0 or dense_rows + 2 * allowance < budget.work_limit - budget.work
+    status = search_active_set(qp, model, search, budget, allowance + affordable * dense_rows / 2)
+    if status != FAILED or not affordable:
+        return status
+    if qp.form == RICCATI:  # a plan that is not made for an unstable model is no place to start
+        clear(qp.w, size)
+        expand(qp, model)
+    else:
+        _keep_the_better(planner, model)
+    status = follow_central_path(qp, model, interior, search.span, search.active, budget)
+    if status != FAILED:
+        return status
+    search.active.count = 0
+    return search_active_set(qp, model, search, budget, math.inf)
+
+
+@kernel
+def solve(planner: Planner, model: Model) -> int:
     """Solve the prepared QP, leaving the chosen inputs in ``qp.u``; return a status."""
     if planner.solver is None:
         return FAILED
-    return _solve_compiled(planner, planner.solver, model, deadline)
+    return _solve_compiled(planner, planner.solver, model)
 
 
 @kernel
 def _pose(planner: Planner, model: Model, attempt: int) -> bool:
     """Prepare the QP as stated, or an easier one; return whether this attempt is worth making."""
-    qp = planner.qp
+    qp, budget = planner.qp, planner.budget
+    most = (budget.work_limit - budget.work) / 2
     if attempt == _AS_STATED:
-        prepare(qp, model, planner.form, planner.solver is not None)
-        return True
-    if attempt == _WITH_RIDGE:
+        prepare(qp, model, planner.form, planner.solver is not None, most)
+    elif attempt == _WITH_RIDGE:
         # No input can hold the model: its cost spans more digits than a double has. The inputs
         # that matter are then at their limits, and a small ridge on the rest finds them.
         if qp.form != RICCATI or qp.condensed.matrix.size == 0:
             return False
-        prepare(qp, model, REGULARIZED, True)
-        return True
-    if attempt == _SOFTER:
-        prepare(qp, model, planner.form, True)
-    qp.bounds.softness *= 100  # a slack weight that dwarfs R is as good as a hard limit
-    return len(qp.bounds.rows) > len(qp.bounds.input_rows)
-
-
-@kernel
-def _clip_plan(planner: Planner, previous: Vector) -> bool:
-    """Clip the solution into the plan if it is usable, and say so. Else move the last plan on."""
-    u, inputs, bounds = planner.qp.u, planner.inputs, planner.qp.bounds
-    horizon, m = inputs.shape
-    usable = True
-    for i in range(len(u)):
-        usable &= abs(u[i]) < _ABSURD
-    for t in range(horizon):
-        before, chosen = inputs[t - 1] if t else previous, min(t, len(u) // m - 1)
-        for j in range(m):
-            if usable:
-                wanted = u[t * m + j] if t == chosen else before[j]
-            else:
-                wanted = inputs[t + 1, j] if planner.has_plan and t + 1 < horizon else before[j]
-            least, most = bounds.lower[chosen, j], bounds.upper[chosen, j]
-            low = bounds.low[j] = clip(lowest(bounds, j, before[j]), least, most) if t else least
-            high = bounds.high[j] = clip(highest(bounds, j, before[j]), least, most) if t else most
-            near = _SNAP * min(high - low, abs(wanted))  # a limit that binds is met exactly
-            inputs[t, j] = (
-                low if wanted <= low + near else high if wanted >= high - near else wanted
-            )
-        if len(bounds.input_rows):
-            confine(bounds, inputs[t], before if t else bounds.safe)
-    planner.has_plan = True
-    return usable
-
-
-@kernel
-def _begin(planner: Planner, anchor: Vector, r: Matrix, d: Matrix) -> float:
-    """Take the previews; return the deadline."""
-    assign(planner.qp.anchor, 1.0, anchor, len(anchor))
-    hold_last_row(planner.qp.prediction.reference, r, 1)
-    hold_last_row(planner.qp.prediction.disturbance, d, planner.stride)
-    return clock() + planner.time_limit if planner.time_limit < math.inf else math.inf
+        prepare(qp, model, REGULARIZED, True, most)
+    elif len(qp.bounds.rows) == len(qp.bounds.input_rows):
+        return False
+    else:
+        if attempt == _SOFTER:
+            prepare(qp, model, planner.form, True, most)
+        qp.bounds.softness *= 100  # a slack weight that dwarfs R is as good as a hard limit
+    if attempt <= _SOFTER:
+        budget.work += preparing_work(qp, model, qp.form)
+    return True
 
 
 @kernel
@@ -134,8 +150,15 @@ def _finish(planner: Planner, model: Model, status: int) -> int:
     if status == FAILED:  # the optimum without limits is the best there is
         clear(qp.w, len(qp.w))
         expand(qp, model)
-    planner.status = status if _clip_plan(planner, model.v_past) else FAILED
-    return planner.status
+    if APPROXIMATE < status < FAILED and planner.solver is not None:
+        _keep_the_better(planner, model)
+    elif _is_usable(qp.u):
+        clip_plan(qp.bounds, qp.u, model.v_past, planner.inputs)
+    else:
+        _move_on(planner, model.v_past)
+        status = FAILED
+    planner.status, planner.has_plan = status, True
+    return status
 
 
 @stage
@@ -144,12 +167,18 @@ def plan(planner: Planner, model: Model, anchor: Vector, r: Matrix, d: Matrix) -
 
     Their last rows hold. The first move is priced from `anchor`.
     """
-    deadline = _begin(planner, anchor, r, d)
+    assign(planner.qp.anchor, 1.0, anchor, len(anchor))
+    hold_last_row(planner.qp.prediction.reference, r, 1)
+    hold_last_row(planner.qp.prediction.disturbance, d, planner.stride)
+    refill(planner.budget)
+    planner.moved_on = False
     for attempt in range(_ATTEMPTS):
         if _pose(planner, model, attempt):
-            status = solve(planner, model, deadline)
-            if attempt == _AS_STATED and status != FAILED:
-                return _finish(planner, model, status)
-            if status == OPTIMAL:
+            status = solve(planner, model)
+            if status == OPTIMAL and (attempt != _AS_STATED or planner.qp.form == REGULARIZED):
                 return _finish(planner, model, APPROXIMATE)
+            if status != FAILED:
+                return _finish(planner, model, status)
+            if planner.solver is not None and is_spent(planner.budget):
+                return _finish(planner, model, planner.budget.status)
     return _finish(planner, model, FAILED)

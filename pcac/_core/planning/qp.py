@@ -8,18 +8,18 @@ there are any, follow the N others in w.
 import math
 
 from ..._jit import Integers, Matrix, Struct, Vector, flat, kernel, stage
-from ..linalg import all_finite, assign, clear, dot, solve_lower, solve_lower_transposed
+from ..linalg import all_finite, assign, axpy, clear, dot, solve_lower, solve_lower_transposed
 from ..model import Model
 from .bounds import Bounds, input_span, make_reachable
 from .condensed import Condensed, cancellation, cholesky, gradient, hessian, schur
-from .prediction import Prediction, force, push_forward, respond
+from .prediction import Prediction, force, live_span, push_forward, respond
 from .riccati import Riccati, recurse_backward, run_adjoint, run_forward
 from .weights import Weights
 
 SCHUR, CHOLESKY, RICCATI, REGULARIZED, PLAIN = range(5)
 OPTIMAL, APPROXIMATE, ITERATION_LIMIT, TIME_LIMIT, FAILED = range(5)
 
-_MOST_CANCELLATION = 1e7
+_MOST_CANCELLATION, _MOST_IF_REFINED = 1e7, 1e11
 _RIDGE = 1e-9
 
 
@@ -50,35 +50,70 @@ def _add_ridge(H: Matrix, bounds: Bounds) -> None:
         H[i, i] += _RIDGE * largest / input_span(bounds, i % m, 1.0) ** 2
 
 
+@kernel
+def _refine_linear(qp: QP) -> None:
+    """Correct c by the gradient at the optimum without limits, where the outputs are small.
+
+    The Schur factor comes from reflections, and loses only half as many digits as c has.
+    """
+    L, u, residual, R, m = qp.condensed.matrix, qp.u, qp.w, qp.weights.move, len(qp.anchor)
+    assign(u, -1.0, qp.condensed.linear, len(u))
+    solve_lower(L, u, len(u))
+    push_forward(qp.prediction, u, qp.y)
+    gradient(qp.prediction, qp.weights, qp.y, qp.anchor, residual[: len(u)])
+    for i in range(len(u)):
+        j, now = i % m, i - i % m
+        residual[i] += dot(R[j], u[now:], m) + dot(qp.weights.effort[j], u[now:], m)
+        if now > 0:
+            residual[i] -= dot(R[j], u[now - m :], m)
+        if now + m < len(u):
+            residual[i] += dot(R[j], u[now:], m) - dot(R[j], u[now + m :], m)
+    solve_lower_transposed(L, residual, len(u))
+    axpy(qp.condensed.linear, 1.0, residual, len(u))
+
+
+@kernel
+def _factor(qp: QP, form: int) -> float:
+    """Form L; return the factor by which that loses digits."""
+    work = qp.condensed
+    if form == SCHUR:
+        schur(qp.prediction, qp.weights, work)
+    else:
+        hessian(qp.prediction, qp.weights, work)
+        if form == REGULARIZED:
+            _add_ridge(work.matrix, qp.bounds)
+        cholesky(work)
+    return 1.0 if form == REGULARIZED else cancellation(work.matrix, len(qp.anchor))
+
+
 @stage
-def prepare(qp: QP, model: Model, form: int, whiten: bool) -> None:
+def prepare(qp: QP, model: Model, form: int, whiten: bool, most_work: float) -> None:
     """Build the problem in the given form, or in the Riccati form if that one loses digits.
 
-    Without `whiten`, a well-conditioned problem is left in the plain form.
+    If that would be more than `most_work`, a ridge is added instead. Without `whiten`, a
+    well-conditioned problem is left in the plain form.
     """
-    work, m = qp.condensed, len(qp.bounds.u_min)
+    work, m, lost = qp.condensed, len(qp.anchor), 1.0
     qp.conflict = make_reachable(qp.bounds, model.v_past, len(qp.u) // m)
     force(model, qp.prediction)
     if form != RICCATI:
         respond(model, qp.prediction, len(qp.u) // m)
-        if form == SCHUR:
-            schur(qp.prediction, qp.weights, work)
-        else:
-            hessian(qp.prediction, qp.weights, work)
-            if form == REGULARIZED:
-                _add_ridge(work.matrix, qp.bounds)
-            cholesky(work)
-        if form != REGULARIZED and cancellation(work.matrix, m) > _MOST_CANCELLATION:
+        lost = _factor(qp, form)
+        if lost > (_MOST_IF_REFINED if form == SCHUR and whiten else _MOST_CANCELLATION):
             form = RICCATI
+            if preparing_work(qp, model, RICCATI) > most_work:
+                form, lost = REGULARIZED, _factor(qp, REGULARIZED)
     if form == RICCATI:
         recurse_backward(model, qp.prediction, qp.weights, qp.riccati)
     else:
-        gradient(qp.prediction, qp.weights, qp.anchor, work.linear)
+        gradient(qp.prediction, qp.weights, qp.prediction.responses[m], qp.anchor, work.linear)
         if whiten or form == REGULARIZED:
             solve_lower_transposed(work.matrix, work.linear, len(qp.u))
         else:
             hessian(qp.prediction, qp.weights, work)
             form = PLAIN
+        if lost > _MOST_CANCELLATION:
+            _refine_linear(qp)
     qp.form = form
 
 
@@ -89,7 +124,7 @@ def expand(qp: QP, model: Model) -> bool:
     m, p, slacks = len(bounds.u_min), len(model.ar), bounds.slack_rows.shape[1]
     soft = len(bounds.rows) - len(bounds.input_rows)
     if qp.form == RICCATI:
-        run_forward(model, qp.prediction.forcing, qp.anchor, qp.riccati, qp.w, u, qp.y)
+        run_forward(model, qp.prediction.forcing, qp.anchor, qp.riccati, qp.w, u, qp.y, False)
     else:
         assign(u, 1.0, qp.w, len(u))
         if qp.form != PLAIN:
@@ -126,8 +161,8 @@ def _output_slope(prediction: Prediction, row: Vector, t: int, out: Vector) -> N
 
 
 @stage
-def constraint_row(qp: QP, model: Model, cell: int, out: Vector) -> int:
-    """Write the slope of a cell in w; return the length of what is not zero."""
+def slope(qp: QP, model: Model, cell: int, out: Vector) -> int:
+    """Write the slope of a cell in u, or in the Riccati form in w; return its nonzero length."""
     bounds, size, width = qp.bounds, len(qp.u), qp.values.shape[1]
     m, slacks, t, column = (
         len(bounds.u_min),
@@ -151,13 +186,40 @@ def constraint_row(qp: QP, model: Model, cell: int, out: Vector) -> int:
             assign(out[t * m :], 1.0, on_u, m)
         if move >= 0 and t > 0:
             out[(t - 1) * m + move] = -1.0
-        if qp.form != PLAIN:
-            solve_lower_transposed(qp.condensed.matrix, out, length)
     if not soft or slacks == 0:
         return length
     on_slack = bounds.slack_rows[column - 2 * m]
     assign(out[size + t * slacks :], math.sqrt(bounds.softness), on_slack, slacks)
     return size + (t + 1) * slacks
+
+
+@kernel
+def constraint_row(qp: QP, model: Model, cell: int, out: Vector) -> int:
+    """Write the slope of a cell in w; return the length of what is not zero."""
+    length, stage_end = (
+        slope(qp, model, cell, out),
+        (cell // qp.values.shape[1] + 1) * len(qp.anchor),
+    )
+    if qp.form != PLAIN and qp.form != RICCATI:
+        solve_lower_transposed(qp.condensed.matrix, out, min(stage_end, len(qp.u)))
+    return length
+
+
+@stage
+def pass_work(qp: QP, model: Model) -> float:
+    """Return the work of one `expand`."""
+    if qp.form == RICCATI:
+        return len(qp.values) * (2.0 * len(qp.anchor) + len(model.ar)) * (live_span(model) + 50)
+    return len(qp.u) * (len(qp.u) + len(qp.y) * (len(qp.bounds.rows) > 0)) / 2
+
+
+@kernel
+def preparing_work(qp: QP, model: Model, form: int) -> float:
+    """Return the work of one `prepare`. A rotation costs as much as hundreds of multiply-adds."""
+    rows = len(model.ar) + len(qp.anchor)
+    if form == RICCATI:
+        return len(qp.values) * rows * live_span(model) * (live_span(model) + 150.0)
+    return len(qp.u) ** 2 * (2.0 * rows + (form != SCHUR) * len(qp.u) / 6)
 
 
 @stage

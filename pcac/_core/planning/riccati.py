@@ -101,9 +101,16 @@ def recurse_backward(model: Model, prediction: Prediction, weights: Weights, wor
 
 @kernel
 def run_forward(
-    model: Model, forcing: Vector, anchor: Vector, work: Riccati, w: Vector, u: Vector, y: Vector
+    model: Model,
+    forcing: Vector,
+    anchor: Vector,
+    work: Riccati,
+    w: Vector,
+    u: Vector,
+    y: Vector,
+    from_u: bool,
 ) -> None:
-    """Turn whitened variables into the chosen inputs and the outputs."""
+    """Turn whitened variables into the chosen inputs, or the reverse, and form the outputs."""
     chosen, m, p, span = len(work.gains), work.gains.shape[1], len(model.ar), live_span(model)
     x, now = work.state, anchor
     clear(x, len(x))
@@ -114,7 +121,10 @@ def run_forward(
                 row = work.gains[t, j]
                 known = dot(row[m:], x[t * p :], span) + dot(row[m + span :], previous, m)
                 known += dot(row[j + 1 :], now[j + 1 :], m - 1 - j) + row[2 * m + span]
-                now[j] = (w[t * m + j] - known) / row[j]
+                if from_u:
+                    w[t * m + j] = known + row[j] * now[j]
+                else:
+                    now[j] = (w[t * m + j] - known) / row[j]
         add_rows(x[t * p :], now, model.ma, 0, p + span)
         output = y[t * p : (t + 1) * p]
         for a in range(p):

@@ -1,0 +1,114 @@
+"""The interior-point method, the work limit, and the hardest QPs that the truss poses."""
+
+import numpy as np
+import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+import pcac
+import plants
+from pcac._core.planning.feasible import clip_plan, price
+from pcac._core.planning.interior_point import follow_central_path
+from pcac._core.planning.qp import OPTIMAL, RICCATI, SCHUR, expand
+from tests.oracles import optimal_plan, random_problem, random_problem_with_extras, solve
+
+COST = {"Q": 1e4, "R": 1e-3, "R_u": 1e-3, "slack": 1e8}
+LIMITS = {"u_min": -40, "u_max": 40, "du_min": -8, "du_max": 8, "y_min": -0.025, "y_max": 0.025}
+
+
+@pytest.mark.parametrize("draw", [random_problem, random_problem_with_extras])
+@pytest.mark.parametrize("radius", [0.9, 1.5])
+@settings(max_examples=150)
+@given(seed=st.integers(0, 10**6))
+def test_the_interior_point_method_matches_daqp(draw, radius, seed):
+    problem = draw(seed, radius)
+    limits, cost = pcac.Limits(**problem["limits"]), pcac.Cost(**problem["cost"])
+    mpc = pcac.MPC(problem["horizon"], cost, limits, problem["control_horizon"])
+    mpc.solve(problem["model"], problem["y_past"], problem["u_past"], problem["r"])
+    planner, model = mpc._workspace.planner, mpc._workspace.model
+    qp, search = planner.qp, planner.solver.search
+    assume(planner.budget.iterations > 0)
+    qp.w[:] = 0.0
+    expand(qp, model)
+    if qp.form != RICCATI:
+        clip_plan(qp.bounds, qp.u, model.v_past, planner.trial)
+        price(qp, model, planner.trial)
+    parts = planner.solver.interior, search.span, search.active, planner.budget
+    assert follow_central_path(qp, model, *parts) == OPTIMAL
+    assert_allclose(qp.u, solve(problem, "daqp").u.ravel()[: len(qp.u)], rtol=0, atol=1e-6)
+
+
+def truss_loop(steps, **options):
+    """Yield the controller after each step, with its past outputs and inputs."""
+    mpc = pcac.MPC(50, pcac.Cost(**COST), pcac.Limits(**LIMITS), **options)
+    controller, plant = (
+        pcac.PCAC(pcac.Identifier(2, 4, 20), mpc, pcac.Probe(25, 20)),
+        plants.Truss(seed=7),
+    )
+    y, u = [np.zeros(4)] * 20, [np.zeros(2)] * 20
+    for _ in range(steps):
+        u.append(controller.u)
+        y.append(plant.step(u[-1]))
+        controller.step(y[-1])
+        yield controller, np.array(y[-20:]), np.array(u[-20:])
+
+
+def test_the_hardest_plans_take_bounded_work_and_match_an_independent_statement():
+    steps = [
+        (c.core.planner.budget.work, c.info.status, c.u, c.model, y, u)
+        for c, y, u in truss_loop(150)
+    ][25:]
+    assert {step[1] for step in steps} == {"optimal"}
+    for work, _, found, *history in sorted(steps, key=lambda step: -step[0])[:3]:
+        assert 3e6 < work < 1e7
+        assert_allclose(found, optimal_plan(*history, 0, 50, COST, LIMITS)[0][0], atol=1e-4)
+
+
+def simulated_cost(model, y, u, plan):
+    predicted = model.simulate(plan, y_past=y, u_past=u)
+    beyond, moves = np.maximum(np.abs(predicted) - 0.025, 0), np.diff(plan, axis=0, prepend=u[-1:])
+    terms = {"Q": predicted, "R": moves, "R_u": plan, "slack": beyond}
+    return sum(COST[name] * (terms[name] ** 2).sum() for name in COST)
+
+
+@pytest.mark.parametrize(
+    "option", [{"work_limit": 1e6}, {"work_limit": 3e6}, {"max_iterations": 3}]
+)
+def test_a_plan_cut_short_is_feasible_and_no_worse_than_the_last(option):
+    last, compared = None, 0
+    for controller, y, u in truss_loop(150, **option):
+        plan, info = controller.core.planner.inputs.copy(), controller.info
+        assert np.abs(plan).max() <= 40 and np.abs(np.diff(plan, axis=0, prepend=u[-1:])).max() <= 8
+        assert controller.core.planner.budget.work < option.get("work_limit", np.inf) + 1.5e6
+        if info.status == "iteration_limit" and info.step > 27:
+            costs = [simulated_cost(controller.model, y, u, p) for p in (plan, last)]
+            assert info.fallback and costs[0] <= costs[1] * (1 + 1e-9)
+            compared += 1
+        last = np.vstack([plan[1:], plan[-1:]])
+    assert compared > 20
+
+
+def test_a_work_limit_repeats_exactly_and_is_saved(tmp_path):
+    runs = [list(truss_loop(80, work_limit=3e6))[-1] for _ in range(2)]
+    assert_array_equal(runs[0][2], runs[1][2])
+    controller, y, _ = runs[0]
+    controller.save(tmp_path / "state")
+    twin = pcac.PCAC.load(tmp_path / "state")
+    for row in y:
+        assert_array_equal(twin.step(row), controller.step(row))
+
+
+def test_only_the_built_in_solver_counts_work():
+    with pytest.raises(ValueError, match="counts no work"):
+        pcac.MPC(5, solver="daqp", work_limit=1e6)
+
+
+@pytest.mark.parametrize("pole", [1.22, 1.27])
+def test_a_refined_schur_form_matches_the_riccati_form(pole):
+    model, r = pcac.ARMAModel(np.poly([pole, 0.5])[1:], [0, 1, 0.3]), np.sin(np.arange(50))[:, None]
+    parts = 50, pcac.Cost(R=0.5, R_u=0.1), pcac.Limits(-0.5, 0.5)
+    ours, past = pcac.MPC(*parts), ([[0.1], [0.2]], [[0.1], [-0.2]], r)
+    plan = ours.solve(model, *past)
+    assert ours._workspace.planner.qp.form == SCHUR
+    assert_allclose(plan.u, pcac.MPC(*parts, solver="daqp").solve(model, *past).u, atol=1e-8)
