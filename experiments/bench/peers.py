@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
+import pcac
 import plants
 
 from .._types import Array
@@ -104,6 +105,43 @@ QP_PEERS: dict[str, tuple[Callable[[Array, Array, int], QPSolver], float]] = {
     "PIQP": (_piqp, 0.25),
     "cvxpy": (_cvxpy, 0.05),
 }
+
+
+def _split(problem: pcac.QuadraticProgram) -> tuple[int, Array]:
+    """Return how many of the first rows are simple bounds, and the other rows."""
+    size, leading = len(problem.H), problem.A[: len(problem.H)]
+    simple = (leading == np.eye(len(leading), size)).all(axis=1).cumprod().sum()
+    return simple, np.ascontiguousarray(problem.A[simple:])
+
+
+def _daqp_general(problem: pcac.QuadraticProgram) -> Callable[[], Array]:
+    H, f, _, lower, upper, _ = problem
+    rows, lower, upper = _split(problem)[1], lower.clip(-1e30), upper.clip(max=1e30)
+    return lambda: daqp.solve(H, f, rows, upper, lower, iter_limit=10_000)[0]
+
+
+def _piqp_general(problem: pcac.QuadraticProgram) -> Callable[[], Array]:
+    import piqp
+
+    (simple, rows), workspace = _split(problem), piqp.DenseSolver()
+    free, H = np.full(len(problem.H) - simple, np.inf), np.asfortranarray(problem.H)
+    box = {"x_l": np.r_[problem.lower[:simple], -free], "x_u": np.r_[problem.upper[:simple], free]}
+    low, high = problem.lower[simple:], problem.upper[simple:]
+    kept = np.isfinite(low) | np.isfinite(high)
+    sides = {"h_l": low[kept], "h_u": high[kept]}
+    general = {"G": np.asfortranarray(rows[kept]), **sides} if kept.any() else {}
+    workspace.setup(H, problem.f, **box, **general)
+
+    def solve() -> Array:
+        workspace.update(P=H, c=problem.f, **general)  # they change at every step
+        workspace.solve()
+        return workspace.result.x
+
+    return solve
+
+
+# Each takes any QP, and returns a function that solves it.
+GENERAL_PEERS = {"DAQP": _daqp_general, "PIQP": _piqp_general}
 
 
 def numpy_rls(n: int, m: int, p0: float) -> Callable[[Array, Array], Array]:

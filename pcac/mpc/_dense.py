@@ -66,7 +66,7 @@ def matrices(qp: QP, model: Model) -> QuadraticProgram | None:
 
 
 def _copy_bounds(out: Bounds, last: Bounds) -> None:
-    """Copy the limits in force, which `PCAC.auto` sets. Slack variables split each soft row in two."""
+    """Copy the limits in force, which `PCAC.auto` sets. Slack variables split each soft row."""
     if out.lower.shape == last.lower.shape:
         out.overwrite(last)
         return

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from experiments.bench import untuned
+from experiments.bench import peers, untuned, worst
 from experiments.bench.families import FAMILIES
 from experiments.paper import correlated_noise
 
@@ -53,6 +53,16 @@ def test_the_peers_solve_the_same_problems(pcac_command):
         assert rows[case, "DAQP, cold"] < 1e-6
         assert rows[case, "OSQP, warm"] < 0.1
     assert (("truss", "do-mpc") in rows) != ("do-mpc" in numbers("speed")["skipped"])
+    assert all(numbers("worst")[name][0]["worst"] > 0 for name in worst.LOOPS)
+
+
+@pytest.mark.parametrize("name", peers.GENERAL_PEERS)
+def test_the_peers_of_the_worst_step_find_our_input(name):
+    pytest.importorskip(name.lower())
+    loop = worst.LOOPS["truss, ±10 N a step, ±0.02 mm"](0)
+    loop.advance(330)
+    x = peers.GENERAL_PEERS[name](loop.controller.last_qp())()
+    assert abs(x[:2] - loop.u).max() < 0.01
 
 
 def test_soak_and_scaling(pcac_command):

@@ -1,0 +1,104 @@
+"""The slowest step of a loop, from its first sample, beside DAQP and PIQP on the same QPs."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+from threadpoolctl import threadpool_limits
+
+import pcac
+import plants
+
+from .._output import markdown_table
+from .._report import Report
+from .._timing import TimedLoop, timed
+from .._types import Array
+from .peers import GENERAL_PEERS
+
+_REPEATS = 3  # a step's least time over identical runs leaves the machine's noise out
+_HARDEST = 8  # steps whose QPs the peers get; their true worst can only be slower
+
+
+def _truss(seed: int, rate: float = np.inf, output: float = np.inf) -> TimedLoop:
+    limits = {"du_min": -rate, "du_max": rate, "y_min": -output, "y_max": output}
+    return TimedLoop.of(
+        "truss", {"seed": seed} | {f"limits.{k}": v for k, v in limits.items() if np.isfinite(v)}
+    )
+
+
+def _saturated(seed: int) -> TimedLoop:
+    return TimedLoop.of("truss-harmonic", {"seed": seed, "limits.u_min": -20, "limits.u_max": 20})
+
+
+def _auto_tank(seed: int) -> TimedLoop:
+    controller = pcac.PCAC.auto(2, [0, 0], [6, 6], y_min=10, y_max=14.5, seed=seed)
+    return TimedLoop(plants.QuadrupleTank(seed=seed), controller, np.array([14.0, 12.0]))
+
+
+def _auto_truss(seed: int) -> TimedLoop:
+    return TimedLoop(plants.Truss(seed=seed), pcac.PCAC.auto(4, [-40, -40], [40, 40], seed=seed))
+
+
+LOOPS: dict[str, Callable[[int], TimedLoop]] = {
+    "truss": _truss,
+    "truss, ±10 N a step, ±0.02 mm": partial(_truss, rate=10, output=0.02),
+    "truss, ±8 N a step, ±0.025 mm": partial(_truss, rate=8, output=0.025),
+    "saturated": _saturated,
+    "auto, tanks with level limits": _auto_tank,
+    "auto, truss": _auto_truss,
+}
+
+
+def _timed_run(loop: TimedLoop, steps: int) -> Array:
+    """Return the seconds of each step, and of a Cholesky factorisation of size 100 beside it."""
+    matrix, times = np.asfortranarray(np.eye(100) + 0.5), np.empty((2, steps))
+    factor = partial(lapack.dpotrf, matrix, lower=True, clean=False)
+    for first in range(0, steps, 50):
+        times[0, first : first + 50] = loop.advance(50)
+        times[1, first : first + 50] = np.median([timed(factor) for _ in range(5)])
+    return times
+
+
+def score(name: str, seed: int, steps: int, hardest: int = _HARDEST) -> dict[str, float]:
+    """Return one loop's times in seconds, and how many of its plans were cut short."""
+    ours, cholesky = np.min([_timed_run(LOOPS[name](seed), steps) for _ in range(_REPEATS)], axis=0)
+    found = {"cholesky": np.median(cholesky), "median": np.median(ours), "worst": ours.max()}
+    loop, chosen, found["cut_short"] = LOOPS[name](seed), np.argsort(ours)[-hardest:], 0
+    for k in range(steps):
+        loop.step()
+        found["cut_short"] += loop.controller.info.fallback
+        if k not in chosen or loop.controller.info.phase == "probing":
+            continue
+        problem = loop.controller.last_qp()
+        for peer, pose in GENERAL_PEERS.items():
+            try:
+                seconds = min(timed(pose(problem)) for _ in range(2))
+            except ImportError:
+                continue
+            found[peer] = max(found.get(peer, 0.0), seconds)
+    return found
+
+
+def measure(quick: bool = False, seed: int = 0) -> Report:
+    """Score every loop on five seeds, with one BLAS thread."""
+    seeds, size = range(seed, seed + (1 if quick else 5)), (50, 1) if quick else (2000, _HARDEST)
+    with threadpool_limits(1):
+        numbers: dict[str, Any] = {n: [score(n, s, *size) for s in seeds] for n in LOOPS}
+    rows = []
+    for name, runs in numbers.items():
+        worst = [max(run.get(key, 0) for run in runs) for key in ("worst", *GENERAL_PEERS)]
+        rows.append(
+            [
+                name,
+                f"{1e6 * np.median([run['median'] for run in runs]):.0f}",
+                *(f"{1e6 * seconds:,.0f}" if seconds else "" for seconds in worst),
+                f"{np.median([run['median'] / run['cholesky'] for run in runs]):.1f}",
+                f"{max(run['worst'] / run['cholesky'] for run in runs):.0f}",
+                f"{sum(run['cut_short'] for run in runs)}",
+            ]
+        )
+    header = ["loop", "median (µs)", "worst (µs)", *(f"{peer}'s worst" for peer in GENERAL_PEERS)]
+    header += ["median, in Choleskys", "worst, in Choleskys", "cut short"]
+    return Report(numbers, f"# The worst step\n\n{markdown_table(header, rows)}")
