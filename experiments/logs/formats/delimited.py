@@ -5,32 +5,20 @@ import io
 import re
 import warnings
 from collections import Counter
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._text import read_text
-from .._types import Array
+from .cells import decimal_mark, is_number, is_word, tidy
+from .table import Table
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", "inf", "-inf", "+inf"}
-_NUMBER = re.compile(r"[+-]?(\d+([.,' ]\d{3})*([.,]\d*)?|[.,]\d+)([ed][+-]?\d+)?")
-_THREE_DECIMALS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_TIDY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'", "\u200b": None})
+_STARTS_WITH_NUMBER = re.compile(r"""[\s"',;|]*[-+\u2212]?[.,]?\d""")
 _SUMMARY = re.compile(r"\W*(grand total|totals?|sum|mean|average|avg|min|max|std)\b", re.IGNORECASE)
 _OPEN_QUOTE = re.compile(r'(^|[,;|\t])"([^"]|"")*$')
 _CLOSING_QUOTE = re.compile(r'([^"]|"")*"($|[,;|\t])')
 _SAMPLE, _LAST_ROWS = 200, 10
 _FIRST_ROWS = 1000  # the data must start within this many lines
-
-
-def _tidy(cell: str) -> str:
-    return cell.translate(_TIDY).strip().lower()
-
-
-def _is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(_tidy(cell)) is not None
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -56,40 +44,41 @@ def _records(text: str) -> list[str]:
     return lines
 
 
-class TextTable:
-    """A delimited file, as `names` and, for each, `numbers` or `cells`."""
+class TextTable(Table):
+    """Delimited text. The `wanted` names help to find the header."""
 
-    def __init__(
-        self, path: Path, wanted: list[str], encoding: str | None, decimal: str | None
-    ) -> None:
-        self._file = path.name
-        lines = _records(read_text(path, encoding, wanted))
+    def __init__(self, file: str, text: str, wanted: list[str], decimal: str | None) -> None:
+        super().__init__(file, [], [])
+        self._frame: Any
+        lines = _records(text)
         body = [
             i for i, line in enumerate(lines) if line.strip(' \t,;|"') and line.lstrip()[0] != "#"
         ]
         sample = [lines[i] for i in body[len(body) // 4 :][:: len(body) // _SAMPLE + 1]]
         self._separator = max(_SEPARATORS, key=lambda separator: _score(sample, separator))
         rows = [_split(line, self._separator) for line in sample]
-        tally = Counter(j for row in rows for j, cell in enumerate(row) if _is_number(cell))
+        tally = Counter(j for row in rows for j, cell in enumerate(row) if is_number(cell))
         numeric = [j for j in tally if tally[j] >= max(tally.values()) / 4]
         first = self._first_row([lines[i] for i in body[:_FIRST_ROWS]], numeric)
-        if first is None or len(numeric) < 2:
+        if first is None or not numeric:
             example = f" (line {body[-1] + 1} is {lines[body[-1]][:60]!r})" if body else ""
             raise ValueError(
-                f"{self._file} holds no table of numbers{example}; give a column of bare numbers "
+                f"{self.file} holds no table of numbers{example}; give a column of bare numbers "
                 "per signal"
             )
         for i in body[-_LAST_ROWS:]:
             if i > body[first] and _SUMMARY.match(lines[i]):
-                raise ValueError(f"{self._file}, line {i + 1}, column 1: a summary row; delete it")
+                raise ValueError(f"{self.file}, line {i + 1}, column 1: a summary row; delete it")
         self._width = Counter(map(len, rows)).most_common(1)[0][0]
         self._read_header(lines[: body[first]], wanted, max(numeric) + 1)
-        self._lines = np.array(body[first:]) + 1
-        cells = [_tidy(cell) for row in rows for cell in row if _is_number(cell)]
-        self._decimal, self._doubtful = decimal or _decimal_mark(cells), False
-        if decimal is None and self._decimal == "," and self._separator != ";":
-            self._doubtful = all(_THREE_DECIMALS.fullmatch(cell) for cell in cells if "," in cell)
-        self._read_body([lines[i] for i in body[first:]], max(numeric))
+        body = self._without_messages(lines, body[first:], numeric)
+        self.lines = np.array(body) + 1
+        cells = [tidy(cell) for row in rows for cell in row if is_number(cell)]
+        self.decimal = decimal or decimal_mark(cells, self._separator)
+        self._read_body([lines[i] for i in body], max(numeric))
+        if body[-1] == len(lines) - 1 and self._is_cut([lines[i] for i in body[-_SAMPLE:]]):
+            self._frame = self._frame.iloc[:-1].reindex(range(len(body)))
+        self.columns = [self._frame[j] for j in range(self._width)]
 
     def _first_row(self, lines: list[str], numeric: list[int]) -> int | None:
         """Find where the data start. A row with as many words as numbers is data if the next is."""
@@ -97,8 +86,13 @@ class TextTable:
         for k, line in enumerate(lines):
             row = _split(line, self._separator)
             cells = [row[j] for j in numeric if j < len(row)]
-            numbers = sum(map(_is_number, cells)) * (len(cells) == len(numeric))
-            words = len(cells) - numbers - sum(_tidy(cell) in _MISSING for cell in cells)
+            numbers = sum(map(is_number, cells)) * (len(cells) == len(numeric))
+            words = sum(map(is_word, cells))
+            if 0 in numeric and is_word(row[0]):  # a setting, or names that are numbers
+                numbers = 0
+            elif k == 0 and _counts_columns(row):
+                self.warnings.append(f"the first row, {line.strip()!r}, was taken for names")
+                continue
             if numbers > words:
                 return k - doubtful
             doubtful = numbers == words > 0
@@ -114,16 +108,46 @@ class TextTable:
             ]
         rows = [row for row in rows if len(row) >= least and sum(map(bool, row)) >= 2]
 
-        def matches(row: list[str]) -> int:
-            return sum(
-                any(cell.casefold().startswith(w.casefold()) for cell in row) for w in wanted
-            )
+        def merit(k: int) -> tuple[int, bool, bool]:
+            cells = [cell.casefold() for cell in rows[k]]
+            matches = sum(any(cell.startswith(w.casefold()) for cell in cells) for w in wanted)
+            names = not any(map(is_number, cells)) or _counts_columns(cells[1:])
+            return matches, names, k >= len(rows) - 2
 
-        best = max(range(len(rows)), key=lambda k: matches(rows[k]), default=None)
+        best = max(range(len(rows)), key=merit, default=None)
         self.names = [] if best is None else rows[best]
         self.units = [] if best is None or best + 1 == len(rows) else rows[best + 1]
         self._width = max([self._width, *(j + 1 for j, name in enumerate(self.names) if name)])
         self.names = (self.names + [""] * self._width)[: self._width]
+
+    def _without_messages(self, lines: list[str], body: list[int], numeric: list[int]) -> list[int]:
+        """Leave out lines of text, such as a device prints among its rows."""
+        if not _STARTS_WITH_NUMBER.match(lines[body[0]]) and 0 not in numeric:
+            return body
+        skipped = []
+        for k, i in enumerate(body):
+            if not lines[i][0].isdigit() and not _STARTS_WITH_NUMBER.match(lines[i]):
+                row = _split(lines[i], self._separator)
+                has_data = any(is_number(row[j]) for j in numeric if j < len(row))
+                sentence = len(row) != self._width or is_word(row[min(1, len(row) - 1)])
+                if is_word(row[0]) and (sentence or not has_data):
+                    skipped.append(k)
+        if skipped:
+            line = body[skipped[0]]
+            self.warnings.append(
+                f"lines of text among the rows were left out: {len(skipped)}, the first being line "
+                f"{line + 1}, {lines[line][:40]!r}"
+            )
+        self.breaks = [k - before for before, k in enumerate(skipped)]
+        return np.delete(body, skipped).tolist() if skipped else body
+
+    def _is_cut(self, lines: list[str]) -> bool:
+        """Tell whether a last line without a line end stops short of all the others."""
+        cells = [tidy(_split(line, self._separator)[-1]).lstrip("+-") for line in lines]
+        sizes = [(len(c), len(c.partition(self.decimal or ".")[2])) for c in cells if is_number(c)]
+        if len(sizes) < _LAST_ROWS or cells[-1].isalpha() or not is_number(cells[-1] or "0"):
+            return bool(re.fullmatch(r"[\d.,]+e[+-]?", cells[-1]))
+        return bool((sizes[-1] < np.min(sizes[:-1], axis=0)).any())
 
     def _read_body(self, lines: list[str], last_numeric: int) -> None:
         import pandas as pd
@@ -143,7 +167,7 @@ class TextTable:
                     skipinitialspace=True,
                     keep_default_na=False,
                     na_values=[""],
-                    decimal="." if self._doubtful or self._separator == "," else self._decimal,
+                    decimal="." if self._separator == "," else self.decimal or ".",
                 )
             odd = (
                 self._frame.iloc[:, self._width :].notna().any(axis=1)
@@ -158,65 +182,24 @@ class TextTable:
             if any(row[self._width :]) or (len(row) <= last_numeric and k < len(lines) - 1):
                 column = min(len(row), self._width) + 1
                 raise ValueError(
-                    f"{self._file}, line {self._lines[k]}, column {column}: "
+                    f"{self.file}, line {self.lines[k]}, column {column}: "
                     f"the row has {len(row)} cells, not {self._width}; mend or delete it"
                 )
             if lines[k].count('"') % 2:
-                raise ValueError(f"{self._file}, line {self._lines[k]}: a quote is open; close it")
+                raise ValueError(f"{self.file}, line {self.lines[k]}: a quote is open; close it")
             if suspects is not None and len(row) <= last_numeric:  # cut off while being written
                 self._frame = self._frame.iloc[:k].reindex(range(k + 1))
         if suspects is None:
-            raise ValueError(f"{self._file} cannot be read as a table; save it as plain CSV")
+            raise ValueError(f"{self.file} cannot be read as a table; save it as plain CSV")
 
-    def cells(self, j: int) -> Any:
-        """Return column j as pandas read it."""
-        return self._frame[j]
 
-    def numbers(self, j: int) -> Array:
-        """Return column j, with NaN for gaps; refuse the first cell that is not a number."""
-        column = self._frame[j]
-        if column.dtype.kind in "fiub":
-            return column.to_numpy(float)
-        codes, cells = column.factorize()  # each distinct text is read once
-        values = np.full(len(cells) + 1, np.nan)
-        for k, cell in enumerate(cells):
-            try:
-                values[k] = self._number(_tidy(cell)) if isinstance(cell, str) else cell
-            except ValueError as error:
-                line, name = self._lines[np.argmax(codes == k)], self.names[j]
-                place = f"line {line}, column {j + 1}" + (f" ({name})" if name else "")
-                raise ValueError(f"{self._file}, {place}: {cell!r} {error}") from None
-        return values[codes]
-
-    def _number(self, cell: str) -> float:
-        if cell in _MISSING:
-            return np.nan
-        if not _NUMBER.fullmatch(cell):
-            raise ValueError("is not a number; correct it, or leave it empty as a gap")
-        if self._doubtful and "," in cell:
-            raise ValueError(
-                "may hold a decimal comma or thousands; give --decimal , or --decimal ."
-            )
-        whole, mark, rest = cell.replace("d", "e").partition(self._decimal)
-        if re.fullmatch(r"[+-]?[1-9]\d{0,2}([.,' ]\d{3})+", whole):
-            whole = re.sub(r"[.,' ]", "", whole)
-        if re.search(r"[.,' ]", whole + rest):
-            raise ValueError(f"does not fit the decimal mark {self._decimal!r}; use one throughout")
-        return float(whole + "." * len(mark) + rest)
+def _counts_columns(row: list[str]) -> bool:
+    """Tell whether a row is 0, 1, 2 ... or 1, 2, 3 ..., as programs name columns by default."""
+    cells = [cell for cell in row if cell]
+    return len(cells) > 1 and any(cells == [str(j + k) for j in range(len(cells))] for k in (0, 1))
 
 
 def _score(sample: list[str], separator: str) -> float:
     """Return the share of cells that are numbers, in the rows that the separator splits."""
     rows = [[cell for cell in _split(line, separator) if cell] for line in sample]
-    return sum(sum(map(_is_number, row)) / len(row) for row in rows if len(row) > 1)
-
-
-def _decimal_mark(cells: list[str]) -> str:
-    """Let the numbers that could not be thousands decide."""
-    last = [(max(cell.rfind("."), cell.rfind(",")), cell) for cell in cells]
-    marked = [(cell[at], cell) for at, cell in last if at >= 0]
-    sure = Counter(
-        mark for mark, cell in marked if not re.fullmatch(r"[+-]?[1-9]\d{0,2}([.,]\d{3})", cell)
-    )
-    votes = sure or Counter(mark for mark, _ in marked)
-    return "," if votes[","] > votes["."] else "."
+    return sum(sum(map(is_number, row)) / len(row) for row in rows if len(row) > 1)

@@ -1,0 +1,112 @@
+"""The arrays in a MATLAB file, by name. This runs in a process of its own."""
+
+import contextlib
+import io
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.io import loadmat, matlab
+
+_MOST_CELLS = 10**8
+_OBJECT = 0xDD000000  # starts a reference to an object
+
+
+def _unwrap(value: Any) -> Any:
+    """Turn a structure into a dict, and an array of them or of cells into a list."""
+    if not isinstance(value, np.ndarray | np.void) or isinstance(value, matlab.MatlabOpaque):
+        return value
+    items: list[Any]
+    if value.dtype.names:
+        items = [{key: item[key] for key in value.dtype.names} for item in np.ravel(value)]
+    elif value.dtype == object:
+        items = list(value.flat)
+    else:
+        return value
+    return _unwrap(items[0]) if len(items) == 1 else [_unwrap(item) for item in items]
+
+
+def _label(item: Any) -> str:
+    """Return the name that a structure gives its one signal, as Simulink's do."""
+    fields = {key.lower(): item[key] for key in item} if isinstance(item, dict) else {}
+    words = np.ravel(fields.get("label", fields.get("name", [])))
+    return str(words[0]) if len(words) == 1 and {"values", "data"} & fields.keys() else ""
+
+
+def _column(values: Any) -> Any:
+    if values.dtype.kind in "mM":
+        return np.asarray((values - values.min()) / np.timedelta64(1, "s"))
+    return np.asarray(values)
+
+
+def _signals(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """Yield each array, and for each object that cannot be read its class."""
+    value, kind = _unwrap(value), getattr(value, "classname", None)
+    if hasattr(value, "columns"):  # a table, or a timetable with its times as the index
+        index = {"Time": value.index} if value.index.dtype.kind in "mM" else {}
+        value = index | {str(key): value[key] for key in value.columns}
+        yield from ((f"{name}.{key}", _column(value[key])) for key in value)
+    elif kind == "timeseries" and np.size((value.properties or {}).get("Data_", 0)) > 1:
+        yield from _signals(name, value.properties["Data_"])
+        yield from _signals(f"{name}.Time", value.properties.get("Time_"))
+    elif isinstance(value, matlab.MatlabOpaque):
+        words = [np.ravel(value)[0][field] for field in value.dtype.names or ()][:3]
+        texts = [word.decode() if isinstance(word, bytes) else str(word) for word in words]
+        yield texts[0] if name == "None" else name, texts[-1]
+    elif kind is not None:
+        yield name, str(kind)
+    elif label := _label(value):
+        data = next(value[key] for key in value if key.lower() in ("values", "data"))
+        yield from _signals(f"{name.rpartition('.')[0]}.{label}".lstrip("."), data)
+    elif isinstance(value, dict):
+        for key in value:
+            yield from _signals(f"{name}.{key}".lstrip("."), value[key])
+    elif isinstance(value, list) and value and _is_one_sample(value[0]):
+        yield from ((f"{name}.{k}", np.array([np.ravel(v[k])[0] for v in value])) for k in value[0])
+    elif isinstance(value, list):
+        for k, item in enumerate(value):
+            yield from _signals(f"{name}({k + 1})", item)
+    elif isinstance(value, np.ndarray):
+        is_object = value.dtype == np.uint32 and value.size and value.flat[0] == _OBJECT
+        yield name, "object" if is_object else _column(value)
+
+
+def _is_one_sample(item: Any) -> bool:
+    return isinstance(item, dict) and all(np.size(item[key]) == 1 for key in item)
+
+
+def _flatten(variables: dict[str, Any]) -> list[tuple[str, Any]]:
+    return list(_signals("", {k: v for k, v in variables.items() if not k.startswith("__")}))
+
+
+def _unread(found: list[tuple[str, Any]]) -> int:
+    return sum(isinstance(value, str) for _, value in found)
+
+
+def _with_objects(path: str) -> list[tuple[str, Any]]:
+    from matio import load_from_mat
+
+    return _flatten(load_from_mat(path))
+
+
+def convert(path: str) -> bytes:
+    """Return an ``.npz`` of the arrays, their `names`, and the objects that are `unread`."""
+    warnings.simplefilter("ignore")
+    if matlab.matfile_version(path)[0] == 2:
+        found = _with_objects(path)
+    else:
+        found = _flatten(loadmat(path))
+        if any(isinstance(value, str) for _, value in found):
+            # scipy keeps only the last object of a file, so read each variable on its own.
+            parts = matlab.varmats_from_mat(io.BytesIO(Path(path).read_bytes()))
+            found = [entry for _, part in parts for entry in _flatten(loadmat(part))]
+            with contextlib.suppress(Exception):  # mat-io is missing, or does no better
+                found = min(found, _with_objects(path), key=_unread)
+    arrays = {k: v for k, v in found if not isinstance(v, str) and v.dtype.kind in "fiub" and k}
+    if (cells := sum(values.size for values in arrays.values())) > _MOST_CELLS:
+        raise ValueError(f"it has {cells:,} numbers, above the limit of {_MOST_CELLS:,}")
+    unread, out = [f"{k} ({v})" for k, v in found if isinstance(v, str)], io.BytesIO()
+    np.savez(out, *arrays.values(), names=np.array([*arrays], str), unread=np.array(unread, str))
+    return out.getvalue()

@@ -1,0 +1,30 @@
+"""MATLAB files."""
+
+import io
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+
+from .arrays import from_arrays
+from .isolated import convert
+from .table import Table, needs
+
+
+def read_matlab(path: Path) -> Table:
+    """Read the vectors and matrices of a file, wherever they are in its structures."""
+    with path.open("rb") as file:
+        if file.read(10) == b"MATLAB 7.3" and not find_spec("matio"):
+            raise needs("mat-io", path, "logs")
+    data = convert("_variables.py", path, advice="save plain numeric arrays with save -v7")
+    found = np.load(io.BytesIO(data), allow_pickle=False)
+    table = from_arrays(
+        path.name, {str(k): found[f"arr_{i}"] for i, k in enumerate(found["names"])}
+    )
+    if len(found["unread"]):
+        extra = "" if find_spec("matio") else "install mat-io (the logs extra), or "
+        table.hint = (
+            f". These MATLAB objects could not be read: {', '.join(found['unread'])}; {extra}save "
+            "their samples as plain arrays"
+        )
+    return table

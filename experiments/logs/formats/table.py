@@ -1,0 +1,81 @@
+"""What every reader gives, and the limits on size that all of them keep."""
+
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._types import Array
+from .cells import number
+
+MOST_BYTES = 2**30  # of a file, packed or not
+MOST_CELLS = 10**8
+
+
+class Table:
+    """Named columns of numbers, text or dates. All columns of a matrix carry its name."""
+
+    matrices = False  # whether a name may stand for several columns
+    decimal: str | None = "."  # None if a comma could be either
+    dt: float | None = None  # where the file states it
+    stamps: Any = None  # times that are no column
+    lines: Any = None  # of each row, in a file of text
+    hint = ""  # to add when a column is not found
+
+    def __init__(self, file: str, names: Sequence[str], columns: Sequence[Any]) -> None:
+        self.file, self.names, self.columns = file, list(names), list(columns)
+        self.units: list[str] = []
+        self.warnings: list[str] = []
+        self.breaks: list[int] = []  # rows before which samples may be missing
+
+    def place(self, row: int) -> str:
+        """Say where a row is in the file."""
+        return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+
+    def label(self, j: int) -> str:
+        """Return column j's name and unit."""
+        unit = self.units[j].strip("()[] ") if j < len(self.units) else ""
+        return (self.names[j] or f"column {j + 1}") + (f" ({unit})" if unit else "")
+
+    def numbers(self, j: int, rows: Array | None = None) -> Array:
+        """Return column j, with NaN for gaps; refuse the first cell that is not a number."""
+        import pandas as pd
+
+        column = pd.Series(self.columns[j], copy=False)
+        column = column if rows is None else column.iloc[rows]
+        if column.dtype.kind in "fiub":
+            return column.to_numpy(float, na_value=np.nan)
+        codes, cells = column.factorize()  # each distinct text is read once
+        values = np.full(len(cells) + 1, np.nan)
+        for k, cell in enumerate(cells):
+            try:
+                values[k] = cell if isinstance(cell, int | float) else number(cell, self.decimal)
+            except ValueError as error:
+                row, name = int(np.argmax(codes == k)), self.names[j]
+                place = f"{self.place(row if rows is None else rows[row])}, column {j + 1}"
+                place += f" ({name})" if name else ""
+                raise ValueError(f"{self.file}, {place}: {cell!r} {error}") from None
+        return values[codes]
+
+
+def check_size(path: Path) -> None:
+    """Refuse a file that is too large, or would be once unpacked."""
+    size = path.stat().st_size
+    if size <= MOST_BYTES and zipfile.is_zipfile(path):
+        try:
+            with zipfile.ZipFile(path) as archive:
+                size = sum(entry.file_size for entry in archive.infolist())
+        except (zipfile.BadZipFile, NotImplementedError, ValueError):
+            return  # its reader will say what is wrong
+    if size > MOST_BYTES:
+        raise ValueError(
+            f"{path.name} holds {size / 2**30:,.1f} GiB, above the limit of 1 GiB; export fewer "
+            "rows or columns"
+        )
+
+
+def needs(package: str, path: Path, extra: str) -> ImportError:
+    """Return the error for a reader that is not installed."""
+    return ImportError(f"{path.name} needs {package}, the {extra} extra: pip install {package}")
