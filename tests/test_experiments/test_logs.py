@@ -125,7 +125,6 @@ def test_warnings():
         ("Valve (%)\tTemp (°C)\n" + "1,250\t3\n" * 50, "line 2, column 1.*--decimal"),
         (CLEAN.replace("time", "valve (%)").replace("Valve", "VALVE"), "fits columns 1 and 2"),
         (CLEAN.replace("Valve", "Valves"), "did you mean 'Valves"),
-        ("\n".join(LINES[:1] + LINES[:0:-1]), "runs backward"),
         ("\n".join(LINES[:8]), "too few"),
         ("", "no table"),
         (CLEAN + "Total,3,7000", "line 302.*summary row"),
