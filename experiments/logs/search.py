@@ -1,0 +1,194 @@
+"""Finding each output's time scale, dead times and order, for a model that simulates it well."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import signal
+
+import pcac
+
+from .._types import Array
+from .log import Log
+from .output_error import Fit, Record, Structure, gain_deviation, refine, regressors
+
+_BRIDGED = 5  # samples: an input is held through a gap this short
+_MOST_RUNS = 8
+_COUNTED, _SCANNED, _RESPONSES = 3000, 200_000, 60  # rows; rows; response times that are enough
+_AS_GOOD = 1.01  # a simpler structure is preferred if its error is within this factor
+_DRIFT = 1.25  # the factor by which a pole slower than the log must lower the error
+_DAMPINGS = ((), (0.0,), (np.log(0.25),))  # of the first guesses: a lag, two lags, a resonance
+
+
+def _bridge(log: Log) -> tuple[Array, Array, Array, list[tuple[int, int]]]:
+    """Put back the rows of short gaps. Return u, y, each log row's new place, and the runs."""
+    place = np.arange(len(log.y)) + np.cumsum(np.minimum(log.jumps, _BRIDGED + 1))
+    u, y = (np.full((place[-1] + 1, part.shape[1]), np.nan) for part in (log.u, log.y))
+    u[place], y[place] = log.u, log.y
+    known = np.flatnonzero(~np.isnan(u).any(axis=1))
+    held = known[np.maximum(np.searchsorted(known, np.arange(len(u)), "right") - 1, 0)]
+    ends = np.flatnonzero(np.diff(known) > _BRIDGED + 1)
+    runs = zip(known[np.r_[0, ends + 1]], known[np.r_[ends, -1]] + 1, strict=True)
+    return u[held], y, place, sorted(sorted(runs, key=lambda run: run[0] - run[1])[:_MOST_RUNS])
+
+
+def _best_delay(x: Array, y: Array, least: int) -> tuple[float, int, Array]:
+    """Return how much of y a delayed multiple of x can explain, that delay, and that multiple."""
+    count, x = len(y), x - x[0]
+    delays = np.arange(least, min(count // 2, 2000) + 1)
+    products = signal.correlate(y, x)[count - 1 + delays]
+    sums, squares = (np.cumsum(x**power)[count - 1 - delays] for power in (1, 2))
+    spread = squares - sums**2 / count + 1e-9 * squares[0] + 1e-300
+    best = np.argmax(products**2 / spread)
+    shifted = np.r_[np.zeros(delays[best]), x[: count - delays[best]]]
+    explained = products[best] / spread[best] * (shifted - shifted.mean())
+    return products[best] ** 2 / spread[best], delays[best], explained
+
+
+def _scan(record: Record) -> list[Structure]:
+    """Try simple responses at every time scale and delay; return the best of each kind."""
+    start, rows = max(record.runs, key=lambda run: len(run[1]))
+    count = min(rows[-1] + 1, _SCANNED)
+    u, y = (
+        record.u[start : start + count],
+        np.interp(np.arange(count), rows, record.y[start + rows]),
+    )
+    best, y = [], y - y.mean()
+    for damping in _DAMPINGS:
+        tried = []
+        for time in 0.7 * 2 ** np.arange(0, np.log2(count), 0.5 if count < 20_000 else 1):
+            guess = Structure(((-np.log(time), *damping),), ())
+            x, parts, delays = guess.smooth(u), np.zeros(u.T.shape), [0] * u.shape[1]
+            for j in [*range(u.shape[1])] * min(u.shape[1], 2):  # each on what the others leave
+                rest = y - parts.sum(axis=0) + parts[j]
+                _, delays[j], parts[j] = _best_delay(x[:, j], rest, record.least_delay)
+            tried.append((np.std(y - parts.sum(axis=0)), replace(guess, delays=tuple(delays))))
+        best.append(min(tried, key=lambda entry: entry[0]))
+    return [guess for _, guess in sorted(best, key=lambda entry: entry[0])]
+
+
+def _from_least_squares(record: Record, order: int, delays: tuple[float, ...]) -> Structure:
+    """Start from the poles that predict one step best."""
+    start, rows = max(record.runs, key=lambda run: len(run[1]))
+    count = min(rows[-1] + 1, 20_000)
+    known = np.flatnonzero(~np.isnan(record.y[start:][:count]))
+    y = np.interp(np.arange(count), known, record.y[start + known])
+    u = np.column_stack(
+        [np.roll(record.u[start:][:count, j], max(int(d) - 1, 0)) for j, d in enumerate(delays)]
+    )
+    phi = pcac.Regressor(u.shape[1], 1, order, True, True).rows(u, y[:, None])
+    poles = np.roots(np.r_[1, np.linalg.lstsq(phi, y[order:])[0][:order]])
+    sections: list[tuple[float, ...]] = []
+    for pole in poles[poles.imag >= 0]:
+        s = np.log(pole if pole.imag else max(pole.real, 0.01) + 0j) - 1e-9
+        sections += [tuple(np.log([abs(s), abs(s.real / s)] if pole.imag else [abs(s)]))]
+    return Structure(tuple(sections), delays, order + 1)
+
+
+def colour(errors: Array) -> float:
+    """Return the correlation of each error with the next."""
+    return float(errors[1:] @ errors[:-1] / (errors @ errors + 1e-300))
+
+
+def _size(fit: Fit) -> int:
+    return len(fit.coefficients) + len(fit.structure.vector)
+
+
+def _criterion(fit: Fit) -> float:
+    """Return Schwarz's criterion, for as many independent errors as there are in effect."""
+    rho = np.clip(colour(fit.errors), 0, 0.98)
+    count = max(len(fit.errors) * (1 - rho) / (1 + rho), 20)
+    return float(np.log(fit.rms + 1e-300) + _size(fit) * np.log(count) / (2 * count))
+
+
+def _candidates(record: Record, guesses: list[Structure]) -> list[Fit]:
+    """Fit simple structures, then richer ones from the best so far."""
+    fits = [refine(record, replace(g, at_rest=rest)) for g in guesses for rest in (True, False)]
+    best = min((fit for fit in fits if fit.structure.order == 2), key=_criterion).structure
+    prompt = (record.least_delay + 0.5,) * len(best.delays)
+    fits += [refine(record, replace(best, terms=2, delays=d)) for d in (best.delays, prompt)]
+    best = min(fits[-2:], key=_criterion).structure
+    for rate in (np.log(4), np.log(0.2)):  # one more lag, faster or slower
+        sections = (*best.sections, (best.sections[0][0] + rate,))
+        fits.append(refine(record, replace(best, sections=sections, terms=2 + (rate < 0))))
+    for order in (2, 4, 6, 8, 10):
+        leader = min(fits, key=_criterion)
+        enough_rows = len(leader.errors) > 15 * order * (1 + len(prompt))
+        if abs(colour(leader.errors)) < 0.2 or not enough_rows:
+            break
+        for delays in {prompt, tuple(np.maximum(np.floor(leader.structure.delays) - 1.5, prompt))}:
+            fits.append(refine(record, _from_least_squares(record, order, delays), 10))
+    return fits
+
+
+def _choose(record: Record, split: int) -> tuple[Fit, Record]:
+    """Return the simplest good fit to the rows before `split`, and the rows to refit it to."""
+    guesses = _scan(record.part(0, split, len(record.y)))
+    response = np.exp(-guesses[0].sections[0][0]) + max(guesses[0].delays)
+    start = record.runs[0][0]
+    first_move = start + int(np.argmax(np.diff(record.u[start:], axis=0).any(axis=1)))
+    enough = first_move + int(np.clip(_RESPONSES * response, 20_000, _SCANNED))
+    end = min(len(record.y), enough * 4 // 3)
+    training = record.part(0, min(split, enough), _COUNTED)
+    held_out = record.part(min(split, enough), end, _COUNTED)
+    known = {start for start, _ in training.runs}
+    fits, scores = sorted(_candidates(training, guesses), key=_size), []
+    for fit in fits:
+        # The simulation goes on from the training rows. A run that has none starts as suits it.
+        if [start for start, _ in held_out.runs] == [*known]:
+            X = regressors(held_out, fit.structure)
+            unseen = np.sqrt(np.mean((held_out.measured - X @ fit.coefficients) ** 2))
+        else:
+            unseen = Fit.of(record.part(0, end, _COUNTED), fit.structure).rms
+        slowest = max(np.abs(np.roots(part)).max() for part in fit.structure.denominators())
+        drifts = (1 - slowest) * (end - start) < 2  # such a pole may fit a load, and spoil the gain
+        scores.append((_criterion(fit) + np.log(unseen + 1e-300)) / 2 + drifts * np.log(_DRIFT))
+    chosen = fits[np.argmax(np.array(scores) <= min(scores) + np.log(_AS_GOOD))]
+    return chosen, record.part(0, end, 4 * _COUNTED)
+
+
+def _as_model(fits: list[Fit]) -> pcac.ARMAModel:
+    parts, p = [fit.polynomials() for fit in fits], len(fits)
+    order = max(len(polynomial) for A, Bs, _ in parts for polynomial in (A, *Bs)) - 1
+    F, G = np.zeros((order, p, p)), np.zeros((order + 1, p, len(parts[0][1])))
+    for a, (A, numerators, _) in enumerate(parts):
+        F[: len(A) - 1, a, a] = A[1:]
+        for j, B in enumerate(numerators):
+            G[: len(B), a, j] = B
+    return pcac.ARMAModel(F, G, [offset for *_, offset in parts])
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """Models fitted to the simulation error."""
+
+    trained: pcac.ARMAModel  # on the training rows
+    model: pcac.ARMAModel  # on all
+    errors: Array  # (rows, p) of the latter; NaN where there is none
+    gain_deviation: Array  # (p, m)
+    dead_time: Array  # (p, m) in samples
+
+
+def fit_simulator(log: Log, split: int, feedthrough: bool, offset: bool) -> Simulator | None:
+    """Fit each output on its own; return None if the runs without gaps are too short."""
+    u, y, place, runs = _bridge(log)
+    trained, fits, deviations, errors = [], [], [], np.full(y.shape, np.nan)
+    for a, output in enumerate(y.T):
+        counted = [(start, np.flatnonzero(~np.isnan(output[start:end]))) for start, end in runs]
+        record = Record(
+            u, output, [run for run in counted if len(run[1]) >= 30], 1 - feedthrough, offset
+        )
+        before = record.part(0, place[split], len(u))
+        if max((len(rows) for _, rows in before.runs), default=0) < 30:
+            return None
+        chosen, some = _choose(record, place[split])
+        trained.append(Fit.of(before, chosen.structure))
+        refitted = refine(some, chosen.structure, 10)
+        fits.append(Fit.of(record, refitted.structure))
+        deviations.append(gain_deviation(some, refitted))
+        errors[np.concatenate([start + rows for start, rows in record.runs]), a] = fits[-1].errors
+    # Sampling delays a continuous lag's response by half a sample, and by half more for each pole.
+    lead = [(fit.structure.order + 1) / 2 if fit.structure.terms == 1 else 1 for fit in fits]
+    dead_time = np.array([fit.structure.delays for fit in fits]) - np.array(lead)[:, None]
+    return Simulator(
+        _as_model(trained), _as_model(fits), errors[place], np.array(deviations), dead_time.clip(0)
+    )
