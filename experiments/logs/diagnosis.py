@@ -1,0 +1,99 @@
+"""When not to trust a model."""
+
+import numpy as np
+
+from .._types import Array
+from .choice import Choice
+from .dynamics import poles
+from .feedback import explained_news, responds_at_once
+from .log import Log
+from .validation import rms
+
+_WEAK_EXCITATION = 1e-4
+_NO_DITHER = 0.99  # of an input's news, explained by the outputs
+_POOR_FIT = 50.0  # percent
+_UNCERTAIN = 0.1  # of a gain, at two standard deviations
+_CORRELATED = 0.15, 4.5  # a correlation counts above this, and so many of its deviations
+_LAGS, _MOST_ROWS = 50, 50_000
+
+
+def _whitened(x: Array) -> Array:
+    """Return what its own past cannot predict of a series, at unit variance."""
+    x = np.nan_to_num(x - np.nanmean(x))
+    past = np.array([np.r_[np.zeros(lag), x[:-lag]] for lag in range(1, min(9, len(x) // 4))]).T
+    news = x - past @ np.linalg.lstsq(past, x)[0] if past.size else x
+    news[: past.shape[-1]] = 0.0
+    return news / (news.std() + 1e-300)
+
+
+def correlations(log: Log, errors: Array) -> dict[str, Array]:
+    """Return the errors' correlations with their own past and with past inputs, lag by lag."""
+    errors, u = errors[:_MOST_ROWS], log.u[:_MOST_ROWS]
+    count, lags = len(errors), range(min(_LAGS, len(errors) // 4) + 1)
+    own = np.nan_to_num(errors / (rms(errors) + 1e-300))
+    e, news = (np.array([_whitened(x) for x in part.T]) for part in (errors, u))
+    return {
+        "own": np.array([(own[lag:] * own[: count - lag]).sum(axis=0) / count for lag in lags]),
+        "inputs": np.array([e[:, lag:] @ news[:, : count - lag].T / count for lag in lags]),
+        "bound": np.array(1 / np.sqrt(count)),
+    }
+
+
+def _feedback_warnings(log: Log, choice: Choice) -> list[str]:
+    doubtful = choice.feedback or responds_at_once(choice.model)
+    if doubtful and explained_news(log, log.y, 0)[0] > _NO_DITHER:
+        return [
+            "feedback: an input follows from the outputs almost exactly, so the plant cannot be "
+            "told from the controller; log with set-point changes, or a dither on the input"
+        ]
+    if not choice.feedback:
+        return []
+    advice = "G_0 may have fitted the controller; try --no-feedthrough"
+    advice = advice if choice.model.G[0].any() else "the model rests on what else has moved it"
+    return [f"feedback: an input reacts to the outputs, and {advice}"]
+
+
+def _gain_warnings(log: Log, choice: Choice) -> list[str]:
+    spans = np.nanstd(log.u, axis=0)
+    effects = np.abs(choice.model.dc_gain()) * spans
+    with np.errstate(all="ignore"):
+        doubts = 2 * (choice.gain_deviation * spans).max(axis=1) / effects.max(axis=1)
+    return [
+        f"the gain to {label} is uncertain by {min(doubt, 9.99):.0%}: it may integrate, or the log "
+        "be too short or too noisy; hold the inputs for longer, or move them further"
+        for label, doubt in zip(log.output_labels, doubts, strict=True)
+        if doubt > _UNCERTAIN
+    ]
+
+
+def warnings(
+    log: Log, choice: Choice, simulation_fit: Array, checks: dict[str, Array]
+) -> list[str]:
+    """Return what is wrong with the data or the model, and what to do about it."""
+    found, model = list(log.warnings), choice.model
+    changes = (np.nan_to_num(np.diff(log.u, axis=0)) != 0).sum(axis=0)
+    if changes.min() < 2 - choice.is_simulator or choice.excitation < _WEAK_EXCITATION:
+        found.append(
+            f"too little excitation for order {model.order}: an input is constant, too smooth or "
+            "moves with another, so G is poorly determined; log with richer, independent inputs"
+        )
+    found += _feedback_warnings(log, choice)
+    if (radius := np.abs(poles(model)).max(initial=0)) > 1:
+        found.append(
+            f"the model is unstable, with a pole of size {radius:.6g}; unless the plant is too, or "
+            "integrates, log for longer or with larger inputs"
+        )
+    elif not (simulation_fit >= _POOR_FIT).all():
+        found.append(
+            "poor simulated fit: the inputs explain under half of an output, so the gain may be "
+            "wrong; look for a missing input, a load or a nonlinearity, or leave out --order"
+        )
+    found += _gain_warnings(log, choice)
+    matters = rms(choice.errors) > 1e-4 * np.nanstd(log.y, axis=0)
+    worst = np.abs(checks["inputs"][int(choice.feedback) :, matters]).max(initial=0)
+    if worst > max(_CORRELATED[0], _CORRELATED[1] * checks["bound"]):
+        found.append(
+            f"the errors correlate with an input (up to {worst:.2f}), so the model misses some of "
+            "its effect; try a higher --order, or a smaller range of the input"
+        )
+    return found

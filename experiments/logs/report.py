@@ -1,0 +1,76 @@
+"""The figures that describe a chosen model."""
+
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+from . import diagnosis, dynamics
+from .choice import Choice
+from .log import Log
+from .validation import fit_percent, longest_run, one_step_errors, rms, simulate
+
+_MANY_SAMPLES, _ENOUGH_SAMPLES = 100, 20  # in a response
+
+
+def _held_out(log: Log, choice: Choice, errors: Array) -> dict[str, Array]:
+    rows = longest_run(log, choice.model.order, choice.split, len(log.y))
+    rows = rows or slice(choice.split, choice.split + 1)
+    return {
+        "row": np.arange(rows.start, rows.stop) + 1,
+        "u": log.u[rows],
+        "y": log.y[rows],
+        "one_step": log.y[rows] - errors[rows],
+        "simulated": simulate(log, choice.trained, rows, choice.is_simulator),
+    }
+
+
+def _telling_fit(log: Log, held_out: dict[str, Array]) -> Array:
+    """Return the simulated fit. Held-out rows at rest say little, so use the whole log's spread."""
+    errors = np.nan_to_num(held_out["simulated"] - held_out["y"], nan=np.inf)
+    spread = np.maximum(np.nanstd(log.y, axis=0), held_out["y"].std(axis=0))
+    with np.errstate(all="ignore"):
+        return 100 * (1 - rms(errors) / spread)
+
+
+def assess(log: Log, choice: Choice) -> tuple[dict[str, Any], dict[str, Array], dict[str, Array]]:
+    """Return the report, the held-out rows, and the correlations of the errors."""
+    model, dt, split = choice.model, log.dt or 1.0, choice.split
+    unseen, errors = one_step_errors(log, choice.trained), one_step_errors(log, model)
+    held_out, checks = _held_out(log, choice, unseen), diagnosis.correlations(log, choice.errors)
+    responses = dynamics.step_responses(model, len(log.y))
+    weights = np.nanstd(log.u, axis=0) / (np.nanstd(log.y, axis=0)[:, None] + 1e-100)
+    modes = [
+        dynamics.describe_pole(z, dt) for z in dynamics.dominant_poles(model, responses, weights)
+    ]
+    dead_time = dynamics.dead_times(responses) if choice.dead_time is None else choice.dead_time
+    notes, samples = log.notes + choice.notes, max(model.order, len(responses) / 5)
+    if choice.is_simulator and samples > _MANY_SAMPLES:
+        notes.append(
+            f"a response spans {samples:.0f} samples; for control by hand, sample "
+            f"{samples / _ENOUGH_SAMPLES:.0f} times more slowly (--dt)"
+        )
+    simulation_errors = np.nan_to_num(held_out["simulated"] - held_out["y"], nan=np.inf)
+    report = {
+        "order": model.order,
+        "method": "output error" if choice.is_simulator else "least squares",
+        "F": model.F,
+        "G": model.G,
+        "offset": model.offset,
+        "residual_rms": rms(errors),
+        "one_step_fit": fit_percent(unseen[split:], log.y[split:]),
+        "simulation_fit": fit_percent(simulation_errors, held_out["y"]),
+        "gain": model.dc_gain(),
+        "gain_deviation": choice.gain_deviation,
+        "dead_time": dt * np.round(dead_time, 1),
+        "modes": modes,
+        "inputs": log.input_labels,
+        "outputs": log.output_labels,
+        "dt": log.dt,
+        "rows": len(log.y),
+        "rows_used": np.sum(~np.isnan(choice.errors).any(axis=1)),
+        "gaps": np.sum((log.history < 0) | (log.jumps > 0)),
+        "notes": notes,
+        "warnings": diagnosis.warnings(log, choice, _telling_fit(log, held_out), checks),
+    }
+    return report, held_out, checks
