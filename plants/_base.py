@@ -38,10 +38,12 @@ def positive(name: str, value: Any, or_zero: bool = False) -> float:
     return float(number)
 
 
-def whole(name: str, value: Any, least: int) -> int:
-    """Return a whole number of at least `least`."""
+def whole(name: str, value: Any, least: int, most: float = np.inf) -> int:
+    """Return a whole number from `least` to `most`."""
     if not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} is {value!r}; give a whole number of at least {least}")
+    if int(value) > most:
+        raise ValueError(f"{name} is {value!r}, above the limit of {most:,}; give a smaller one")
     return int(value)
 
 

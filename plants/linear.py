@@ -4,18 +4,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import linalg
 
 from ._base import Array, Simulated, finite, positive, vector
+from ._realization import assemble, companion, minimal_basis, zero_order_hold
 
 __all__ = ["LinearPlant"]
-
-
-def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
-    """Sample ``x' = A x + B u``."""
-    n, m = B.shape
-    both = linalg.expm(np.block([[A, B], [np.zeros((m, n + m))]]) * dt)
-    return both[:n, :n], both[:n, n:]
 
 
 class LinearPlant(Simulated):
@@ -73,9 +66,17 @@ class LinearPlant(Simulated):
 
     @staticmethod
     def from_transfer_function(
-        numerator: Any, denominator: Any, dt: float = 1.0, **options: Any
+        numerator: Any,
+        denominator: Any,
+        dt: float = 1.0,
+        *,
+        dead_time: ArrayLike = 0,
+        **options: Any,
     ) -> "LinearPlant":
         """Build from polynomials in z or, with ``continuous=True``, in s.
+
+        Each path has its own states. If a pole is not stable, its copies could drift apart unseen,
+        so the realisation is then made minimal.
 
         Parameters
         ----------
@@ -84,6 +85,8 @@ class LinearPlant(Simulated):
             ``numerator[output][input]``; one denominator may serve for all.
         dt : float
             The sample time in seconds.
+        dead_time : array_like, shape (p, m)
+            Of each path, in samples; up to 2,000 over all inputs. In s, it need not be whole.
         **options
             The keyword arguments of `LinearPlant`.
         """
@@ -93,10 +96,16 @@ class LinearPlant(Simulated):
             bottoms = [bottoms[0] * m] * p
         if len(bottoms) != p or any(len(row) != m for row in (*tops, *bottoms)):
             raise ValueError(f"numerator and denominator differ in shape; give both {p} x {m}")
-        paths = [_companion(tops[i][j], bottoms[i][j]) for i in range(p) for j in range(m)]
-        A, B, C, D = (linalg.block_diag(*parts) for parts in zip(*paths, strict=True))
-        fan_out, add_up = np.tile(np.eye(m), (p, 1)), np.repeat(np.eye(p), m, axis=1)
-        return LinearPlant(A, B @ fan_out, add_up @ C, add_up @ D @ fan_out, dt, **options)
+        paths = [[companion(tops[i][j], bottoms[i][j]) for j in range(m)] for i in range(p)]
+        period = positive("dt", dt) if options.pop("continuous", False) else None
+        A, B, C, D = assemble(paths, finite("dead_time", dead_time), period)
+        own = sum(len(path[0]) for row in paths for path in row)
+        x0 = np.r_[vector("x0", options.pop("x0", 0.0), own), np.zeros(len(A) - own)]
+        if np.abs(np.linalg.eigvals(A[:own, :own])).max(initial=0) > 1 - 1e-7:
+            basis = minimal_basis(A, np.c_[B, x0], C)
+            if basis.shape[1] < len(A):
+                A, B, C, x0 = basis.T @ A @ basis, basis.T @ B, C @ basis, basis.T @ x0
+        return LinearPlant(A, B, C, D, dt, x0=x0, **options)
 
     @staticmethod
     def from_system(system: Any, dt: float | None = None, **options: Any) -> "LinearPlant":
@@ -110,10 +119,13 @@ class LinearPlant(Simulated):
         **options
             The keyword arguments of `LinearPlant`.
         """
-        system = system.to_ss() if type(system).__module__.startswith("scipy") else system
+        from_scipy = type(system).__module__.startswith("scipy")
+        # Without a sample time, python-control simulates in discrete time, and so does a dlti.
+        discrete = not from_scipy or any(kind.__name__ == "dlti" for kind in type(system).__mro__)
+        system = system.to_ss() if from_scipy else system
         if not hasattr(system, "dt") or not (hasattr(system, "A") or hasattr(system, "den")):
             raise TypeError(f"system is {system!r}; give a scipy.signal or python-control system")
-        own = system.dt  # None or 0: continuous; True: discrete, with no sample time
+        own = discrete if system.dt is None else system.dt  # 0: continuous; True: discrete
         if not own and dt is None:
             raise ValueError("dt is None, but the system is continuous; give a sample time")
         if own and own is not True and dt is not None and not np.isclose(dt, own, atol=0):
@@ -132,17 +144,3 @@ def _grid(name: str, polynomials: Any) -> list[list[Array]]:
     ):
         raise ValueError(f"{name} is {polynomials!r}; nest it as {name}[output][input][power]")
     return [[np.trim_zeros(finite(name, p).ravel(), "f") for p in row] for row in polynomials]
-
-
-def _companion(top: Array, bottom: Array) -> tuple[Array, Array, Array, Array]:
-    if not len(bottom) or len(top) > len(bottom):
-        raise ValueError(
-            f"numerator {top.tolist()} over denominator {bottom.tolist()} is improper; give a "
-            "denominator of at least the numerator's degree"
-        )
-    n = len(bottom) - 1
-    top, bottom = np.r_[np.zeros(n + 1 - len(top)), top] / bottom[0], bottom / bottom[0]
-    # Observable form: the output is a state, so it does not jump when a plant is switched.
-    A = np.eye(n, k=1)
-    A[:, :1] = -bottom[1:, None]
-    return A, (top[1:] - top[0] * bottom[1:])[:, None], np.eye(1, n), top[None, :1]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from ._base import Array, Simulated, positive, whole
-from .linear import zero_order_hold
+from ._realization import zero_order_hold
 
 __all__ = ["Truss"]
 
@@ -24,6 +24,7 @@ class Truss(Simulated):
     Parameters
     ----------
     bays : int
+        At most 500.
     actuators, sensors, disturbance_nodes : sequence of int, optional
         Node numbers. By default 3 and 4, 5 to 8, and the two on top.
     bay_size, modulus, area, density, node_mass : float
@@ -73,7 +74,7 @@ class Truss(Simulated):
         noise: float = 1e-4,
         seed: int = 0,
     ) -> None:
-        count = 2 * whole("bays", bays, 1) + 2
+        count = 2 * whole("bays", bays, 1, 500) + 2
         self.nodes = (
             positive("bay_size", bay_size) * np.c_[np.arange(count) % 2, np.arange(count) // 2]
         )

@@ -30,7 +30,7 @@ class DeadTime(_Wrapper):
     ----------
     plant : Plant
     samples : int
-        The delay.
+        The delay; at most 10,000,000.
     initial : array_like, shape (n_inputs,)
         The input that is already under way.
     """
@@ -38,12 +38,12 @@ class DeadTime(_Wrapper):
     def __init__(self, plant: Plant, samples: int, initial: ArrayLike = 0.0) -> None:
         super().__init__(plant)
         first = vector("initial", initial, self.n_inputs)
-        self._queue = deque(first.copy() for _ in range(whole("samples", samples, 0)))
+        self._queue = deque([first] * whole("samples", samples, 0, 10**7))
 
     def step(self, u: ArrayLike) -> Array:
         """Queue u_k, shape (n_inputs,), and return y_k, shape (n_outputs,)."""
         self._queue.append(vector("u", u, self.n_inputs))
-        return self.plant.step(self._queue.popleft())
+        return self.plant.step(self._queue.popleft().copy())
 
 
 class Switching(_Wrapper):

@@ -29,12 +29,18 @@ def _in(place: str) -> Iterator[None]:
         raise ValueError(f"[{place}] {error}") from error
 
 
+def _delays_paths(table: Table) -> bool:
+    return table["type"] == "transfer-function" and isinstance(table.get("dead_time"), list)
+
+
 def _one_plant(table: Table, seed: int) -> plants.Plant:
     extras = ("type", "dead_time", "input_labels", "output_labels")
     options = {key: value for key, value in table.items() if key not in extras}
     if table["type"] == "python":
         arguments = {"seed": seed, **table.get("arguments", {})}
         return plants.load_plant(table["file"], table["name"], **arguments)
+    if _delays_paths(table):
+        options["dead_time"] = table["dead_time"]
     if table["type"] != "fmu":
         options["seed"] = seed
     return PLANTS[table["type"]](**options)
@@ -61,8 +67,11 @@ def build_plant(scenario: Scenario) -> plants.Plant:
 
 def delayed(scenario: Scenario, plant: plants.Plant, first_input: Array) -> plants.Plant:
     """Add the dead time, with the first input already under way."""
+    if _delays_paths(scenario.plant):
+        return plant
     with _in("plant"):
         samples = checks.integer("dead_time", scenario.plant.get("dead_time", 0), 0)
+        checks.real("dead_time", samples, 0, 1e7, closed=True)
     return plants.DeadTime(plant, samples, first_input) if samples else plant
 
 
