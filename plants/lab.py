@@ -3,7 +3,9 @@
 import contextlib
 import io
 import random
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +13,8 @@ from numpy.typing import ArrayLike
 from ._base import Array, positive, vector
 
 __all__ = ["HeaterLab"]
+
+_MOST_DROPPED = 5  # samples in a row, after which the board counts as lost
 
 
 class HeaterLab:
@@ -22,7 +26,7 @@ class HeaterLab:
         The sample time in seconds.
     port : str, optional
         The board's serial port; a run on it must be paced in real time. By default the package's
-        simulator is used. Only the simulator is tested.
+        simulator is used. The board is tested on a mock of its port only.
     seed : int
         For the simulator's sensor noise.
     """
@@ -37,36 +41,69 @@ class HeaterLab:
         except ImportError as error:
             raise ImportError("HeaterLab needs the tclab package: pip install tclab") from error
         self.dt, self._simulated, self.steps = positive("dt", dt), port is None, 0
-        self.random = random.Random(seed).getstate()
+        self.random, self._dropped = random.Random(seed), 0
         with contextlib.redirect_stdout(io.StringIO()):
-            self._lab = tclab.TCLabModel(synced=False) if port is None else tclab.TCLab(port)
-        if self._simulated:
-            self._lab.tlast = 0.0  # it starts from the wall clock otherwise
+            self._lab = _simulator(tclab, self.random) if port is None else _board(tclab, port)
 
     def step(self, u: ArrayLike) -> Array:
-        """Set the heaters to u_k, shape (2,), and return the temperatures y_k, shape (2,)."""
-        first, second = vector("u", u, 2)
-        self._lab.Q1(first)
-        self._lab.Q2(second)
-        with self._own_noise():
-            y = np.array([self._lab.T1, self._lab.T2])
+        """Set the heaters to u_k, shape (2,), and return the temperatures y_k, shape (2,).
+
+        They are NaN if a reply of the board is lost. The fifth such sample in a row is an error.
+        """
+        lab, (first, second) = self._lab, vector("u", u, 2)
+        if self._dropped:  # a late reply must not pass for the next one
+            getattr(lab.sp, "reset_input_buffer", lambda: None)()
+        replies = _ask(
+            lambda: lab.Q1(first), lambda: lab.Q2(second), lambda: lab.T1, lambda: lab.T2
+        )
         self.steps += 1
         if self._simulated:
-            self._lab.update(self.steps * self.dt)
-        return y
-
-    @contextlib.contextmanager
-    def _own_noise(self) -> Iterator[None]:
-        """Lend the simulator a seeded stream: it draws from the global generator."""
-        outer = random.getstate()
-        random.setstate(self.random)
-        try:
-            yield
-        finally:
-            self.random = random.getstate()
-            random.setstate(outer)
+            lab.update(self.steps * self.dt)
+        self._dropped = self._dropped + 1 if None in replies else 0
+        if self._dropped >= _MOST_DROPPED:
+            raise ConnectionError(f"the board has not answered for {self._dropped} samples")
+        return np.full(2, np.nan) if self._dropped else np.array(replies[2:])
 
     def close(self) -> None:
-        """Switch the heaters off and disconnect."""
+        """Switch the heaters off and disconnect. Every command is sent, answered or not."""
+        lab = self._lab
         with contextlib.redirect_stdout(io.StringIO()):
-            self._lab.close()
+            if None not in _ask(lambda: lab.close() or True):
+                return
+        _ask(lambda: lab.Q1(0), lambda: lab.Q2(0), lambda: lab.send("X"), lab.sp.close)
+        vars(sys.modules["tclab.tclab"])["_connected"] = False  # or it refuses the next connection
+        raise ConnectionError("the board did not confirm that its heaters are off; check them")
+
+
+def _ask(*commands: Callable[[], Any]) -> list[Any]:
+    """Return each command's reply, or None where there is none."""
+    replies = []
+    for command in commands:
+        try:
+            replies.append(command())
+        except (ValueError, OSError):
+            replies.append(None)
+    return replies
+
+
+def _simulator(tclab: Any, noise: random.Random) -> Any:
+    """Return the package's simulator, with its noise from our generator, not the global one."""
+    lab = tclab.TCLabModel(synced=False)
+    lab.measurement = lambda T: lab.quantize(T + noise.normalvariate(0, 0.043))
+    lab.tlast = 0.0  # it starts from the wall clock otherwise
+    return lab
+
+
+def _board(tclab: Any, port: str) -> Any:
+    """Open this very port. The package takes the first whose name contains it: COM10 for COM1."""
+    names = [entry[0] for entry in tclab.tclab.list_ports.comports()]
+    found = [port] if port in names else [name for name in names if name.endswith(port)]
+    if port and len(found) != 1:
+        raise ValueError(f"port is {port!r}; give one of the serial ports {names}")
+
+    class Board(tclab.TCLab):
+        def connect(self, baud: int) -> None:
+            self.port: str = found[0] if port else self.port
+            super().connect(baud)
+
+    return Board(found[0] if port else "")
