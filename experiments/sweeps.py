@@ -3,33 +3,30 @@
 import hashlib
 import itertools
 import json
+import math
 import os
-from collections.abc import Generator, Mapping, Sequence
-from concurrent.futures import BrokenExecutor, as_completed
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-import pcac
 from pcac import checks
 from pcac.files import PathLike
 
 from ._figures import finish, literal, mean_interval, new_figure
 from ._output import claim, markdown_table, plain, write_csv, write_json
+from ._workers import Row, on_dask, on_processes, release
 from .loop import Progress
-from .runner import run
-from .scenario.loading import MistypedKey, load_scenario
+from .scenario.loading import MistypedKey, load_scenario, named_files
 from .scenario.schema import Scenario
 
 __all__ = ["Sweep", "sweep"]
 
-Row = dict[str, Any]
+_MOST_RUNS = 100_000
 _FORMAT_VERSION = 1
-_METRICS = ("rms", "final_rms", "attenuation_db", "share_at_limit", "solver_failures")
 _SHOWN = {
     "rms": "RMS error, second half (output units)",
     "attenuation_db": "attenuation (dB)",
@@ -119,16 +116,16 @@ def sweep(
     vary : mapping
         The values to try, by dotted key.
     seeds : int
-        How many seeds, counting from the scenario's.
+        How many seeds, counting from the scenario's. A sweep has at most 100,000 runs.
     out : path, optional
         A folder for the table and the figure. Each run is noted there as it ends, so the same
         call resumes an interrupted sweep.
     force : bool
-        Whether another sweep's table in `out` may be replaced.
+        Whether to run everything again, and replace another sweep's table in `out`.
     workers : int, optional
         Local processes; by default one per processor.
     scheduler : str, optional
-        The address of a Dask scheduler, whose workers have pcac and see the scenario's files.
+        A Dask scheduler's address. Its workers must have the same pcac, and see the files.
     progress : callable, optional
         Called with the runs done and their total.
     """
@@ -137,29 +134,32 @@ def sweep(
         if key == "seed" or isinstance(values, str) or not len(values):
             raise ValueError(f"{key} is varied over {values!r}; give a list, and seeds separately")
     seed_range = range(base.seed, base.seed + checks.integer("seeds", seeds))
+    if (count := seeds * math.prod(map(len, vary.values()))) > _MOST_RUNS:
+        raise ValueError(
+            f"seeds is {seeds}, which makes {count:,} runs, above the limit of {_MOST_RUNS:,}; "
+            "give fewer seeds or values"
+        )
     workers = checks.integer("workers", (os.cpu_count() or 1) if workers is None else workers)
     grid = itertools.product(*vary.values(), seed_range)
     settings = [dict(zip([*vary, "seed"], values, strict=True)) for values in grid]
-    for setting in settings[::seeds]:
-        try:
-            load_scenario(base, setting)
-        except MistypedKey:
-            raise
-        except ValueError:
-            continue  # a value that will not do becomes a failed row
+    versions = [_version(base, setting) for setting in settings[::seeds]]
     data = base.model_dump(exclude_none=True)
     notes = _open_notes(out, fingerprint(base, vary, seeds), force)
-    files = [None if notes is None else notes / f"{fingerprint(base, s)}.json" for s in settings]
-    rows = {i: json.loads(f.read_text("utf-8")) for i, f in enumerate(files) if f and f.exists()}
+    names = [f"{versions[i // seeds]}-{setting['seed']}.json" for i, setting in enumerate(settings)]
+    files = [None if notes is None else notes / name for name in names]
+    kept = {} if force else {i: file for i, file in enumerate(files) if file and file.exists()}
+    rows = {i: json.loads(file.read_text("utf-8")) for i, file in kept.items()}
     tasks = {i: (data, setting) for i, setting in enumerate(settings) if i not in rows}
-    runs = _on_processes(tasks, workers) if scheduler is None else _on_dask(tasks, scheduler)
+    runs = on_processes(tasks, workers) if scheduler is None else on_dask(tasks, scheduler)
     with closing(runs):
         for index, row in runs:
             if row["outcome"] == "interrupted":
                 raise KeyboardInterrupt
             rows[index] = row
             if (file := files[index]) is not None:
-                write_json(file, row)
+                file.unlink(missing_ok=True)
+                if row["outcome"] != "error":  # its cause may be gone next time
+                    write_json(file, row)
             if progress is not None:
                 progress(len(rows), len(settings))
     result = Sweep([plain(setting) | rows[i] for i, setting in enumerate(settings)], list(vary))
@@ -171,14 +171,28 @@ def sweep(
     return result
 
 
+def _version(base: Scenario, setting: Row) -> str:
+    """Return a name for all that a setting's rows depend on."""
+    try:
+        return fingerprint(load_scenario(base, setting))
+    except MistypedKey:
+        raise
+    except (ValueError, OSError):
+        return "unusable"  # a value that will not do becomes a failed row, which is not kept
+
+
 def fingerprint(scenario: Scenario, *more: Any) -> str:
     """Return a short name for a scenario, the files that it reads, and anything more."""
-    digest = hashlib.sha256(
-        json.dumps([scenario.model_dump(), more, pcac.__version__], default=str).encode()
-    )
-    for file in (scenario.plant.get("file"), (scenario.identifier or {}).get("model")):
-        if file is not None and Path(file).is_file():
-            digest.update(Path(file).read_bytes())
+    data = scenario.model_dump()
+    digest = hashlib.sha256(json.dumps([data, more, release()], default=str).encode())
+    for table, key in named_files(data):
+        path = Path(table[key])
+        beside = (
+            sorted(path.parent.glob("*.py")) if path.suffix == ".py" else []
+        )  # it may import them
+        for file in filter(Path.is_file, (path, path / "result.pcac", *beside)):
+            with file.open("rb") as content:
+                digest.update(hashlib.file_digest(content, "sha256").digest())
     return digest.hexdigest()[:12]
 
 
@@ -191,61 +205,3 @@ def _open_notes(out: PathLike | None, study: str, force: bool) -> Path | None:
     notes.mkdir(exist_ok=True)
     write_json(stamp, content)
     return notes
-
-
-def _failure(error: BaseException) -> Row:
-    blank = dict.fromkeys((*_METRICS, "step_time_us"))
-    return {"outcome": "error", "message": f"{type(error).__name__}: {error}", **blank}
-
-
-def _run_one(data: Row, setting: Row) -> Row:
-    try:
-        with threadpool_limits(1):  # the same sums wherever it runs
-            summary = run(data, setting).summary
-    except Exception as error:
-        return _failure(error)
-    row = {key: summary[key] for key in ("outcome", "message", *_METRICS)}
-    return row | {"step_time_us": summary["step_time_us"]["median"]}
-
-
-def _on_processes(
-    tasks: dict[int, tuple[Row, Row]], workers: int
-) -> Generator[tuple[int, Row], None, None]:
-    from joblib.externals.loky import ProcessPoolExecutor
-
-    left = dict(tasks)
-    if left:
-        pcac.PCAC(pcac.Identifier(1, 1, 1), pcac.MPC(2))  # compile once, not in every worker
-    while left:
-        pool = ProcessPoolExecutor(min(workers, len(left)))
-        try:
-            futures = {pool.submit(_run_one, *task): index for index, task in left.items()}
-            for future in as_completed(futures):
-                row = future.result()
-                del left[futures[future]]
-                yield futures[future], row
-        except BrokenExecutor:
-            # A run killed its process. One at a time, in order, shows which.
-            if workers == 1:
-                index = min(left)
-                del left[index]
-                yield index, _failure(RuntimeError("the run's process died"))
-            workers = 1
-        finally:
-            pool.shutdown(kill_workers=True)
-
-
-def _on_dask(
-    tasks: dict[int, tuple[Row, Row]], address: str
-) -> Generator[tuple[int, Row], None, None]:
-    try:
-        import distributed
-    except ImportError as error:
-        raise ImportError('a scheduler needs Dask: pip install "dask[distributed]"') from error
-    with distributed.Client(address, timeout=10, set_as_default=False) as client:
-        futures = {client.submit(_run_one, *task, pure=False): i for i, task in tasks.items()}
-        for future in distributed.as_completed(futures, loop=client.loop):
-            try:
-                yield futures[future], future.result()
-            except distributed.KilledWorker:
-                yield futures[future], _failure(RuntimeError("the run's process died"))
