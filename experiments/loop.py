@@ -1,7 +1,9 @@
 """The closed loop, and what it records."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -11,11 +13,12 @@ from pcac import checks
 
 from ._types import Array
 from .faults import Fault, with_faults
-from .realtime import Pacer, interruptible
+from .realtime import Pacer, interruptible, repeating
 
 _MOST_MISSING = 100  # measurements in a row, after which the plant counts as lost
 _LONGEST_PREVIEW = 4096
 Progress = Callable[[int, int], None]
+Watcher = Callable[[dict[str, Array], int], None]  # of the series, and the rows that are done
 
 
 @dataclass
@@ -98,6 +101,9 @@ class _Loop:
             raise _Diverged(f"an output passed {schedule.diverged_above:g}")
         return y
 
+    def show(self, watcher: Watcher) -> None:
+        watcher(self.series, self.done)
+
     def note_limits(self, controller: pcac.PCAC, first: int) -> None:
         limits = controller.mpc.limits.interval("u", self.plant.n_inputs)
         self.series["u_min"][first:], self.series["u_max"][first:] = limits
@@ -147,8 +153,9 @@ def record(
     schedule: Schedule,
     *,
     pacer: Pacer | None = None,
-    safe_input: Array | None = None,
+    safe_input: Callable[[], Array] | None = None,
     progress: Progress | None = None,
+    watchers: Sequence[Watcher] = (),
 ) -> Recording:
     """Run a controller, or a constant input, and keep what was recorded however the run ends."""
     loop, steps, doing = _Loop(plant, schedule), len(schedule.reference), "the plant"
@@ -156,8 +163,10 @@ def record(
     u = controller.u if isinstance(controller, pcac.PCAC) else controller
     if isinstance(controller, pcac.PCAC):
         loop.note_limits(controller, 0)
-    with interruptible() as interruption:
+    with interruptible() as interruption, ExitStack() as threads:
         try:
+            for watcher in watchers:
+                threads.enter_context(repeating(partial(loop.show, watcher)))
             for k in range(steps):
                 if pacer is not None:
                     pacer.wait()
@@ -186,7 +195,7 @@ def record(
         finally:
             interruption.armed = False
             if safe_input is not None:
-                _apply_safe_input(plant, safe_input, recording)
+                _apply_safe_input(plant, safe_input(), recording)
     recording.series = {name: values[: loop.done] for name, values in loop.series.items()}
     recording.realtime = None if pacer is None else pacer.report()
     return recording

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 _SPIN = 2e-4  # sleep wakes late, so the last moment is spent polling
-_STOPPING = [
-    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
-]
+_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK")
+_STOPPING = [getattr(signal, name) for name in _SIGNALS if hasattr(signal, name)]
+_WATCHING = 0.25  # seconds between looks
 
 
 class Pacer:
@@ -68,7 +68,7 @@ class Interruption:
 
 @contextmanager
 def interruptible() -> Iterator[Interruption]:
-    """Catch Ctrl-C, SIGTERM and SIGHUP. Only the main thread can."""
+    """Catch Ctrl-C and the other requests to stop. Only the main thread can."""
     interruption = Interruption()
     numbers = _STOPPING if threading.current_thread() is threading.main_thread() else []
     # A hang-up that is ignored, as under nohup, stays ignored.
@@ -79,3 +79,22 @@ def interruptible() -> Iterator[Interruption]:
     finally:
         for number, handler in earlier.items():
             signal.signal(number, handler)
+
+
+@contextmanager
+def repeating(task: Callable[[], None]) -> Iterator[None]:
+    """Run a task a few times a second, and at the end, on a thread of its own."""
+    done = threading.Event()
+
+    def repeat() -> None:
+        while not done.wait(_WATCHING):
+            task()
+        task()
+
+    thread = threading.Thread(target=repeat, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join(10 * _WATCHING)

@@ -1,6 +1,6 @@
 """The result of a run, and its files."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +9,25 @@ import numpy as np
 from pcac import checks
 from pcac.files import PathLike, atomic, read_archive, write_archive
 
-from ._output import claim, write_csv, write_json, write_text
+from . import journal
+from ._output import claim, environment, write_csv, write_json, write_text
 from ._types import Array
+from .loop import Recording
 from .plots import plot_run
-from .summary import describe
+from .summary import describe, summarize
 
 __all__ = ["Result"]
 
 _FORMAT_VERSION = 1
 OUTCOMES = ("completed", "interrupted", "diverged", "error")
-FILES = ("result.pcac", "summary.json", "timeseries.csv", "figure.png", "scenario.toml")
+FILES: tuple[str, ...] = (
+    "result.pcac",
+    "summary.json",
+    "timeseries.csv",
+    "figure.png",
+    "scenario.toml",
+)
+FILES += journal.FILES
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,18 +87,40 @@ class Result:
     def save(self, folder: PathLike, force: bool = False) -> None:
         """Write the result, summary, time series, figure and scenario; `force` replaces them."""
         folder = claim(folder, FILES, force)
-        write_archive(folder / "result.pcac", "result", _FORMAT_VERSION, asdict(self))
-        write_json(folder / "summary.json", self.summary)
-        if self.scenario is None:
+        writers = [
+            lambda: self._store(folder),
+            lambda: write_json(folder / "summary.json", self.summary),
+            lambda: self.export(folder / "timeseries.csv", force=True),
+            lambda: self.plot(folder / "figure.png"),
+        ]
+        if (text := self.scenario) is None:
             (folder / "scenario.toml").unlink(missing_ok=True)  # it would be another run's
         else:
-            write_text(folder / "scenario.toml", self.scenario)
-        self.export(folder / "timeseries.csv", force=True)
-        self.plot(folder / "figure.png")
+            writers.insert(1, lambda: write_text(folder / "scenario.toml", text))
+        locked = []
+        for write in writers:
+            try:
+                write()
+            except PermissionError as error:  # one open file must not cost the others
+                locked.append(str(error))
+        if locked:
+            raise PermissionError("; ".join(locked))
+
+    def _store(self, folder: Path) -> None:
+        write_archive(folder / "result.pcac", "result", _FORMAT_VERSION, asdict(self))
+        journal.discard(folder)
 
     @classmethod
     def load(cls, path: PathLike) -> "Result":
-        """Read a result from its folder, or from its ``result.pcac``."""
+        """Read a result from its folder, or from its ``result.pcac``.
+
+        The folder of a real-time run that was killed, or is still going, gives its rows so far.
+        """
+        if Path(path, journal.FILES[0]).is_file():
+            with journal.read(Path(path)) as parts:
+                result = make_result(*parts)
+                _check(result)
+            return result
         file = Path(path, "result.pcac") if Path(path).is_dir() else path
         with read_archive(file, "result", _FORMAT_VERSION) as state:
             result = cls(**state)
@@ -125,6 +156,22 @@ class Result:
                 header += named.get(name) or [f"{name}{j + 1}" for j in range(values.shape[1])]
                 columns += list(values.T)
         write_csv(path, header, zip(*(column.tolist() for column in columns), strict=True))
+
+
+def _as_text(values: Array) -> Array:
+    return values.astype(f"U{np.char.str_len(values).max(initial=1)}")
+
+
+def make_result(
+    recording: Recording,
+    description: dict[str, Any],
+    goal: dict[str, float] | None,
+    scenario: str | None,
+) -> Result:
+    """Sum up a recording."""
+    series = {k: _as_text(v) if v.dtype.kind == "S" else v for k, v in recording.series.items()}
+    summary = summarize(replace(recording, series=series), description, goal)
+    return Result(series, summary | {"environment": environment()}, description, scenario)
 
 
 def _check(result: Result) -> None:

@@ -1,9 +1,10 @@
 """One run from start to result: of a scenario, or of a plant and a controller of your own."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,16 @@ import plants
 from pcac import checks
 from pcac.files import PathLike
 
-from ._output import claim, environment
+from ._output import claim
 from ._types import Array
+from .journal import Journal
+from .live import status_line
 from .loop import Progress, Recording, Schedule, record, tracked
 from .realtime import Pacer
-from .result import FILES, Result
+from .result import FILES, Result, make_result
 from .scenario.building import build_controller, build_plant, build_schedule, delayed
 from .scenario.loading import load_scenario, resolved_toml
 from .scenario.schema import Scenario
-from .summary import summarize
 
 __all__ = ["run", "simulate"]
 
@@ -51,7 +53,7 @@ def run(
         Whether an earlier result in `out` may be replaced.
     realtime : bool
         Whether to pace the loop by the plant's `dt`. No baseline is run, and the scenario's
-        `safe_input` is applied at the end.
+        `safe_input` is applied at the end. Rows go to `out` as they come, and to a terminal.
     progress : callable, optional
         Called with the steps done and their total.
     """
@@ -59,26 +61,28 @@ def run(
     if "port" in scenario.plant and not realtime:
         raise ValueError("plant.port names a real board; run it with --realtime (realtime=True)")
     text = resolved_toml(scenario)
+    goal = None if scenario.goal is None else scenario.goal.model_dump(exclude_none=True)
     if out is not None:
         claim(out, FILES, force, create=False)
     with _built(scenario) as (bare, plant, controller, schedule):
         description = _describe(bare, controller, scenario.plant)
+        description |= {"name": scenario.name, "seed": scenario.seed}
         safe = _safe_input(scenario.safe_input, controller, realtime)
         if out is not None:
             claim(out, FILES, force)
         pacer = Pacer(plant.dt) if realtime else None
-        recording = record(
-            plant, controller, schedule, pacer=pacer, safe_input=safe, progress=progress
-        )
+        watchers = status_line(len(schedule.reference)) if realtime else []
+        if realtime and out is not None:
+            watchers.append(Journal(Path(out), description, goal, text))
+        options: dict[str, Any] = {"pacer": pacer, "progress": progress, "watchers": watchers}
+        recording = record(plant, controller, schedule, safe_input=safe, **options)
         description |= _learnt(controller)
     # A class of the user's own may be a rig, which must not be driven a second time unasked.
     baseline = scenario.baseline or ("none" if scenario.plant["type"] == "python" else "open-loop")
     if baseline != "none" and not realtime and recording.outcome == "completed":
         _add_baseline(scenario, baseline, recording)
         description["baseline"] = baseline
-    description |= {"name": scenario.name, "seed": scenario.seed}
-    goal = None if scenario.goal is None else scenario.goal.model_dump(exclude_none=True)
-    result = _result(recording, description, goal, text)
+    result = make_result(recording, description, goal, text)
     if out is not None:
         result.save(out, force=True)
     return result
@@ -123,10 +127,18 @@ def simulate(
         Pacer(plant.dt) if realtime else None,
         _safe_input(safe_input, controller, realtime),
     )
-    recording = record(plant, controller, schedule, pacer=pacer, safe_input=safe, progress=progress)
-    return _result(
+    watchers = status_line(steps) if realtime else []
+    options: dict[str, Any] = {"pacer": pacer, "progress": progress, "watchers": watchers}
+    recording = record(plant, controller, schedule, safe_input=safe, **options)
+    return make_result(
         recording, description | _learnt(controller) | {"name": type(plant).__name__}, None, None
     )
+
+
+def controller_of(scenario: Scenario) -> pcac.PCAC:
+    """Return a scenario's controller, before its first step."""
+    with _built(scenario) as (_, _, controller, _):
+        return controller
 
 
 @contextmanager
@@ -161,11 +173,24 @@ def _add_baseline(scenario: Scenario, kind: str, recording: Recording) -> None:
         recording.outcome = other.outcome
 
 
-def _safe_input(given: Any, controller: pcac.PCAC, realtime: bool) -> Array | None:
-    m = len(controller.u)
-    if given is not None:
-        return checks.per_channel("safe_input", checks.finite("safe_input", given), m)
-    return np.clip(np.zeros(m), *controller.mpc.limits.interval("u", m)) if realtime else None
+def _safe_input(given: Any, controller: pcac.PCAC, realtime: bool) -> Callable[[], Array] | None:
+    """Return what gives the safe input. The default waits to see the limits at the end."""
+    if given is None:
+        return partial(_nearest_zero, controller) if realtime else None
+    return checks.per_channel(
+        "safe_input", checks.finite("safe_input", given), len(controller.u)
+    ).copy
+
+
+def _nearest_zero(controller: pcac.PCAC) -> Array:
+    """Return the input that the limits in force allow, as a plan with no other aim would."""
+    limits, m = controller.mpc.limits, len(controller.u)
+    low, high = limits.interval("u", m)
+    if limits.A_u is None and not np.any(limits.u_step):
+        return np.clip(np.zeros(m), low, high)
+    hard = pcac.Limits(low, high, u_step=limits.u_step, A_u=limits.A_u, b_u=limits.b_u)
+    nothing = pcac.ARMAModel(np.zeros((1, 1, 1)), np.zeros((2, 1, m)))
+    return pcac.MPC(1, pcac.Cost(R=1e-12, R_u=1), hard).solve(nothing, [[0]], [controller.u]).u[0]
 
 
 def _describe(plant: Any, controller: pcac.PCAC, table: Mapping[str, Any]) -> dict[str, Any]:
@@ -198,18 +223,3 @@ def _learnt(controller: pcac.PCAC) -> dict[str, Any]:
         return {}
     parts = {"value": tuning.response, "deviation": tuning.response_deviation}
     return {"response": parts | {"stride": tuning.stride}}
-
-
-def _as_text(values: Array) -> Array:
-    return values.astype(f"U{np.char.str_len(values).max(initial=1)}")
-
-
-def _result(
-    recording: Recording,
-    description: dict[str, Any],
-    goal: dict[str, float] | None,
-    text: str | None,
-) -> Result:
-    series = {k: _as_text(v) if v.dtype.kind == "S" else v for k, v in recording.series.items()}
-    summary = summarize(replace(recording, series=series), description, goal)
-    return Result(series, summary | {"environment": environment()}, description, text)

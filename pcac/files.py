@@ -7,6 +7,7 @@ name, its version and a tree of plain values in which ``{"$array": name}`` stand
 import json
 import math
 import os
+import stat
 import uuid
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
@@ -25,18 +26,38 @@ PathLike = str | os.PathLike[str]
 State = dict[str, Any]
 
 
+def _replace(temporary: Path, target: Path) -> None:
+    try:
+        os.replace(temporary, target)
+    except PermissionError as error:
+        kept = temporary.rename(target.with_stem(f"{target.stem}-{temporary.stem[1:7]}"))
+        raise PermissionError(
+            f"{target} cannot be replaced; it may be open in another program. The new content is "
+            f"in {kept.name}: close the old file, and rename that one"
+        ) from error
+
+
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary path that replaces `path` only if the block succeeds."""
+    """Yield a temporary path that replaces `path` only if the block succeeds.
+
+    A file keeps its permissions. If it cannot be replaced, as when it is open in another program
+    on Windows, the new content is kept beside it and `PermissionError` says where.
+    """
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {str(path)!r}: create its folder first")
     temporary = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
     try:
+        mode = stat.S_IMODE(target.stat().st_mode) if target.is_file() else None
+        if mode is not None:
+            temporary.touch(0o600)  # private until it has the old file's permissions
         yield temporary
         with temporary.open("r+b") as file:
             os.fsync(file.fileno())
-        os.replace(temporary, target)
+        if mode is not None:
+            temporary.chmod(mode)
+        _replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
 

@@ -1,5 +1,8 @@
 """OSQP, an operator-splitting solver, with one workspace for all steps."""
 
+import ctypes
+import signal
+from functools import cache
 from time import perf_counter
 from typing import Any
 
@@ -12,6 +15,7 @@ from .._core.planning.qp import FAILED, ITERATION_LIMIT, OPTIMAL, TIME_LIMIT
 from .._jit import Array
 from ._dense import DenseSolver, QuadraticProgram
 
+_library = cache(ctypes.CDLL)
 _STATUS = {
     "solved": OPTIMAL,
     "solved inaccurate": ITERATION_LIMIT,
@@ -20,6 +24,24 @@ _STATUS = {
 }
 # The hard limits are always feasible and the cost is bounded: never conclude otherwise.
 _SETTINGS = {"eps_abs": 1e-8, "eps_rel": 1e-8, "eps_prim_inf": 1e-15, "eps_dual_inf": 1e-15}
+
+
+def _saw_ctrl_c(workspace: Any) -> bool:
+    """Read OSQP's own flag, where it is exported: a late signal does not reach the status."""
+    try:
+        return bool(_library(workspace.ext.__file__).osqp_is_interrupted())
+    except (AttributeError, OSError):
+        return False
+
+
+def _solve(workspace: Any) -> Any:
+    """Solve. OSQP takes over SIGINT meanwhile, so hand any on to the program's own handler."""
+    while True:
+        result = workspace.solve(raise_error=False)
+        if result.info.status == "interrupted" or _saw_ctrl_c(workspace):
+            signal.raise_signal(signal.SIGINT)
+        if result.info.status != "interrupted":
+            return result
 
 
 class OSQP(DenseSolver):
@@ -64,7 +86,7 @@ class OSQP(DenseSolver):
                 self._workspace.update_settings(
                     time_limit=max(planner.budget.deadline - perf_counter(), 1e-9)
                 )
-            result = self._workspace.solve(raise_error=False)
+            result = _solve(self._workspace)
         except osqp.OSQPException:
             self._workspace = None
             return FAILED, np.zeros_like(problem.f)
@@ -72,6 +94,8 @@ class OSQP(DenseSolver):
             result.info.iter,
             _STATUS.get(result.info.status, FAILED),
         )
+        if status == ITERATION_LIMIT and perf_counter() > planner.budget.deadline:
+            status = TIME_LIMIT  # "solved inaccurate" does not say which limit it met
         if status == ITERATION_LIMIT and not planner.budget.max_iterations:
             status = FAILED
         if status == FAILED:

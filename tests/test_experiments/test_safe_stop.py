@@ -1,0 +1,167 @@
+"""A rig stops safely and loses nothing; a resumed sweep stays true."""
+
+import io
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import osqp
+import pytest
+from numpy.testing import assert_array_equal
+
+import experiments
+import pcac
+from experiments import _workers
+
+posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and permissions")
+RIG = """
+class Rig:
+    n_inputs = n_outputs = 1
+    dt, y = 0.002, 0.0
+
+    def step(self, u):
+        open("last", "w").write(str(u[0]))
+        y, self.y = self.y, 0.9 * self.y + {} * u[0]
+        return [y]
+"""
+
+
+@pytest.fixture
+def scenario():
+    Path("rig.py").write_text(RIG.format(0.1))
+    return {
+        "steps": 60,
+        "plant": {"type": "python", "file": str(Path("rig.py").resolve()), "name": "Rig"},
+        "identifier": {"order": 1},
+        "mpc": {"horizon": 5},
+        "limits": {"u_min": 0, "u_max": 10},
+        "references": [{"value": 5}],
+    }
+
+
+@posix
+def test_sigquit_gives_the_safe_input_within_the_limits_then_in_force(scenario):
+    def quit_later(done, total):
+        if done == 40:
+            signal.raise_signal(signal.SIGQUIT)
+
+    scenario["events"] = [{"at": 30, "limits": {"u_min": 2}}]
+    result = experiments.run(scenario, realtime=True, progress=quit_later, out="out")
+    assert "SIGQUIT" in result.summary["message"] and Path("last").read_text() == "2.0"
+    assert len(experiments.Result.load("out").y) == 40 and not list(Path("out").glob("journal*"))
+
+
+def test_the_default_safe_input_keeps_coupled_limits(scenario):
+    experiments.run(scenario, {"limits.A_u": [[-1]], "limits.b_u": [-3]}, realtime=True)
+    assert float(Path("last").read_text()) == pytest.approx(3)
+
+
+@pytest.mark.parametrize("status", ["interrupted", "solved inaccurate"])
+def test_what_osqp_says_is_heard(status, monkeypatch):
+    def solve(self, real=osqp.OSQP.solve, **options):
+        result = real(self, **options)
+        result.info.status = status
+        return result
+
+    monkeypatch.setattr(osqp.OSQP, "solve", solve)
+    mpc = pcac.MPC(5, limits=pcac.Limits(-1, 1), solver="osqp", time_limit=1e-9)
+    problem = pcac.ARMAModel([-0.8], [0, 0.5]), [[0]], [[0]], 9
+    if status == "interrupted":
+        with pytest.raises(KeyboardInterrupt):
+            mpc.solve(*problem)
+    else:
+        assert mpc.solve(*problem).status == "time_limit"
+
+
+def test_a_killed_run_keeps_its_rows(scenario):
+    endless = scenario | {"steps": 10**5}
+    code = f"import experiments; experiments.run({endless}, realtime=True, out='out')"
+    rows = Path("out/journal.rows")
+    with subprocess.Popen([sys.executable, "-c", code]) as child:
+        while child.poll() is None and not (rows.exists() and rows.stat().st_size > 20_000):
+            time.sleep(0.05)
+        child.kill()
+    rows.write_bytes(rows.read_bytes() + b"half a row")
+    result = experiments.Result.load("out")
+    assert result.outcome == "interrupted" and len(result.y) > 60
+    assert_array_equal(result.u[:60], experiments.run(scenario).u)
+    with pytest.raises(FileExistsError):
+        experiments.run(scenario, out="out")
+
+
+def test_a_journal_of_format_1_opens():
+    result = experiments.Result.load(Path(__file__).parents[1] / "fixtures" / "journal-1")
+    assert result.outcome == "interrupted" and np.isfinite(result.y).all() and len(result.y) > 5
+
+
+def test_a_terminal_shows_the_run(scenario, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", terminal := io.StringIO())
+    terminal.isatty = lambda: True
+    result = experiments.run(scenario, realtime=True)
+    assert f"60/60 | y {result.y[-1, 0]:.4g} | r 5 | u {result.u[-1, 0]:.4g}" in terminal.getvalue()
+
+
+@posix
+def test_saving_keeps_a_private_file_private():
+    Path("model").touch(0o600)
+    pcac.ARMAModel([0.5], [0, 1]).save("model")
+    assert Path("model").stat().st_mode & 0o777 == 0o600
+
+
+def test_a_file_that_is_open_elsewhere_costs_nothing(scenario, monkeypatch):
+    def replace(source, target, real=os.replace):
+        if Path(target).name == "timeseries.csv":
+            raise PermissionError(13, "Access is denied")
+        real(source, target)
+
+    result = experiments.run(scenario)
+    monkeypatch.setattr(os, "replace", replace)
+    with pytest.raises(PermissionError, match="open in another program"):
+        result.save("out")
+    assert len(list(Path("out").glob("timeseries-*.csv"))) == 1 and Path("out/figure.png").exists()
+
+
+def test_a_sweep_follows_the_files_that_it_varies(scenario):
+    def row():
+        vary = {"plant.file": [str(Path("other/rig.py").resolve())]}
+        return experiments.sweep(scenario, vary, out="out", workers=1).rows[0]
+
+    assert row()["outcome"] == "error"
+    Path("other").mkdir()
+    Path("other/rig.py").write_text(RIG.format(0.1))
+    first = row()
+    assert first["outcome"] == "completed" and row() == first
+    Path("other/rig.py").write_text(RIG.format(0.0001))
+    assert row()["rms"] > first["rms"]
+    with pytest.raises(ValueError, match="above the limit"):
+        experiments.sweep(scenario, {}, 10**9)
+
+
+def test_dask_threads_share_neither_crashes_nor_noise(scenario, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    Path("crash.py").write_text("import os\nos._exit(1)\n")
+    vary = {"plant.file": [str(Path(name).resolve()) for name in ("rig.py", "crash.py")]}
+    lab = experiments.load_scenario("heater-lab", {"baseline": "none", "steps": 100})
+    options = {
+        "host": "127.0.0.1",
+        "protocol": "tcp",
+        "dashboard_address": None,
+        "processes": False,
+    }
+    with distributed.LocalCluster(n_workers=0, threads_per_worker=2, **options) as cluster:
+        remote = {"scheduler": cluster.scheduler_address}
+        monkeypatch.setattr(_workers, "_PATIENCE", 0.1)
+        with pytest.warns(UserWarning, match="no workers"), pytest.raises(TimeoutError):
+            experiments.sweep(lab, {}, **remote)
+        cluster.scale(1)
+        cluster.wait_for_workers(1)
+        found = [row["rms"] for row in experiments.sweep(lab, {}, 4, **remote).rows]
+        rows = experiments.sweep(scenario, vary, **remote).rows
+    assert found == [experiments.run(lab, {"seed": seed}).summary["rms"] for seed in range(4)]
+    assert [row["outcome"] for row in rows] == ["completed", "error"]
+    with pytest.raises(ValueError, match="a worker has pcac"):
+        _workers.run_in_child("0.0.1", b"")
