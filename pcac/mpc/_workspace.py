@@ -15,7 +15,7 @@ from .._core.planning.budget import Budget
 from .._core.planning.condensed import GROUP, Condensed
 from .._core.planning.interior_point import Interior
 from .._core.planning.newton import BLOCK, Newton
-from .._core.planning.planner import Planner, Solver, plan
+from .._core.planning.planner import QUICK, Planner, Solver, plan
 from .._core.planning.prediction import Prediction
 from .._core.planning.qp import QP, RICCATI
 from .._core.planning.riccati import Riccati
@@ -117,6 +117,7 @@ def _make_interior(qp: QP) -> Interior | None:
         block=buffer(min(BLOCK, max(count, size)), width),
         hessian=buffer(width, width),
         normal=buffer(width, width),
+        damping=buffer(size),
         gradient=buffer(size),
         step=buffer(size),
     )
@@ -140,7 +141,10 @@ class Workspace:
         self.stand_ins: dict[str, Callable[..., Any]] = {}
         solver = None
         if settings.solver == "auto":
-            solver = Solver(search=_make_search(qp), interior=_make_interior(qp))
+            reached = (settings.work_limit or math.inf) > QUICK  # else it would never get its turn
+            solver = Solver(
+                search=_make_search(qp), interior=_make_interior(qp) if reached else None
+            )
         else:
             module = import_module(f"._{settings.solver}", __package__)
             self.stand_ins["solve"] = getattr(module, settings.solver.upper())()

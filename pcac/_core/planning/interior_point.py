@@ -11,7 +11,7 @@ from ..._jit import Integers, Struct, Vector, flat, kernel, stage, vectorized
 from ..linalg import axpy, clear, dot
 from ..model import Model
 from .budget import Budget, is_spent
-from .newton import Newton, begin, factor, keep_row, solve_step, take_step
+from .newton import Newton, begin, factor, is_undamped, keep_row, solve_step, take_step
 from .qp import FAILED, OPTIMAL, QP, RICCATI, expand, pass_work, slope
 from .working_set import WorkingSet
 
@@ -69,10 +69,10 @@ def _start(qp: QP, work: Interior) -> None:
     """Give every constraint the same product of gap and multiplier: its share of the cost."""
     cost = dot(qp.w, qp.w, len(qp.w))
     for i in range(work.count):
-        if work.room[i] < 0 and qp.form == RICCATI:  # the cost of meeting this limit alone
+        if work.room[i] < 0 and (qp.form == RICCATI or work.compliance[i] == 0):
             row = work.newton.rows[work.row[i]]
             cost += work.room[i] ** 2 / (dot(row, row, len(row)) + work.compliance[i])
-        elif work.room[i] < 0 and work.compliance[i] > 0:
+        elif work.room[i] < 0:
             cost += work.room[i] ** 2 / work.compliance[i]
     product = _FIRST_PRODUCT * cost / work.count
     for i in range(work.count):
@@ -159,7 +159,7 @@ def _has_arrived(qp: QP, work: Interior, spans: Vector) -> bool:
         tolerance = _EVERY_CELL * (work.span[i] + abs(work.room[i]))
         if not (abs(work.change[i]) < tolerance and beyond < tolerance):
             return False
-    return True
+    return first or is_undamped(qp, work.newton, spans)
 
 
 @kernel

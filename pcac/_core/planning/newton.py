@@ -11,6 +11,7 @@ from ..linalg import assign, axpy, clear, dot, scale
 from .qp import QP, RICCATI
 
 BLOCK = 32  # long rows that are added at a time
+_HELD_BACK = 1e-6  # of a variable's size
 _SHORT = 8  # entries
 _ROUNDING = 2e-15  # without it, a stiff row can leave the sum indefinite
 
@@ -25,6 +26,7 @@ class Newton(Struct):
     block: Matrix  # (BLOCK, W) scratch
     hessian: Matrix  # (W, W) upper triangle
     normal: Matrix  # (W, W) upper triangle: H + A' D A, then its factor
+    damping: Vector  # (N,) what was added to its diagonal
     gradient: Vector  # (N,) of the cost
     step: Vector  # (N,)
     count: int = 0
@@ -106,7 +108,8 @@ def factor(newton: Newton) -> bool:
             _add_squares(normal, newton.block[:held], widest)
             held = widest = 0
     for i in range(size):
-        normal[i, i] *= 1.0 + _ROUNDING
+        newton.damping[i] = _ROUNDING * normal[i, i]
+        normal[i, i] += newton.damping[i]
     return _cholesky(normal, size)
 
 
@@ -127,6 +130,19 @@ def solve_step(newton: Newton) -> None:
     for k in range(newton.count):
         start = newton.start[k]
         newton.per_row[k] = dot(newton.rows[k][start:], step[start:], newton.end[k] - start)
+
+
+@kernel
+def is_undamped(qp: QP, newton: Newton, spans: Vector) -> bool:
+    """Tell whether the step is small of itself, and not held back by the damping."""
+    whole = math.sqrt(dot(qp.w, qp.w, len(qp.w)))
+    for i in range(len(qp.w)):
+        force, size = abs(newton.damping[i] * newton.step[i]), whole
+        if i < factored(qp):
+            size = spans[i % len(qp.anchor)] * qp.condensed.matrix[i, i] ** 2
+        if force > _HELD_BACK * size:
+            return False
+    return True
 
 
 @stage

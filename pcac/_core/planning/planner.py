@@ -24,7 +24,7 @@ from .qp import (
 
 _ABSURD = 1e60  # no plant takes it, and the identifier could not square it
 _AS_STATED, _WITH_RIDGE, _SOFTER, _ATTEMPTS = 0, 1, 2, 5
-_QUICK = 1.4e6  # the least work that the active set is allowed: what a warm start needs
+QUICK = 1.4e6  # the least work that the active set is allowed: what a warm start needs
 _TYPICAL = 12  # iterations of the interior-point method
 
 
@@ -63,7 +63,8 @@ def _move_on(planner: Planner, previous: Vector) -> None:
     """Move the last plan one stage on, within today's limits. Without one, hold the input."""
     if planner.moved_on:
         return
-    inputs, (horizon, m) = planner.inputs, planner.inputs.shape
+    inputs = planner.inputs
+    horizon, m = inputs.shape
     for t in range(horizon):
         later = inputs[min(t + 1, horizon - 1)] if planner.has_plan else previous
         assign(planner.trial[t], 1.0, later, m)
@@ -93,7 +94,7 @@ def _solve_compiled(planner: Planner, solver: Solver, model: Model) -> int:
         return search_active_set(qp, model, search, budget, math.inf)
     size, cells = len(qp.w), len(interior.cell)
     dense_rows = (qp.form == RICCATI) * cells * (pass_work(qp, model) + _TYPICAL * size**2 / 8)
-    allowance = max(_QUICK, 1.0 * size**3)
+    allowance = max(QUICK, 1.0 * size**3)
     affordable = dense_rows == 0 or dense_rows + 2 * allowance < budget.work_limit - budget.work
     status = search_active_set(qp, model, search, budget, allowance + affordable * dense_rows / 2)
     if status != FAILED or not affordable:
