@@ -65,6 +65,8 @@ def suits_better(new: Candidate, old: Candidate, order: int, proven: bool) -> bo
     ours, theirs = new.response, old.response
     if new.level > old.level and ours.known > 0 and not ours.doubt < _USELESS:
         return False
+    if proven and new.level < old.level and theirs.time << (old.level - new.level) > order:
+        return False  # whatever it has found, it is not the response that has been relied on
     if _averages_away(new if new.level > old.level else old, old if new.level > old.level else new):
         return new.level < old.level
     if ours.known != theirs.known:
