@@ -15,6 +15,7 @@ from .search import Simulator, fit_simulator
 from .validation import longest_run, one_step_errors, rms, simulate
 
 _AS_GOOD = 1.02  # least squares is preferred if its error is within this factor
+_AT_REST = 1.15  # held-out rows at rest tell two models apart only by more than this factor
 _EXACT = 1e-5  # of an output's spread
 _WHITE = 0.98  # a simulation that beats the best prediction leaves only sensor noise
 STAGES = 4
@@ -63,9 +64,11 @@ def _simulates_better(log: Log, found: Simulator, plain: Choice) -> bool:
         ours = rms(simulate(log, found.trained, rows, smoothed=True) - log.y[rows])
         theirs = rms(np.nan_to_num(simulate(log, plain.trained, rows) - log.y[rows], nan=np.inf))
         with np.errstate(all="ignore"):
-            ratios.append(np.exp(np.mean(np.log(ours / theirs))))
+            ratios.append(ours / theirs)
     unseen, seen = ratios
-    return bool(unseen * _AS_GOOD < 1 or (unseen < 1.15 and unseen * seen < 0.8))
+    if not np.nan_to_num(np.diff(log.u[plain.split :], axis=0)).any():
+        return bool(unseen.max() < _AT_REST and (unseen * seen).mean() * _AS_GOOD < 1)
+    return bool(unseen.max() < _AS_GOOD and unseen.mean() * _AS_GOOD < 1)
 
 
 def _is_inverse(log: Log, plain: Choice, offset: bool) -> bool:
