@@ -141,6 +141,14 @@ class Struct:
                 if isinstance(part, Struct):
                     yield from part.parts()
 
+    def size_in_bytes(self) -> int:
+        """Return the memory of this struct and all that it holds, as generated C needs it."""
+        parts = {id(part): part for part in self.parts()}.values()
+        held = [getattr(part, name) for part in parts for name in part.fields]
+        arrays = {a.ctypes.data: max(a.size, 1) for a in held if isinstance(a, np.ndarray)}
+        lists = sum(len(value) for value in held if isinstance(value, tuple))
+        return 8 * (sum(part.word_count for part in parts) + sum(arrays.values()) + lists)
+
     def overwrite(self, other: "Struct") -> None:
         """Take the values of a struct with the same shapes, keeping this one's memory."""
         for name in self.fields:

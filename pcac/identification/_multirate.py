@@ -26,6 +26,7 @@ class Capacity:
     rows: int  # kept of each level
     terms: int  # in one output's equation
     horizon: int  # of the step responses
+    span: int = 0  # the rows for which it watches a response, if that is more than its order
 
     def __post_init__(self) -> None:
         for name, least, most in (
@@ -33,8 +34,11 @@ class Capacity:
             ("rows", 32, 4096),
             ("terms", 4, 4096),
             ("horizon", 8, 4096),
+            ("span", 0, 4096),
         ):
-            checks.real(name, checks.integer(name, getattr(self, name)), least, most, closed=True)
+            checks.real(
+                name, checks.integer(name, getattr(self, name), 0), least, most, closed=True
+            )
 
 
 def _integers(size: int) -> Array:
@@ -98,6 +102,7 @@ def make_learner(layout: Regressor, capacity: Capacity) -> Learner:
         ),
         surprise=Surprise(usual=buffer(p), bias=buffer(p), allowance=buffer(p)),
         order=layout.order,
+        span=max(capacity.span, layout.order),
         asked=buffer(p),
         first_rows=_integers(levels),
         sample=buffer(channels),

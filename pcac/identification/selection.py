@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from .. import checks
 from .._core.estimation.estimator import Fit
 from .._core.estimation.nested import Nested
-from .._core.estimation.rivals import Learner, Rivals, update_rivals
+from .._core.estimation.rivals import Rival, Rivals, update_rivals
 from .._jit import Array, bind, buffer, filled
 from .._stored import Entry, Stored, store
 from ..estimation.recursive import measurement
@@ -45,7 +45,7 @@ _RIVALS = {
 }
 
 
-def _make_learner(n: int, p: int, order: int) -> Learner:
+def _make_learner(n: int, p: int, order: int) -> Rival:
     fit = Nested(
         factor=buffer(n, n + p),
         residual=buffer(p),
@@ -57,7 +57,7 @@ def _make_learner(n: int, p: int, order: int) -> Learner:
         weights=buffer(order),
         variances=buffer(order),
     )
-    return Learner(fit=fit, mean=buffer(n + p), error=buffer(p), recent=buffer(p))
+    return Rival(fit=fit, mean=buffer(n + p), error=buffer(p), recent=buffer(p))
 
 
 def store_rivals(rivals: Rivals) -> State:
@@ -135,7 +135,7 @@ class OrderSelector:
         return self._work.swaps
 
     @property
-    def _incumbent(self) -> Learner:
+    def _incumbent(self) -> Rival:
         return self._work.learners[self._work.incumbent]
 
     def update(self, phi: ArrayLike, y: ArrayLike) -> None:

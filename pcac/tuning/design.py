@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
+from .._core.planning.planner import QUICK
 from ..identification._multirate import Capacity
 from ..identification.identifier import Identifier
 from ..mpc.cost import Cost
@@ -15,6 +16,7 @@ from ..mpc.mpc import MPC
 
 _REGRESSORS = 160  # over all channels: this keeps a step's time about the same
 LEVELS, ROWS = 13, 320
+SHARES = np.geomspace(1, 0.15, 40)  # of the full size, tried in turn under a cap on memory
 _OUTLIER_THRESHOLD = 10.0
 _LEAST_WORK = 5.5e6  # as much as 33 Cholesky factorisations of size 100
 _PULL = 0.02  # of the moves' weight: an input then takes about 7 rows to reach its target
@@ -54,9 +56,14 @@ def work_limit(variables: int) -> float:
 
 
 def design(
-    p: int, disturbances: int, limits: Limits, u0: ArrayLike | None, settings: Settings
+    p: int,
+    disturbances: int,
+    limits: Limits,
+    u0: ArrayLike | None,
+    settings: Settings,
+    share: float,
 ) -> tuple[Identifier, MPC, ArrayLike]:
-    """Return the identifier, the MPC and the first input."""
+    """Return the identifier, the MPC and the first input, at a share of their full size."""
     p, disturbances = (
         checks.integer("n_outputs", p),
         checks.integer("n_disturbances", disturbances, 0),
@@ -71,9 +78,18 @@ def design(
             f"u_min is {checks.show(low)} and u_max {checks.show(high)}; give every input "
             "finite limits with room between them, since they set its scale"
         )
-    order = int(np.clip(_REGRESSORS / channels, 12, 40))
-    horizon = max(order + 30, 50)
-    capacity: Any = Capacity(LEVELS, ROWS, min(24, order) * channels, horizon)
+    full = int(np.clip(_REGRESSORS / channels, 12, 40))
+    order, terms = max(round(share * full), 6), min(24, full) * channels
+    horizon = max(round(share**1.25 * max(full + 30, 50)), order + 4)
+    capacity: Any = Capacity(  # it can best spare rows and terms
+        levels=round(LEVELS * share**0.8),
+        rows=max(round(ROWS * share**1.6), 48),
+        terms=max(round(terms * share**1.5), 3 * channels + 1),
+        horizon=horizon,
+        span=full,
+    )
+    # A smaller controller makes do with the active-set method, and saves the other's memory.
+    work = work_limit(m * horizon) if share == 1 else QUICK
     identifier = Identifier(
         m,
         p,
@@ -93,4 +109,4 @@ def design(
         u0 = u0 if (A_u @ u0 <= b_u).all() else inside
     # The tuner overwrites these weights.
     cost = Cost(Q=0.0, R=half**-2, R_u=settings.pull * half**-2, u_target=settings.u_target)
-    return identifier, MPC(horizon, cost, limits, work_limit=work_limit(m * horizon)), u0
+    return identifier, MPC(horizon, cost, limits, work_limit=work), u0

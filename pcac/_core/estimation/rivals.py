@@ -20,7 +20,7 @@ _TRIAL = 200  # samples that it gets, beyond two per regressor
 _QUIET_INPUT, _QUIET_SAMPLES = 0.05, 1000
 
 
-class Learner(Struct):
+class Rival(Struct):
     """A fit to deviations from running means, which amounts to an offset that may drift."""
 
     fit: Nested
@@ -34,7 +34,7 @@ class Learner(Struct):
 class Rivals(Struct):
     """The state of `OrderSelector`."""
 
-    learners: tuple[Learner, ...]
+    learners: tuple[Rival, ...]
     nesting: Integers  # (n,) the regressor's entries, by lag
     cuts: Integers  # (order,) how many of them each order uses
     inputs: Integers  # (n,) which input each is a lag of; -1 for none
@@ -92,7 +92,7 @@ def _challenge(rivals: Rivals) -> None:
 
 
 @kernel
-def _teach(rivals: Rivals, learner: Learner, fitting: bool) -> float:
+def _teach(rivals: Rivals, learner: Rival, fitting: bool) -> float:
     """Show the sample to a learner; return its squared error over the expected one."""
     fit, sample, row, n = learner.fit, rivals.sample, rivals.row, len(learner.fit.ridge)
     learner.age += 1

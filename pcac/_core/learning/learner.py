@@ -19,7 +19,7 @@ from .surprise import Surprise, calm_down, note_errors
 IDLE, OTHER_LEVEL, NEWER_ROWS = range(3)  # what the challenger is trying
 _BUDGET = 1_500_000  # operations per sample
 _STILL = 0.02  # of an input's half range
-_TRIAL = 4  # orders: the rows that a fit to newer rows gets
+_TRIAL = 4  # spans: the rows that a fit to newer rows gets
 
 
 class Learner(Struct):
@@ -30,6 +30,7 @@ class Learner(Struct):
     scratch: Scratch
     surprise: Surprise
     order: int
+    span: int  # rows in which a response shows itself; at least the order
     first_rows: Integers  # (levels,) the first of each that shows the plant as it is now
     sample: Vector  # (channels,) the last one, as the ladder takes it
     in_use: int = 0
@@ -65,15 +66,15 @@ def _read_sample(learner: Learner, stream: Stream) -> None:
             if change > 0 and stream.fresh and not 0 < bench.floor[c] <= change**2 / 12:
                 bench.floor[c] = change**2 / 12  # a coarse sensor at rest only looks perfect
         elif c >= driven and change > 0.1 * bench.size[c]:
-            learner.excited = max(learner.excited, 2 * learner.order)
+            learner.excited = max(learner.excited, 2 * learner.span)
             if change > 0.3 * bench.size[c] or abs(value) > 2 * bench.size[c]:
-                learner.novel = 2 * learner.order
+                learner.novel = 2 * learner.span
         bench.size[c] = max(bench.size[c], abs(value))
 
 
 @kernel
 def _is_at_rest(learner: Learner) -> bool:
-    return learner.excited == 0 and learner.still >= learner.order
+    return learner.excited == 0 and learner.still >= learner.span
 
 
 @kernel
@@ -139,13 +140,13 @@ def _judge(learner: Learner, old: Candidate, new: Candidate) -> None:
         collapsed = old.response.known == 0  # old and new rows contradict each other
         wins |= collapsed and learner.proven
         rows = new.next_row - learner.trial_start
-        if wins or rows > _TRIAL * learner.order:
+        if wins or rows > _TRIAL * learner.span:
             learner.challenge = IDLE
         if (
             wins and not collapsed and not is_another_plant(new, old)
         ):  # it has only drifted: mend the old model
             discount(old.fit, 0.5)
-            wins, learner.novel, old.fitted_rows = False, learner.order, 0.0
+            wins, learner.novel, old.fitted_rows = False, learner.span, 0.0
         if wins:
             learner.relearned, learner.proven = learner.relearned + 1, False
             for level in range(len(learner.first_rows)):
@@ -172,14 +173,14 @@ def study(learner: Learner, stream: Stream, theta: Matrix) -> None:
     else:
         budget = catch_up(model, ladder, learner.asked, scratch, surprise.rows > 0, _BUDGET)
         # A proven model is challenged only once the response to a new set point is all there.
-        seen = 0 < learner.excited <= (1 if learner.proven else 2) * learner.order
+        seen = 0 < learner.excited <= (1 if learner.proven else 2) * learner.span
         if new_row and learner.challenge == IDLE:
             settled = learner.proven or (
-                learner.relearned > 0 and model.fit.rows > 2 * learner.order
+                learner.relearned > 0 and model.fit.rows > 2 * learner.span
             )
             if settled and (surprise.rows > 0 or model.response.known == 0):
-                commanded = learner.excited > learner.order // 2  # then from the new set point on
-                distrust(learner, 2 * learner.order - learner.excited + 2 if commanded else 2)
+                commanded = learner.excited > learner.span // 2  # then from the new set point on
+                distrust(learner, 2 * learner.span - learner.excited + 2 if commanded else 2)
             elif seen and model.fit.rows > learner.tried_rows + min(0.03 * learner.tried_rows, 10):
                 _try_next_level(learner, model, rival)
         if learner.challenge != IDLE and (new_row or not is_current(rival, ladder)):

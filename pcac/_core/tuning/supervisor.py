@@ -58,9 +58,9 @@ def _note_excitation(tuner: Tuner, learner: Learner, actuator: Actuator) -> None
         change = abs(demand.goal[a] - tuner.noted[a])
         if demand.importance[a] > 0 and change > _EXCITING * demand.scale[a]:
             learner.surprise.allowance[a] += _EXCUSED * change
-            tuner.noted[a], learner.excited = demand.goal[a], 2 * learner.order
+            tuner.noted[a], learner.excited = demand.goal[a], 2 * learner.span
     if actuator.moved if actuator.overridden else tuner.phases.phase != TRACKING:
-        learner.excited = max(learner.excited, learner.order // 2)
+        learner.excited = max(learner.excited, learner.span // 2)
 
 
 @kernel
@@ -79,7 +79,7 @@ def _change_phase(tuner: Tuner, learner: Learner, y: Vector, watchdog: Watchdog)
     learner.cut_off = watchdog.no_response
     if recheck:
         distrust(
-            learner, int(longest) + 5 if longest < 2 * learner.order else 0
+            learner, int(longest) + 5 if longest < 2 * learner.span else 0
         )  # with the way there
     phase = next_phase(
         phases,
