@@ -1,11 +1,16 @@
 """The ``pcac`` command."""
 
 import json
+import shutil
+import subprocess
 import sys
+import tempfile
+import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 from pathlib import Path
+from shlex import quote
 from typing import Annotated, Any
 
 import typer
@@ -20,6 +25,7 @@ from ._output import claim, free_folder, write_text
 from ._report import Report
 from ._text import read_text, split_list
 from .logs.fit import identify as identify_log
+from .logs.trial import trial_scenario
 from .loop import Progress
 from .result import Result
 from .scenario.loading import list_scenarios, load_scenario, locate, parse_value
@@ -27,7 +33,7 @@ from .scenario.loading import list_scenarios, load_scenario, locate, parse_value
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 PAPER = ("truss-timing", "complexity", "correlated-noise", "convergence")
-BENCHMARKS = ("speed", "scaling", "soak", "untuned")
+BENCHMARKS = ("speed", "worst", "generated", "scaling", "soak", "untuned")
 _INTERRUPTED = 130
 
 Source = Annotated[str, typer.Argument(help="A built-in scenario's name, or a TOML file.")]
@@ -117,7 +123,7 @@ def run(
     shortcuts = {"identifier.backend": backend, "mpc.solver": solver, "steps": steps, "seed": seed}
     loaded = load_scenario(scenario, _overrides(changes, shortcuts))
     out = out or free_folder(Path(scenario).stem)
-    with _progress("running") as progress:
+    with nullcontext() if realtime else _progress("running") as progress:  # it has its own line
         result = runner.run(loaded, out=out, force=force, realtime=realtime, progress=progress)
     typer.echo(f"{result}\nsaved in {out}")
     if result.outcome != "completed":
@@ -137,15 +143,19 @@ def export(
 
 @app.command()
 def identify(
-    file: Annotated[Path, typer.Argument(help="CSV, TSV, whitespace text, .npz or .mat.")],
+    file: Annotated[Path, typer.Argument(help="Text, a workbook, Parquet, .npz, .mat or .lvm.")],
     inputs: Annotated[str, typer.Option(help="Columns, by name or number from 1: A,B.")],
     outputs: Annotated[str, typer.Option(help="Columns, by name or number from 1: C,D.")],
-    order: Annotated[int | None, typer.Option(help="By default chosen by validation.")] = None,
+    order: Annotated[
+        int | None, typer.Option(help="Of plain least squares; by default all is chosen.")
+    ] = None,
     feedthrough: Annotated[bool, typer.Option(help="Fit G_0.")] = True,
     offset: Annotated[bool, typer.Option(help="Fit a constant term.")] = True,
     time: Annotated[str | None, typer.Option(help="The time column, if it is not found.")] = None,
     encoding: Annotated[str | None, typer.Option(help="The text encoding, such as cp1251.")] = None,
     decimal: Annotated[str | None, typer.Option(help="The decimal mark, if in doubt.")] = None,
+    sheet: Annotated[str | None, typer.Option(help="A workbook's, by name or number.")] = None,
+    dt: Annotated[float | None, typer.Option(help="The sample time to resample to.")] = None,
     as_json: Annotated[
         bool, typer.Option("--json", help="Print only JSON; save only with --out.")
     ] = False,
@@ -154,13 +164,50 @@ def identify(
 ) -> None:
     """Fit an ARMA model to logged data, and save it for a scenario to start from."""
     reading: dict[str, Any] = {"time": time, "encoding": encoding, "decimal": decimal}
-    found = identify_log(
-        file, inputs, outputs, order, feedthrough=feedthrough, offset=offset, **reading
-    )
+    reading |= {"sheet": sheet, "dt": dt, "feedthrough": feedthrough, "offset": offset}
+    with _progress("identifying") as progress:
+        found = identify_log(file, inputs, outputs, order, progress=progress, **reading)
     out = out or (None if as_json else free_folder(file.stem))
     if out is not None:
-        found.save(out, force)
-    typer.echo(json.dumps(found.report) if as_json else f"{found}\nsaved in {out}")
+        found.save(claim(out, ["control.toml"], force), force)
+        write_text(out / "control.toml", trial_scenario(found))
+    then = f"next, control the model in simulation: pcac run {quote(f'{out}/control.toml')}"
+    typer.echo(json.dumps(found.report) if as_json else f"{found}\nsaved in {out}\n{then}")
+
+
+@app.command()
+def codegen(
+    source: Annotated[str, typer.Argument(help="A scenario, or a file that PCAC.save wrote.")],
+    name: Annotated[str, typer.Option(help="Starts the names in the C.")] = "ctl",
+    changes: Set = None,
+    out: Out = None,
+    force: Force = False,
+) -> None:
+    """Write a controller as C, with an example, a recorded test and a CMake file."""
+    if zipfile.is_zipfile(source):
+        if changes:
+            raise ValueError(
+                f"--set changes a scenario, but {source} is a checkpoint; leave it out"
+            )
+        controller = pcac.PCAC.load(source)
+    else:
+        controller = runner.controller_of(load_scenario(source, _overrides(changes, {})))
+    out = out or free_folder(f"{Path(source).stem}-c")
+    paths = pcac.generate_c(controller, out, name, title=Path(source).name, force=force)
+    typer.echo(f"state: {controller.state_bytes:,} bytes; {_code_size(paths[1])}")
+    typer.echo(f"saved in {out}; see its README.md")
+
+
+def _code_size(source: Path) -> str:
+    if not (compiler := shutil.which("cc")):
+        return "code: compile it to see"
+    with tempfile.TemporaryDirectory() as folder:
+        command = [compiler, "-Os", "-c", str(source.resolve()), "-o", "code.o"]
+        if subprocess.run(command, cwd=folder, check=False).returncode:
+            return "code: cc could not compile it"
+        return (
+            f"code: an object file of {Path(folder, 'code.o').stat().st_size:,} bytes with cc -Os"
+        )
 
 
 @app.command()
@@ -218,8 +265,8 @@ def bench(
     quick: Quick = False,
     force: Force = False,
 ) -> None:
-    """Benchmark speed against peers, growth with size, a million steps, or PCAC.auto."""
-    names = [checks.choice("what", what, BENCHMARKS)]
+    """Benchmark speed (with worst and generated), growth, a million steps, or PCAC.auto."""
+    names = [*BENCHMARKS[:3]] if checks.choice("what", what, BENCHMARKS) == "speed" else [what]
     _report("bench", names, out or free_folder(what), force, quick=quick, seed=seed)
 
 

@@ -1,6 +1,7 @@
 """Predictive cost adaptive control: learn a plant online and control it within its limits."""
 
 from . import checks, files
+from .codegen import generate_c
 from .controller import PCAC, StepInfo
 from .estimation.batch import batch_least_squares
 from .estimation.forgetting import ConstantForgetting, ExponentialResetting, FTest, RMSRatio
@@ -46,4 +47,5 @@ __all__ = [
     "batch_least_squares",
     "checks",
     "files",
+    "generate_c",
 ]

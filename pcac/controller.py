@@ -1,5 +1,6 @@
 """PCAC: identify, then plan."""
 
+import math
 from dataclasses import asdict
 from time import perf_counter
 from typing import Any, Literal
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from . import _checkpoint, checks
 from ._assembly import assemble, first_input, follow, rest_at
+from ._core.access import warning_bits
 from ._core.step import REFUSED, begin_episode, observe, step
 from ._jit import Array, bind, buffer
 from ._logs import read_log
@@ -25,12 +27,14 @@ from .mpc._workspace import STATUS_NAMES, Workspace
 from .mpc.limits import Limits
 from .mpc.mpc import MPC
 from .sensors import Sensors, per_output
-from .tuning.design import Settings, design
+from .tuning.design import SHARES, Settings, design
 from .tuning.tuner import PHASES, Tuner, Tuning
 
 __all__ = ["PCAC", "StepInfo"]
 
 _INTEGRAL_GAIN = 0.1
+_WARNINGS = ("unreachable", "poor_model", "frozen_sensor", "sensor_lost", "no_response")
+_STACK = 3072  # bytes that generated C needs beside its state
 
 
 class PCAC:
@@ -143,6 +147,7 @@ class PCAC:
         n_disturbances: int = 0,
         u_target: ArrayLike | None = None,
         importance: ArrayLike = 1.0,
+        max_bytes: int | None = None,
     ) -> "PCAC":
         """Build a controller that finds its own time scale, model, weights and probing.
 
@@ -173,6 +178,9 @@ class PCAC:
             costs no steady-state error.
         importance : array_like, shape (p,)
             A relative weight for each output; 0 means that it has only its limits, no set point.
+        max_bytes : int, optional
+            The RAM that its generated C may take. A small one looks less far back and ahead, and
+            finds time scales in a narrower range.
 
         Returns
         -------
@@ -181,11 +189,15 @@ class PCAC:
         """
         limits = Limits(u_min, u_max, du_min, du_max, y_min, y_max, u_step=u_step, A_u=A_u, b_u=b_u)
         settings = Settings(seed, settling_time, aggressiveness, importance, u_target)
-        identifier, mpc, u0 = design(n_outputs, n_disturbances, limits, u0, settings)
-        tuner = Tuner(settings, identifier, mpc)
-        controller = cls(identifier, mpc, None, u0=u0, integral_gain=0.0, sensors=sensors)
-        controller._attach(tuner)
-        return controller
+        most = math.inf if max_bytes is None else checks.integer("max_bytes", max_bytes)
+        for share in SHARES:
+            identifier, mpc, u0 = design(n_outputs, n_disturbances, limits, u0, settings, share)
+            tuner = Tuner(settings, identifier, mpc)
+            controller = cls(identifier, mpc, None, u0=u0, integral_gain=0.0, sensors=sensors)
+            controller._attach(tuner)
+            if max_bytes is None or (size := controller.state_bytes + _STACK) <= most:
+                return controller
+        raise ValueError(f"max_bytes is {max_bytes}; this controller needs at least {size}")
 
     @property
     def identifier(self) -> Identifier:
@@ -218,6 +230,11 @@ class PCAC:
         return None if self._tuner is None else self._tuner.tuning(self.core, self._warnings())
 
     @property
+    def state_bytes(self) -> int:
+        """The memory that its state takes, here and in generated C."""
+        return self.core.size_in_bytes()
+
+    @property
     def u(self) -> Array:
         """The input to apply now, shape (m,)."""
         self._follow_settings()
@@ -248,14 +265,8 @@ class PCAC:
         )
 
     def _warnings(self) -> tuple[str, ...]:
-        core, each = self.core, self.core.sensors.each
-        found = {
-            "frozen_sensor": any(sensor.frozen for sensor in each),
-            "sensor_lost": any(sensor.lost for sensor in each),
-            "no_response": core.watchdog.no_response,
-        }
-        tuned = () if self._tuner is None else self._tuner.warnings(core)
-        return tuned + tuple(name for name in found if found[name])
+        bits = warning_bits.function(self.core)  # type: ignore[attr-defined]
+        return tuple(name for k, name in enumerate(_WARNINGS) if bits >> k & 1) if bits else ()
 
     def last_qp(self) -> QuadraticProgram:
         """Return the QP of the last step, as a general-purpose solver would take it."""

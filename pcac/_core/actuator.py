@@ -9,6 +9,8 @@ from .random import Generator, uniform
 
 _NUDGES, _NUDGE_EVERY = 8, 4  # tries at an input that does not follow, and samples between them
 
+_SAME = 1e-6  # of an input's range: what single precision, or another processor, may change
+
 
 class Actuator(Struct):
     """The input, and what is added to it."""
@@ -45,6 +47,8 @@ def note_applied(actuator: Actuator, applied: Vector) -> None:
     overridden = actuator.moved = False
     for j in range(len(applied)):
         change, miss = abs(applied[j] - actuator.applied[j]), abs(applied[j] - actuator.u[j])
+        if miss <= _SAME * input_span(actuator.limits, j, abs(applied[j])):
+            miss = 0.0
         if change > 0:
             actuator.moved = actuator.ever_moved = True
             if not 0 < actuator.smallest[j] <= change:

@@ -3,10 +3,12 @@
 import ast
 import math
 import operator
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from .._core import linalg
 from .._jit import Kernel, primitives
 from .._jit.memory import Kind, View, kind_of
 from ._names import c_name, function_name, is_struct, type_name
@@ -68,6 +70,7 @@ class Program:
     """What the kernels of one C file share."""
 
     fixed: dict[tuple[type, str], Any] = field(default_factory=dict)  # fields that never change
+    attached: dict[Any, bool] = field(default_factory=dict)  # kinds that are never or always None
     constants: dict[str, float] = field(default_factory=dict)
     helpers: set[str] = field(default_factory=set)
     called: dict[Kernel, None] = field(default_factory=dict)
@@ -142,7 +145,8 @@ class Expressions(ast.NodeVisitor):
         value, name = self._global(node), node.id.lstrip("_")
         if type(value) not in (int, float):
             raise self.refuse(node, f"{node.id} is neither a variable in scope nor a number")
-        while self.program.constants.setdefault(name, value) != value:  # another file's
+        # The name may be another file's, or that of a macro in math.h.
+        while name == "HUGE" or self.program.constants.setdefault(name, value) != value:
             name += "_"
         return Value(name, type(value), _ATOM, value)
 
@@ -219,7 +223,8 @@ class Expressions(ast.NodeVisitor):
             value, absent = self.visit(node.left), isinstance(node.ops[0], ast.Is)
             if not is_struct(value.kind) or ast.unparse(node.comparators[0]) != "None":
                 raise self.refuse(node, "`is` only compares a struct with None")
-            known = UNKNOWN if value.known is UNKNOWN else (value.known is None) == absent
+            attached = self.program.attached.get(value.kind)
+            known = UNKNOWN if attached is None else attached != absent
             return Value(f"{value.text} {'==' if absent else '!='} NULL", bool, _COMPARISON, known)
         for middle in node.comparators[:-1]:  # C would evaluate it twice
             if any(isinstance(self._global(part), Kernel) for part in ast.walk(middle)):  # type: ignore[arg-type]
@@ -255,6 +260,9 @@ class Expressions(ast.NodeVisitor):
         callee = self._global(node.func)
         if node.keywords:
             raise self.refuse(node, "arguments go by position")
+        if isinstance(callee, Kernel) and callee is linalg.dot:
+            # C may not reorder a sum, so one in several parts stands in.
+            return self._helper("dot", float, *self._arguments(node, [*callee.parameters.values()]))
         if isinstance(callee, Kernel):
             self.program.called[callee] = None
             args = self._arguments(node, list(callee.parameters.values()))
@@ -298,7 +306,8 @@ def _widest(*kinds: Any) -> Any:
 def _joined(parts: list[Value], decisive: bool) -> Value:
     """Join truth values by `or` (for which true is decisive) or by `and`, dropping known ones."""
     left = [part for part in parts if part.known is not (not decisive)]
-    if not left or left[0].known is decisive:
+    harmless = not any(re.search(r"\w\(", part.text) for part in left[:-1])  # they call nothing
+    if not left or left[0].known is decisive or (left[-1].known is decisive and harmless):
         return literal(decisive if left else not decisive)
     if len(left) == 1:
         return left[0]

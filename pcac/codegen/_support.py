@@ -14,6 +14,17 @@ _FUNCTIONS = {
     "max_int": "int64_t max_int(int64_t a, int64_t b) { return b > a ? b : a; }",
     "abs_int": "int64_t abs_int(int64_t a) { return a < 0 ? -a : a; }",
     "clock": "double clock(void) { return 0.0; } /* nothing is timed here */",
+    "dot": """double dot(Vector a, Vector b, int64_t size)
+{
+    double sums[8] = {0.0}, total = 0.0;
+    int64_t i = 0;
+    for (; i + 8 <= size; i += 8)
+        for (int k = 0; k < 8; k++) sums[k] += a.data[i + k] * b.data[i + k];
+    for (; i < size; i++) total += a.data[i] * b.data[i];
+    if (size < 8) return total;
+    for (int k = 0; k < 4; k++) sums[k] += sums[k + 4];
+    return total + ((sums[0] + sums[2]) + (sums[1] + sums[3]));
+}""",
     "lapack_cholesky": """bool lapack_cholesky(Matrix a)
 {
     const int64_t n = a.size0;

@@ -13,7 +13,6 @@ from .._core.tuning.phases import PROBING, TRACKING, Phases
 from .._core.tuning.pricing import SLACK_OVER_Q, Pricing
 from .._core.tuning.probe import Prober
 from .._core.tuning.trust import Trust
-from .._core.watchdog import OFF_TARGET
 from .._jit import Array, buffer, filled
 from .._stored import Entry, Stored, store
 from ..files import State
@@ -27,7 +26,6 @@ __all__ = ["Tuning"]
 
 PHASES = ("probing", "learning", "tracking")
 _PATIENCE = 4096  # samples: twice the slowest response that is looked for
-_LONG_SILENCE, _LONG_ALARM = 300, 40  # samples and rows, after which the model is called poor
 _SCHEMA = {
     "demand": {
         "goal": Entry("goal"),
@@ -167,14 +165,6 @@ class Tuner:
         return Cost(
             tracking, None, R, self.settings.pull * R, slack, u_target=self.settings.u_target
         )
-
-    def warnings(self, core: Controller) -> tuple[str, ...]:
-        """Return what is wrong with the model or the set point."""
-        state, learner = self.state, self._estimator.learner
-        silent = state.phases.phase == PROBING and state.prober.time > _LONG_SILENCE
-        off = np.abs(core.stream.y - state.demand.goal) > OFF_TARGET * state.demand.scale
-        poor = silent or learner.surprise.rows > _LONG_ALARM
-        return ("unreachable",) * bool(core.watchdog.stuck and off.any()) + ("poor_model",) * poor
 
     def tuning(self, core: Controller, warnings: tuple[str, ...]) -> Tuning:
         """Return the choices so far."""

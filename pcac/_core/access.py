@@ -1,0 +1,116 @@
+"""What a program reads and changes between steps. Generated C has no other way in."""
+
+import math
+
+from .._jit import Matrix, Stack, Vector, kernel
+from .planning.bounds import Bounds
+from .step import Controller
+from .tuning.phases import PROBING
+from .watchdog import OFF_TARGET
+
+UNREACHABLE, POOR_MODEL, FROZEN_SENSOR, SENSOR_LOST, NO_RESPONSE = 1, 2, 4, 8, 16
+_LONG_SILENCE, _LONG_ALARM = 300, 40  # samples and rows, after which the model is called poor
+
+
+@kernel
+def warning_bits(state: Controller) -> int:
+    """Return what is wrong, as a sum of flags. Python runs this one as it stands."""
+    found, y, tuner, learner = 0, state.stream.y, state.tuner, state.fit.learner
+    for a in range(len(y)):
+        sensor = state.sensors.each[a]
+        found |= FROZEN_SENSOR * sensor.frozen + SENSOR_LOST * sensor.lost
+    if tuner is not None and learner is not None:
+        for a in range(len(y) if state.watchdog.stuck else 0):
+            if abs(y[a] - tuner.demand.goal[a]) > OFF_TARGET * tuner.demand.scale[a]:
+                found |= UNREACHABLE
+        silent = tuner.phases.phase == PROBING and tuner.prober.time > _LONG_SILENCE
+        found |= POOR_MODEL * (silent or learner.surprise.rows > _LONG_ALARM)
+    return found + NO_RESPONSE * state.watchdog.no_response
+
+
+@kernel
+def set_learning(state: Controller, learning: bool) -> None:
+    """Freeze the model, or resume."""
+    state.stream.learning = learning
+
+
+@kernel
+def read_model(state: Controller, F: Stack, G: Stack, offset: Vector) -> int:
+    """Write the model of the last plan; return the samples in one of its steps."""
+    model, p = state.model, len(offset)
+    for a in range(p):
+        offset[a] = model.offset[a]
+        for i in range(len(F)):
+            for b in range(p):
+                F[i, a, b] = -model.ar[b, i * p + a]
+        for i in range(len(G)):
+            for j in range(G.shape[2]):
+                G[i, a, j] = model.ma[j, i * p + a]
+    return state.planner.stride
+
+
+@kernel
+def _has_room_for(bounds: Bounds, column: int, low: float, high: float) -> bool:
+    """Tell whether limits make sense, and the solver has storage for them."""
+    stored = low == -math.inf and high == math.inf
+    for c in range(len(bounds.limited)):
+        stored |= bounds.limited[c] == column
+    return stored and low <= high and low < math.inf and high > -math.inf
+
+
+@kernel
+def _fill(side: Matrix, column: int, first: int, end: int, value: float) -> None:
+    for t in range(first, end):
+        side[t, column] = value
+
+
+@kernel
+def _write_input_limits(bounds: Bounds, limits: Matrix, chosen: int) -> None:
+    m, bounds.previewed = len(bounds.u_min), False
+    for j in range(m):
+        bounds.u_min[j], bounds.u_max[j] = limits[0, j], limits[1, j]
+        bounds.du_min[j], bounds.du_max[j] = limits[2, j], limits[3, j]
+        _fill(bounds.lower, j, 0, chosen, limits[0, j])
+        _fill(bounds.upper, j, 0, chosen, limits[1, j])
+        _fill(bounds.lower, m + j, 1, chosen, limits[2, j])
+        _fill(bounds.upper, m + j, 1, chosen, limits[3, j])
+
+
+@kernel
+def set_input_limits(state: Controller, limits: Matrix) -> bool:
+    """Take rows of u_min, u_max, du_min and du_max; or refuse them, and change nothing."""
+    stated, qp, m = state.actuator.limits, state.planner.qp, limits.shape[1]
+    for j in range(m):
+        low, high, down, up = limits[0, j], limits[1, j], limits[2, j], limits[3, j]
+        fits = _has_room_for(stated, j, low, high) and _has_room_for(stated, m + j, down, up)
+        fits &= down <= 0 <= up and (len(stated.input_rows) == 0 or low <= stated.inside[j] <= high)
+        if stated.step[j] > 0:  # it must be able to move by a step
+            fits &= math.isfinite(low) and min(-down, up) >= stated.step[j]
+        if not fits:
+            return False
+    _write_input_limits(stated, limits, len(qp.u) // m)
+    _write_input_limits(qp.bounds, limits, len(qp.u) // m)
+    return True
+
+
+@kernel
+def _write_output_limits(bounds: Bounds, limits: Matrix) -> None:
+    first, stages = 2 * len(bounds.u_min), len(bounds.lower)
+    for a in range(limits.shape[1]):  # with slack variables, each side has a row of its own
+        _fill(bounds.lower, first + bounds.slack_rows.shape[1] + a, 0, stages, limits[0, a])
+        _fill(bounds.upper, first + a, 0, stages, limits[1, a])
+
+
+@kernel
+def set_output_limits(state: Controller, limits: Matrix) -> bool:
+    """Take rows of y_min and y_max; or refuse them, and change nothing."""
+    stated = state.actuator.limits
+    first, apart = 2 * len(stated.u_min), stated.slack_rows.shape[1]
+    for a in range(limits.shape[1]):
+        low, high = limits[0, a], limits[1, a]
+        fits = _has_room_for(stated, first + apart + a, low, math.inf) and low <= high
+        if not (stated.boxed and fits and _has_room_for(stated, first + a, -math.inf, high)):
+            return False
+    _write_output_limits(stated, limits)
+    _write_output_limits(state.planner.qp.bounds, limits)
+    return True

@@ -1,0 +1,206 @@
+"""Generated C chooses the inputs that Python does."""
+
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import experiments
+import pcac
+import plants
+from experiments.bench.compiled import CompiledController
+from experiments.cli import main
+from experiments.runner import controller_of
+
+needs_c = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
+STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror"]
+SANITIZED = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+EVERY_LIMIT = {
+    "du_min": -10,
+    "du_max": 10,
+    "y_min": -0.02,
+    "y_max": 0.02,
+    "A_u": [[1, 1]],
+    "b_u": [50],
+}
+
+
+@pytest.fixture(autouse=True)
+def _in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def truss(**changes):
+    return controller_of(experiments.load_scenario("truss", changes))
+
+
+def lags(count=1):
+    tops = np.where(np.eye(count), 1, 0.3)[..., None].tolist()
+    return plants.LinearPlant.from_transfer_function(
+        tops, [40, 14, 1], continuous=True, noise=0.003
+    )
+
+
+def small(backend="matrix", forgetting=None, **limits):
+    identifier = pcac.Identifier(2, 2, 3, backend, offset=True, forgetting=forgetting)
+    return pcac.PCAC(identifier, pcac.MPC(12, pcac.Cost(Q=10), pcac.Limits(-1, 1, **limits)))
+
+
+def assert_same_inputs(controller, c, plant, steps, r=0.0):
+    span = np.subtract(*controller.mpc.limits.interval("u", len(c.u))[::-1])
+    for k in range(steps):
+        y = plant.step(applied := controller.u) * (np.nan if k % 37 == 36 else 1)
+        assert (np.abs(c.step(y, r, applied) - controller.step(y, r)) < 1e-6 * span).all(), k
+
+
+CASES = {
+    **{
+        f"truss, {backend}": lambda b=backend: (
+            truss(**{"identifier.backend": b, "identifier.offset": b == "select"}),
+            plants.Truss(),
+            0,
+        )
+        for backend in ("matrix", "column", "vec", "sqrt", "select")
+    },
+    "truss, every limit": lambda: (
+        truss(**{f"limits.{key}": value for key, value in EVERY_LIMIT.items()}),
+        plants.Truss(),
+        0,
+    ),
+    "steps, a polytope, forgetting": lambda: (
+        small("sqrt", "f-test", u_step=[0.25, 0], A=[[1, 1]], b=[0.5]),
+        lags(2),
+        0.3,
+    ),
+    "auto": lambda: (pcac.PCAC.auto(2, [-1, -1], [1, 1], y_max=0.35), lags(2), [0.3, -0.2]),
+    "auto in 64 KiB": lambda: (pcac.PCAC.auto(1, -1, 1, max_bytes=65536), lags(), 0.4),
+}
+
+
+@needs_c
+@pytest.mark.parametrize("case", CASES)
+def test_c_and_python_agree(case):
+    controller, plant, r = CASES[case]()
+    assert_same_inputs(controller, CompiledController(controller, Path(), STRICT), plant, 400, r)
+
+
+@needs_c
+@pytest.mark.parametrize("case", ["truss, every limit", "steps, a polytope, forgetting", "auto"])
+def test_a_trained_controller_replays_under_the_sanitizers(case):
+    controller, plant, r = CASES[case]()
+    experiments.simulate(plant, controller, 60, r)
+    before = controller.u
+    pcac.generate_c(controller, ".")
+    subprocess.run(["cc", *STRICT, *SANITIZED, "ctl.c", "ctl_replay.c", "-lm"], check=True)
+    said = subprocess.run(["./a.out"], capture_output=True, text=True, check=True).stdout
+    size = int(re.search(r"(\d+) bytes", said)[1])
+    assert size == pytest.approx(controller.state_bytes, abs=500)
+    assert_array_equal(controller.u, before)
+
+
+@needs_c
+def test_limits_learning_warnings_and_the_model():
+    controller, plant = small(y_max=2), lags(2)
+    c = CompiledController(controller, Path(), STRICT)
+    assert_same_inputs(controller, c, plant, 100, 0.4)
+    for refused in (
+        ([2, 2], None, None, None),
+        (None, None, [-1, -1], None),
+        ([np.nan] * 2, *[None] * 3),
+    ):
+        assert not c.call("set_input_limits", *refused) & 255
+    assert c.call("set_input_limits", None, [0.2, 1], None, None) & 255
+    assert c.call("set_output_limits", None, [2, 0.3]) & 255
+    controller.mpc.limits = pcac.Limits(-1, [0.2, 1], y_max=[2, 0.3])
+    controller.freeze(), c.call("freeze")
+    c.state, old = c.state.copy(), c.state  # the state may move
+    old[:] = np.nan
+    assert_same_inputs(controller, c, plant, 50, 0.4)
+    F, G = np.zeros((3, 2, 2)), np.zeros((4, 2, 2))
+    assert c.call("model", F, G, np.zeros(2)) == 1
+    assert_allclose([F, G[1:]], [controller.model.F, controller.model.G[1:]], atol=1e-8)
+    controller.resume(), c.call("resume")
+    assert_same_inputs(controller, c, plant, 50, 0.4)
+    assert c.call("step", [0, 0], [np.nan, 0], None, None, np.zeros(2)) == -1
+    for k in range(40):
+        c.step([0.3 + 1e-3 * (-1) ** k, np.nan])
+    assert (c.call("status"), c.call("warnings")) == (0, 8)
+
+
+@needs_c
+@pytest.mark.parametrize("name", experiments.list_scenarios())
+def test_in_closed_loop_it_meets_the_scenarios_goals(name, monkeypatch):
+    scenario = experiments.load_scenario(name, {"preview": False})
+    c, python_step = CompiledController(controller_of(scenario), Path(), ["-O1"]), pcac.PCAC.step
+    limits, first = {}, []
+
+    def step(controller, y, r, applied=None, *, d=None):
+        first.append(controller) if not first else None
+        if controller is not first[0]:  # a baseline
+            return python_step(controller, y, r, applied, d=d)
+        if limits.setdefault("now", controller.mpc.limits) is not controller.mpc.limits:
+            limits["now"] = controller.mpc.limits
+            assert (
+                c.call("set_input_limits", *limits["now"].interval("u", len(c.u)), None, None) & 255
+            )
+        return c.step(y, r, applied, d=d)
+
+    monkeypatch.setattr(pcac.PCAC, "step", step)
+    assert experiments.run(scenario).summary["goal_met"]
+
+
+@pytest.mark.skipif(
+    not (shutil.which("c++") and shutil.which("nm")), reason="there is no C++ compiler"
+)
+def test_two_controllers_link_into_one_cpp_program_without_globals():
+    small().save("*evil??")
+    main(["codegen", "*evil??", "--out", ".", "--name", "left"])
+    pcac.generate_c(pcac.PCAC.auto(1, -1, 1), ".", "right", title="*/ #error\n??/\\")
+    Path("main.cpp").write_text(
+        '#include "left.h"\n#include "right.h"\nleft_state a; right_state b;\n'
+        "int main() { double u[2]; left_init(&a, u); right_init(&b, u); return u[0] != 0; }"
+    )
+    subprocess.run(["cc", *STRICT, "-c", "left.c", "right.c", "left_example.c"], check=True)
+    subprocess.run(["c++", *STRICT[1:], "main.cpp", "left.o", "right.o"], check=True)
+    subprocess.run(["./a.out"], check=True)
+    symbols = subprocess.run(["nm", "left.o", "right.o"], capture_output=True, text=True).stdout
+    assert (
+        not re.search(r" [bBdD] |alloc", symbols) and "supervise" not in Path("left.c").read_text()
+    )
+
+
+class Own:
+    def __init__(self, n, p):
+        self.theta = np.zeros((n, p))
+
+    def update(self, phi, y):
+        self.theta += 0
+
+
+@pytest.mark.parametrize(
+    ("backend", "options", "name", "message"),
+    [
+        (Own, {}, "ctl", "use a built-in backend"),
+        ("matrix", {"solver": "daqp"}, "ctl", "use 'auto'"),
+        ("matrix", {"time_limit": 1}, "ctl", "use work_limit"),
+        ("matrix", {}, "../ctl", "a C identifier"),
+        ("matrix", {}, "step", "give another"),
+    ],
+)
+def test_what_cannot_be_generated_is_refused(backend, options, name, message):
+    controller = pcac.PCAC(pcac.Identifier(1, 1, 2, backend), pcac.MPC(5, **options))
+    with pytest.raises(ValueError, match=message):
+        pcac.generate_c(controller, "out", name)
+    assert not Path("out").exists()
+
+
+def test_auto_keeps_to_a_cap_on_its_size():
+    controller = pcac.PCAC.auto(1, -1, 1, max_bytes=65536)
+    assert 50_000 < controller.state_bytes < 63_000
+    assert experiments.simulate(lags(), controller, 300, 0.4).summary["final_rms"] < 0.01
+    with pytest.raises(ValueError, match="needs at least"):
+        pcac.PCAC.auto(1, -1, 1, max_bytes=1000)
