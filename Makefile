@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint floors cortex
 
 demo: .venv/base
 	$(BIN)/pcac run truss
@@ -14,6 +14,17 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# The tests, with every dependency at the lowest version that pyproject.toml allows.
+floors: .venv/dev
+	$(PYTHON) -m venv --clear .venv/floors
+	$(BIN)/python tools/floors.py > .venv/floors/pins.txt
+	.venv/floors/bin/pip install --quiet --constraint .venv/floors/pins.txt --editable ".[test]"
+	.venv/floors/bin/pytest -n auto --maxprocesses 4
+
+# Generated C on an emulated Cortex-M7. It needs gcc-arm-none-eabi, newlib and qemu-system-arm.
+cortex: .venv/base
+	$(BIN)/python tools/cortex.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -20,6 +21,10 @@ BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 def run_command(program, *arguments):
     if program == "make":  # these install, and start the tests themselves
         subprocess.run(["make", "--dry-run", *arguments], cwd=ROOT, check=True)
+    elif program == "cmake":
+        if not shutil.which(program):
+            pytest.skip("there is no CMake")
+        subprocess.run([program, *arguments], check=True)
     else:
         assert program == "pcac"
         main([*arguments, "--quick"] if arguments[0] in ("bench", "reproduce") else [*arguments])
