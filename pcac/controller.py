@@ -34,7 +34,7 @@ __all__ = ["PCAC", "StepInfo"]
 
 _INTEGRAL_GAIN = 0.1
 _WARNINGS = ("unreachable", "poor_model", "frozen_sensor", "sensor_lost", "no_response")
-_STACK = 3072  # bytes that generated C needs beside its state
+_STACK = 2048  # bytes that generated C needs beside its state
 
 
 class PCAC:

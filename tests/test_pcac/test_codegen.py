@@ -200,7 +200,7 @@ def test_what_cannot_be_generated_is_refused(backend, options, name, message):
 
 def test_auto_keeps_to_a_cap_on_its_size():
     controller = pcac.PCAC.auto(1, -1, 1, max_bytes=65536)
-    assert 50_000 < controller.state_bytes < 63_000
+    assert 50_000 < controller.state_bytes < 63_500
     assert experiments.simulate(lags(), controller, 300, 0.4).summary["final_rms"] < 0.01
     with pytest.raises(ValueError, match="needs at least"):
         pcac.PCAC.auto(1, -1, 1, max_bytes=1000)

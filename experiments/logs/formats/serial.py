@@ -16,6 +16,7 @@ _UNIT = r"(?:[%°]\w*|\s?[%°/a-z]+(?=\s*(?:$|[,;|\t])|\s\s))?"
 _PAIR = re.compile(
     rf"([^\W\d][^:=,;|\t]{{0,60}}?)\s*[:=]\s*({_VALUE})(?![\d:]){_UNIT}", re.IGNORECASE
 )
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")
 _SAMPLE = 100
 
 
@@ -44,7 +45,7 @@ class _Pairs(Table):
 
 def read_capture(file: str, text: str, wanted: list[str], decimal: str | None) -> Table | None:
     """Return the table, or None if the text is no such capture."""
-    lines, stamps = text.split("\n"), []
+    lines, stamps = _COLOUR.sub("", text).split("\n"), []
     if _is_usual(_STAMP, lines):
         found = [_STAMP.match(line) for line in lines]
         stamps = [(stamp[1] or stamp[2]) if stamp else "" for stamp in found]

@@ -67,7 +67,9 @@ def suits_better(new: Candidate, old: Candidate, order: int, proven: bool) -> bo
         return False
     if proven and new.level < old.level and theirs.time << (old.level - new.level) > order:
         return False  # whatever it has found, it is not the response that has been relied on
-    if _averages_away(new if new.level > old.level else old, old if new.level > old.level else new):
+    slow, fast = new if new.level > old.level else old, old if new.level > old.level else new
+    resolved = proven and new.level < old.level and theirs.time >= 2 * _FEWEST_RISE_ROWS
+    if not resolved and _averages_away(slow, fast):
         return new.level < old.level
     if ours.known != theirs.known:
         return ours.known > theirs.known and (ours.doubt < 3 * _SURE or theirs.known == 0)
