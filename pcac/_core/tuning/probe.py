@@ -65,8 +65,8 @@ def grow(prober: Prober, demand: Demand, variance: Vector, unseen: bool) -> None
     for a in range(len(variance)):
         noise = math.sqrt(variance[a])
         prober.moved |= demand.farthest[a] > _MOVED * noise and prober.time > 8
-        if demand.span[a] > 0:
-            needed = min(needed, noise / demand.span[a])
+        if demand.span[a] > 0:  # once it has moved, large errors are the model's, and not noise
+            needed = min(needed, 0.0 if moved else noise / demand.span[a])
         if demand.span[a] > 30 * noise:
             effect = max(effect, demand.farthest[a] / demand.span[a])
     first_motion = prober.moved and not moved and 0 < effect < _OF_SCALE
