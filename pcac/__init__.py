@@ -1,7 +1,8 @@
 """Predictive cost adaptive control: learn a plant online and control it within its limits."""
 
+from typing import TYPE_CHECKING, Any
+
 from . import checks, files
-from .codegen import generate_c
 from .controller import PCAC, StepInfo
 from .estimation.batch import batch_least_squares
 from .estimation.forgetting import ConstantForgetting, ExponentialResetting, FTest, RMSRatio
@@ -17,6 +18,9 @@ from .mpc.limits import Limits
 from .mpc.mpc import MPC, Plan
 from .sensors import Sensors
 from .tuning.tuner import Tuning
+
+if TYPE_CHECKING:
+    from .codegen import generate_c
 
 __version__ = "0.1.0"
 
@@ -49,3 +53,12 @@ __all__ = [
     "files",
     "generate_c",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Import the C generator at its first use, since most programs never need it."""
+    if name != "generate_c":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from .codegen import generate_c
+
+    return generate_c

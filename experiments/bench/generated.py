@@ -1,6 +1,7 @@
 """The generated C step beside the Python one, and beside TinyMPC on a fixed model."""
 
 import ctypes
+import os
 import shutil
 import tempfile
 from collections.abc import Callable
@@ -39,7 +40,14 @@ def _tinympc(loop: TimedLoop) -> Callable[[], float]:
 
     def solve() -> float:
         solver.set_x0(loop.plant.state)
-        return timed(solver.solve)
+        terminal = os.dup(1)
+        with open(os.devnull, "w") as nowhere:  # it prints a line at every solve
+            os.dup2(nowhere.fileno(), 1)
+            try:
+                return timed(solver.solve)
+            finally:
+                os.dup2(terminal, 1)
+                os.close(terminal)
 
     return solve
 

@@ -20,7 +20,7 @@ _FIRST_PRODUCT, _FIRST_GAP = 3.0, 0.1  # of a constraint's share of the cost; of
 _TO_BOUNDARY = 0.995
 # A last full step this small leaves an error of about its square. The first input is usually
 # settled long before the plan's tail.
-_EVERY_CELL, _FIRST_INPUT = 1e-7, 1e-8
+_EVERY_CELL = _FIRST_INPUT = 1e-7
 _TRUSTED = 0.3  # the share of a step that must be possible, for its size to mean anything
 
 
