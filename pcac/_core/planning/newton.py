@@ -6,7 +6,7 @@ or a move is a row of one or two entries. In the Riccati form they are the white
 
 import math
 
-from ..._jit import TILE, Integers, Matrix, Struct, Vector, add_tile, flat, kernel, stage
+from ..._jit import TILE, Integers, Matrix, Struct, Vector, add_tile, flat, kernel
 from ..linalg import assign, axpy, clear, dot, scale
 from .qp import QP, RICCATI
 
@@ -39,7 +39,7 @@ def factored(qp: QP) -> int:
     return 0 if qp.form == RICCATI else len(qp.u)
 
 
-@stage
+@kernel
 def _add_squares(matrix: Matrix, rows: Matrix, end: int) -> None:
     """Add ``rows' rows`` to the upper triangle. The rows are zero from column `end` on."""
     for i in range(0, end, TILE):
@@ -64,7 +64,7 @@ def _cholesky(U: Matrix, size: int) -> bool:
     return True
 
 
-@stage
+@kernel
 def begin(qp: QP, newton: Newton) -> None:
     """Form H, and drop all rows."""
     H, size, inputs = newton.hessian, len(qp.w), factored(qp)
@@ -90,7 +90,7 @@ def keep_row(newton: Newton, end: int) -> None:
     newton.work += 120 + (end - start) * (5 + end / 12)
 
 
-@stage
+@kernel
 def factor(newton: Newton) -> bool:
     """Factor ``H + A' D A``, with D in `per_row`; return whether it is definite."""
     normal, size, held, widest = newton.normal, len(newton.step), 0, 0
@@ -113,7 +113,7 @@ def factor(newton: Newton) -> bool:
     return _cholesky(normal, size)
 
 
-@stage
+@kernel
 def solve_step(newton: Newton) -> None:
     """Solve for the step under the forces in `per_row`, and put there what it does to each row."""
     step, size, normal = newton.step, len(newton.step), newton.normal
@@ -145,7 +145,7 @@ def is_undamped(qp: QP, newton: Newton, spans: Vector) -> bool:
     return True
 
 
-@stage
+@kernel
 def take_step(qp: QP, newton: Newton, share: float) -> None:
     """Move w by a share of the step, and form the gradient there."""
     w, L, inputs = qp.w, qp.condensed.matrix, factored(qp)

@@ -205,7 +205,7 @@ def constraint_row(qp: QP, model: Model, cell: int, out: Vector) -> int:
     return length
 
 
-@stage
+@kernel
 def pass_work(qp: QP, model: Model) -> float:
     """Return the work of one `expand`."""
     if qp.form == RICCATI:
