@@ -15,12 +15,14 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-# The tests, with every dependency at the lowest version that pyproject.toml allows.
+# The tests, with every dependency at the lowest version that pyproject.toml allows. The logs
+# extra is left out, since mat-io needs a later NumPy than pcac does.
 floors: .venv/dev
 	$(PYTHON) -m venv --clear .venv/floors
 	$(BIN)/python tools/floors.py > .venv/floors/pins.txt
-	.venv/floors/bin/pip install --quiet --constraint .venv/floors/pins.txt --editable ".[test]"
-	.venv/floors/bin/pytest -n auto --maxprocesses 4
+	.venv/floors/bin/pip install --quiet --constraint .venv/floors/pins.txt \
+		--editable ".[control,fmi,dask,gym,tclab]" hypothesis pytest pytest-xdist pythonfmu
+	.venv/floors/bin/pytest -n auto --maxprocesses 4 --ignore tests/test_experiments/test_log_files.py
 
 # Generated C on an emulated Cortex-M7. It needs gcc-arm-none-eabi, newlib and qemu-system-arm.
 cortex: .venv/base

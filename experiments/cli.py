@@ -125,6 +125,8 @@ def run(
     out = out or free_folder(Path(scenario).stem)
     with nullcontext() if realtime else _progress("running") as progress:  # it has its own line
         result = runner.run(loaded, out=out, force=force, realtime=realtime, progress=progress)
+    if realtime and sys.stderr.isatty():
+        typer.echo(err=True)  # leave the live line standing
     typer.echo(f"{result}\nsaved in {out}")
     if result.outcome != "completed":
         _fail(result.summary["message"], _INTERRUPTED if result.outcome == "interrupted" else 1)

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from .._core import linalg
 from .._jit import Kernel, primitives
 from .._jit.memory import Kind, View, kind_of
 from ._names import c_name, function_name, is_struct, type_name
@@ -260,7 +259,7 @@ class Expressions(ast.NodeVisitor):
         callee = self._global(node.func)
         if node.keywords:
             raise self.refuse(node, "arguments go by position")
-        if isinstance(callee, Kernel) and callee is linalg.dot:
+        if isinstance(callee, Kernel) and function_name(callee) == "linalg_dot":
             # C may not reorder a sum, so one in several parts stands in.
             return self._helper("dot", float, *self._arguments(node, [*callee.parameters.values()]))
         if isinstance(callee, Kernel):
