@@ -65,6 +65,7 @@ def score(name: str, seed: int, steps: int, hardest: int = _HARDEST) -> dict[str
     """Return one loop's times in seconds, and how many of its plans were cut short."""
     ours, cholesky = np.min([_timed_run(LOOPS[name](seed), steps) for _ in range(_REPEATS)], axis=0)
     found = {"cholesky": np.median(cholesky), "median": np.median(ours), "worst": ours.max()}
+    found["worst_ratio"] = (ours / cholesky).max()  # the machine's speed drifts within a run
     loop, chosen, found["cut_short"] = LOOPS[name](seed), np.argsort(ours)[-hardest:], 0
     for k in range(steps):
         loop.step()
@@ -95,7 +96,7 @@ def measure(quick: bool = False, seed: int = 0) -> Report:
                 f"{1e6 * np.median([run['median'] for run in runs]):.0f}",
                 *(f"{1e6 * seconds:,.0f}" if seconds else "" for seconds in worst),
                 f"{np.median([run['median'] / run['cholesky'] for run in runs]):.1f}",
-                f"{max(run['worst'] / run['cholesky'] for run in runs):.0f}",
+                f"{max(run['worst_ratio'] for run in runs):.0f}",
                 f"{sum(run['cut_short'] for run in runs)}",
             ]
         )

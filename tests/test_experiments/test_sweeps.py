@@ -36,12 +36,12 @@ def test_an_interrupted_sweep_resumes():
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        experiments.sweep("second-order", GRID, 2, out="study", progress=interrupt)
+        experiments.sweep("second-order", GRID, 2, out="study", workers=1, progress=interrupt)
     counts = []
     study = experiments.sweep(
         "second-order", GRID, 2, out="study", progress=lambda n, _: counts.append(n)
     )
-    assert counts[0] in (3, 4) and counts[-1] == 8  # a failed run is tried again
+    assert counts == [3, 4, 5, 6, 7, 8]  # the third had failed, and is tried again
     assert len(study.rows) == 8
     with pytest.raises(FileExistsError):
         experiments.sweep("unstable", GRID, 2, out="study")

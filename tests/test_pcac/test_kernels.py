@@ -70,7 +70,7 @@ def test_each_factor_whitens_the_cost(form, seed):
         problem["cost"].pop("Q_terminal", None)
     (H, f, base, slope), work = condense(problem), workspace_for(problem)
     qp, m = work.planner.qp, problem["model"].n_inputs
-    _qp.prepare(qp, work.model, form, True)
+    _qp.prepare(qp, work.model, form, True, np.inf)
     assert qp.form == form
     columns = []
     for qp.w[:] in np.eye(len(f) + 1, len(f), k=-1):

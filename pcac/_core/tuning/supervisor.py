@@ -72,7 +72,7 @@ def _change_phase(tuner: Tuner, learner: Learner, y: Vector, watchdog: Watchdog)
         waiting |= far and response.rise[a] == 0
         for j in range(len(watchdog.pinned) if far else 0):
             longest = max(longest, watchdog.pinned[j])
-    stuck = max(stuck, longest > _PINNED * (response.time + 5))
+    stuck = max(stuck, int(longest > _PINNED * (response.time + 5)))
     # A wrong model and an unreachable set point look alike: check, but ever more rarely.
     recheck = phases.phase == TRACKING and stuck > 7 * tuner.checked
     tuner.checked, learner.stuck = stuck if recheck or stuck == 0 else tuner.checked, stuck > 0
