@@ -8,7 +8,7 @@ import pcac
 
 from .._types import Array
 from ..loop import Progress
-from .feedback import reacts_to, responds_at_once
+from .feedback import explained_news, reacts_to, responds_at_once
 from .least_squares import Regression, best_order
 from .log import Log
 from .search import Simulator, fit_simulator
@@ -16,6 +16,7 @@ from .validation import longest_run, one_step_errors, rms, simulate
 
 _AS_GOOD = 1.02  # least squares is preferred if its error is within this factor
 _AT_REST = 1.15  # held-out rows at rest tell two models apart only by more than this factor
+_UNLIKELY = 0.01
 _EXACT = 1e-5  # of an output's spread
 _WHITE = 0.98  # a simulation that beats the best prediction leaves only sensor noise
 STAGES = 4
@@ -72,9 +73,15 @@ def _simulates_better(log: Log, found: Simulator, plain: Choice) -> bool:
 
 
 def _is_inverse(log: Log, plain: Choice, offset: bool) -> bool:
-    """Tell whether G_0 is a controller's inverse: without it, a clear gain of the other sign."""
+    """Tell whether G_0 is a controller's inverse.
+
+    It is then the whole response, yet the input
+    follows the outputs' past, or without G_0 there is a clear gain of the other sign.
+    """
     if not responds_at_once(plain.model):
         return False
+    if explained_news(log, log.y, 1)[1] < _UNLIKELY:
+        return True
     other = _least_squares(log, plain.model.order, False, offset)
     opposite = -np.sign(plain.model.G[0]) * other.model.dc_gain()
     return bool((opposite > 2 * other.gain_deviation).any())

@@ -10,7 +10,7 @@ from .log import Log
 from .validation import rms
 
 _WEAK_EXCITATION = 1e-4
-_NO_DITHER = 0.99  # of an input's news, explained by the outputs
+_NO_DITHER = 0.9  # of an input's news, explained by the outputs
 _POOR_FIT = 50.0  # percent
 _UNCERTAIN = 0.1  # of a gain, at two standard deviations
 _CORRELATED = 0.15, 4.5  # a correlation counts above this, and so many of its deviations
@@ -43,7 +43,7 @@ def _feedback_warnings(log: Log, choice: Choice) -> list[str]:
     doubtful = choice.feedback or responds_at_once(choice.model)
     if doubtful and explained_news(log, log.y, 0)[0] > _NO_DITHER:
         return [
-            "feedback: an input follows from the outputs almost exactly, so the plant cannot be "
+            "feedback: an input follows from the outputs almost alone, so the plant cannot be "
             "told from the controller; log with set-point changes, or a dither on the input"
         ]
     if not choice.feedback:

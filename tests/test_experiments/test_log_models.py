@@ -77,7 +77,8 @@ def test_feedback_is_found_and_mended():
     assert found.model.dc_gain() == pytest.approx(0.5, abs=0.25)
     plain = identify(*closed_loop(0.5), order=1)
     assert warned(plain, "--no-feedthrough") and plain.model.dc_gain() < 0
-    assert warned(identify(*closed_loop(0.0)), "cannot be told from the controller")
+    for dither in (0.0, 0.15):
+        assert warned(identify(*closed_loop(dither)), "cannot be told from the controller")
 
 
 def test_bad_models_are_called_so():
