@@ -2,7 +2,7 @@
 
 import math
 
-from .._jit import Matrix, Vector, kernel, vectorized
+from .._jit import Integers, Matrix, Vector, kernel, vectorized
 
 
 @vectorized
@@ -60,23 +60,94 @@ def add_rows(out: Vector, factors: Vector, rows: Matrix, start: int, size: int) 
         for i in range(size):
             out[i] += a * w[i] + b * x[i] + c * y[i] + d * z[i]
         k += 4
-    for rest in range(k, len(factors)):
-        axpy(out, factors[rest], rows[rest][start:], size)
+    if k + 2 <= len(factors):
+        a, b, w, x = factors[k], factors[k + 1], rows[k][start:], rows[k + 1][start:]
+        for i in range(size):
+            out[i] += a * w[i] + b * x[i]
+        k += 2
+    if k < len(factors):
+        axpy(out, factors[k], rows[k][start:], size)
+
+
+@vectorized
+def add_dots(out: Vector, factor: float, rows: Matrix, x: Vector, size: int) -> None:
+    """Do ``out += factor * rows[:len(out)] @ x``, up to four rows to a pass."""
+    k = 0
+    while k + 4 <= len(out):
+        first, second, third, fourth = rows[k], rows[k + 1], rows[k + 2], rows[k + 3]
+        a = b = c = d = 0.0
+        for i in range(size):
+            a += first[i] * x[i]
+            b += second[i] * x[i]
+            c += third[i] * x[i]
+            d += fourth[i] * x[i]
+        out[k] += factor * a
+        out[k + 1] += factor * b
+        out[k + 2] += factor * c
+        out[k + 3] += factor * d
+        k += 4
+    for rest in range(k, len(out)):
+        out[rest] += factor * dot(rows[rest], x, size)
 
 
 @kernel
 def solve_lower(lower: Matrix, x: Vector, size: int) -> None:
-    """Do ``x = lower^-1 x``."""
-    for i in range(size):
+    """Do ``x = lower^-1 x``, four rows to a pass."""
+    whole = size - size % 4
+    for top in range(0, whole, 4):
+        four = x[top : top + 4]
+        add_dots(four, -1.0, lower[top:], x, top)
+        for i in range(4):
+            row, left = lower[top + i][top:], four[i]
+            for k in range(i):
+                left -= row[k] * four[k]
+            four[i] = left * (1.0 / row[i])
+    for i in range(whole, size):
         x[i] = (x[i] - dot(lower[i], x, i)) * (1.0 / lower[i, i])
 
 
 @kernel
 def solve_lower_transposed(lower: Matrix, x: Vector, size: int) -> None:
-    """Do ``x = lower'^-1 x``."""
-    for i in range(size - 1, -1, -1):
+    """Do ``x = lower'^-1 x``, four rows to a pass."""
+    whole = size - size % 4
+    for i in range(size - 1, whole - 1, -1):
         x[i] *= 1.0 / lower[i, i]
         axpy(x, -x[i], lower[i], i)
+    for top in range(whole - 4, -1, -4):
+        four = x[top : top + 4]
+        for i in range(3, -1, -1):  # with the sign turned, for `add_rows`
+            left = -four[i]
+            for k in range(3, i, -1):
+                left -= lower[top + k, top + i] * four[k]
+            four[i] = left * (1.0 / lower[top + i, top + i])
+        add_rows(x, four, lower[top:], 0, top)
+        scale(four, -1.0, 4)
+
+
+@kernel
+def dot_staircase(out: Vector, rows: Matrix, ends: Integers, x: Vector, size: int) -> None:
+    """Do ``out = rows[:len(out)] @ x``, where row k is zero from ``ends[k]`` on."""
+    clear(out, len(out))
+    for top in range(0, len(out), 4):
+        stop = min(top + 4, len(out))
+        add_dots(out[top:stop], 1.0, rows[top:], x, min(largest(ends[top:stop]), size))
+
+
+@kernel
+def add_staircase(out: Vector, factors: Vector, rows: Matrix, ends: Integers) -> None:
+    """Do ``out += factors @ rows[:len(factors)]``, where row k is zero from ``ends[k]`` on."""
+    for top in range(0, len(factors), 4):
+        stop = min(top + 4, len(factors))
+        add_rows(out, factors[top:stop], rows[top:], 0, largest(ends[top:stop]))
+
+
+@kernel
+def largest(counts: Integers) -> int:
+    """Return the largest of some counts; 0 of none."""
+    most = 0
+    for i in range(len(counts)):
+        most = max(most, counts[i])
+    return most
 
 
 @vectorized

@@ -106,6 +106,22 @@ def test_vector_operations(seed, size, count):
     assert_allclose(out, np.r_[factors, x])
 
 
+@given(seed=seeds, size=st.integers(1, 40), count=st.integers(1, 11))
+def test_products_with_rows_that_end_early(seed, size, count):
+    rng = np.random.default_rng(seed)
+    ends, x, factors = (
+        rng.integers(0, size + 1, count),
+        rng.normal(size=size),
+        rng.normal(size=count),
+    )
+    rows, dots = rng.normal(size=(count, size)) * (np.arange(size) < ends[:, None]), np.ones(count)
+    _linalg.dot_staircase(dots, rows, ends, x, size)
+    assert_allclose(dots, rows @ x, atol=1e-12)
+    out = x.copy()
+    _linalg.add_staircase(out, factors, rows, ends)
+    assert_allclose(out, x + factors @ rows, atol=1e-12)
+
+
 @given(seed=seeds, size=st.integers(1, 40), root=st.booleans())
 def test_absorbing_a_row_adds_its_information(seed, size, root):
     rng = np.random.default_rng(seed)

@@ -117,12 +117,26 @@ def prepare(qp: QP, model: Model, form: int, whiten: bool, most_work: float) -> 
     qp.form = form
 
 
+@kernel
+def _expand_soft_row(qp: QP, k: int) -> None:
+    """Form the cells of one soft row from the outputs and the slack variables."""
+    values, row, on_slack = qp.values, qp.bounds.rows[k], qp.bounds.slack_rows[k]
+    column, p, slacks = 2 * len(qp.anchor) + k, len(row), len(on_slack)
+    for t in range(len(values)):
+        values[t, column] = 0.0
+    for b in range(p):
+        for t in range(len(values) if row[b] != 0.0 else 0):
+            values[t, column] += row[b] * qp.y[t * p + b]
+    for t in range(len(values) if slacks else 0):
+        slack = dot(on_slack, qp.w[len(qp.u) + t * slacks :], slacks)
+        values[t, column] += math.sqrt(qp.bounds.softness) * slack
+
+
 @stage
 def expand(qp: QP, model: Model) -> bool:
     """Form u and the cells from w; return whether they are finite."""
     u, values, bounds = qp.u, qp.values, qp.bounds
-    m, p, slacks = len(bounds.u_min), len(model.ar), bounds.slack_rows.shape[1]
-    soft = len(bounds.rows) - len(bounds.input_rows)
+    m, soft = len(bounds.u_min), len(bounds.rows) - len(bounds.input_rows)
     if qp.form == RICCATI:
         run_forward(model, qp.prediction.forcing, qp.anchor, qp.riccati, qp.w, u, qp.y, False)
     else:
@@ -142,22 +156,22 @@ def expand(qp: QP, model: Model) -> bool:
         for t in range(len(u) // m):
             values[t, 2 * m + soft + k] = dot(bounds.input_rows[k], u[t * m :], m)
     for k in range(soft):
-        for t in range(len(values)):
-            slack = dot(bounds.slack_rows[k], qp.w[len(u) + t * slacks :], slacks)
-            output = dot(bounds.rows[k], qp.y[t * p :], p)
-            values[t, 2 * m + k] = output + math.sqrt(bounds.softness) * slack
+        _expand_soft_row(qp, k)
     return all_finite(flat(values))
 
 
 @kernel
 def _output_slope(prediction: Prediction, row: Vector, t: int, out: Vector) -> None:
-    """Write the slope of ``row . y_t`` in the chosen inputs."""
+    """Add the slope of ``row . y_t`` in the chosen inputs."""
     m, p = len(prediction.held), len(row)
     chosen = len(out) // m
-    for i in range(min(t + 1, chosen)):
-        response = prediction.responses if i < chosen - 1 else prediction.held
-        for j in range(m):
-            out[i * m + j] = dot(row, response[j][(t - i) * p :], p)
+    for b in range(p):
+        for j in range(m if row[b] != 0.0 else 0):
+            response = prediction.responses[j][b:]
+            for i in range(min(t + 1, chosen - 1)):
+                out[i * m + j] += row[b] * response[(t - i) * p]
+            if t >= chosen - 1:
+                out[(chosen - 1) * m + j] += row[b] * prediction.held[j, (t - chosen + 1) * p + b]
 
 
 @stage
