@@ -20,7 +20,7 @@ from .._core.planning.prediction import Prediction
 from .._core.planning.qp import QP, RICCATI
 from .._core.planning.riccati import Riccati
 from .._core.planning.working_set import WorkingSet
-from .._jit import TILE, Array, bind, buffer, filled
+from .._jit import TILE, Array, bind, buffer
 from .._stored import Stored
 from ..files import State
 from ..identification._workspace import make_model
@@ -81,7 +81,6 @@ def _make_search(qp: QP) -> Search:
         sign=buffer(capacity),
         room=buffer(capacity),
         multiplier=buffer(capacity),
-        slot=filled(np.arange(capacity), np.int64),
         length=_integers(capacity),
         rows=buffer(capacity, size),
         factor=buffer(capacity, capacity),
@@ -111,10 +110,12 @@ def _make_interior(qp: QP) -> Interior | None:
     width = math.ceil(size / TILE) * TILE
     newton = Newton(
         rows=buffer(count, size),
-        start=_integers(count),
         end=_integers(count),
+        column=_integers(2 * count),
+        entry=buffer(2 * count),
         per_row=buffer(count),
         block=buffer(min(BLOCK, max(count, size)), width),
+        factors=buffer(TILE),
         hessian=buffer(width, width),
         normal=buffer(width, width),
         damping=buffer(size),
@@ -123,7 +124,7 @@ def _make_interior(qp: QP) -> Interior | None:
     )
     names = ("sign", "span", "room", "compliance", "gap", "multiplier", "stiffness", "change")
     per_side: dict[str, Any] = {
-        name: buffer(2 * count) for name in (*names, "gap_step", "multiplier_step")
+        name: buffer(2 * count) for name in (*names, "gap_step", "multiplier_step", "decline")
     }
     return Interior(newton=newton, cell=_integers(count), row=_integers(2 * count), **per_side)
 

@@ -92,7 +92,7 @@ def _release(search: Search, k: int) -> None:
 def _enter(qp: QP, model: Model, search: Search, cell: int, sign: float, forced: bool) -> bool:
     """Add a constraint. If it depends on the members, `forced` makes one of them give way."""
     active, new = search.active, search.active.count
-    row = active.rows[active.slot[new]]
+    row = active.rows[new]
     compliance = qp.bounds.softness * qp.bounds.compliance[cell % qp.values.shape[1]]
     active.length[new] = constraint_row(qp, model, cell, row)
     scale(row, sign, active.length[new])

@@ -11,7 +11,16 @@ from ..._jit import Integers, Struct, Vector, flat, kernel, stage, vectorized
 from ..linalg import axpy, clear, dot
 from ..model import Model
 from .budget import Budget, is_spent
-from .newton import Newton, begin, factor, is_undamped, keep_row, solve_step, take_step
+from .newton import (
+    Newton,
+    begin,
+    factor,
+    is_undamped,
+    keep_row,
+    solve_step,
+    squared_norm,
+    take_step,
+)
 from .qp import FAILED, OPTIMAL, QP, RICCATI, expand, pass_work, slope
 from .working_set import WorkingSet
 
@@ -40,6 +49,7 @@ class Interior(Struct):
     change: Vector  # (2 K,) scratch: a force on its row, then the step's loss of room
     gap_step: Vector  # (2 K,)
     multiplier_step: Vector  # (2 K,)
+    decline: Vector  # (2 K,) scratch
     count: int = 0
     whole_plan: bool = False  # whether it must be exact, and not just the first input
 
@@ -51,17 +61,16 @@ def _gather(qp: QP, model: Model, work: Interior, spans: Vector) -> None:
     begin(qp, newton)
     work.count = 0
     for cell in range(qp.values.size):
-        low, high, k = flat(bounds.lower)[cell], flat(bounds.upper)[cell], newton.count
+        low, high, k = flat(bounds.lower)[cell], flat(bounds.upper)[cell], -1
         for side in range(2):
             sign, i = 1.0 if side else -1.0, work.count
             room = sign * ((high if side else low) - flat(qp.values)[cell])
             if room < 1e12 * spans[cell % width]:
-                work.row[i], work.sign[i], work.room[i] = k, sign, room
+                if k < 0:
+                    k = keep_row(newton, slope(qp, model, cell, newton.rows[newton.long_rows]))
+                work.cell[k], work.row[i], work.sign[i], work.room[i] = cell, k, sign, room
                 work.compliance[i] = bounds.softness * bounds.compliance[cell % width]
                 work.span[i], work.count = spans[cell % width], i + 1
-        if work.count > 0 and work.row[work.count - 1] == k:
-            work.cell[k] = cell
-            keep_row(newton, slope(qp, model, cell, newton.rows[k]))
 
 
 @kernel
@@ -70,8 +79,8 @@ def _start(qp: QP, work: Interior) -> None:
     cost = dot(qp.w, qp.w, len(qp.w))
     for i in range(work.count):
         if work.room[i] < 0 and (qp.form == RICCATI or work.compliance[i] == 0):
-            row = work.newton.rows[work.row[i]]
-            cost += work.room[i] ** 2 / (dot(row, row, len(row)) + work.compliance[i])
+            give = squared_norm(work.newton, work.row[i]) + work.compliance[i]
+            cost += work.room[i] ** 2 / give
         elif work.room[i] < 0:
             cost += work.room[i] ** 2 / work.compliance[i]
     product = _FIRST_PRODUCT * cost / work.count
@@ -94,7 +103,7 @@ def _stiffen(work: Interior) -> None:
 @kernel
 def _sum_by_row(work: Interior, values: Vector, signed: bool) -> None:
     per_row = work.newton.per_row
-    clear(per_row, work.newton.count)
+    clear(per_row, len(per_row))
     for i in range(work.count):
         per_row[work.row[i]] += work.sign[i] * values[i] if signed else values[i]
 
@@ -112,16 +121,15 @@ def _aim(work: Interior, target: float) -> None:
 
 
 @vectorized
-def _complete(work: Interior) -> float:
-    """Add the rows' motion to the steps; return the share at which a gap or multiplier is zero."""
+def _complete(work: Interior) -> None:
+    """Add the rows' motion to the steps; put in `decline` how fast a gap or multiplier falls."""
     gap, multiplier, stiffness, change = work.gap, work.multiplier, work.stiffness, work.change
-    gap_step, multiplier_step, steepest = work.gap_step, work.multiplier_step, 1e-9
+    gap_step, multiplier_step, decline = work.gap_step, work.multiplier_step, work.decline
     for i in range(work.count):
         multiplier_step[i] += stiffness[i] * change[i]
         relative = multiplier_step[i] / multiplier[i]
         gap_step[i] -= gap[i] * relative
-        steepest = max(steepest, max(-relative, -gap_step[i] / gap[i]))
-    return 1.0 / steepest
+        decline[i] = max(-relative, -gap_step[i] / gap[i])
 
 
 @kernel
@@ -135,7 +143,11 @@ def _newton_step(work: Interior, target: float) -> float:
     solve_step(work.newton)
     for i in range(work.count):
         work.change[i] = work.sign[i] * work.newton.per_row[work.row[i]]
-    return _complete(work)
+    _complete(work)
+    steepest = 1e-9
+    for i in range(work.count):
+        steepest = max(steepest, work.decline[i])
+    return 1.0 / steepest
 
 
 @vectorized
@@ -180,7 +192,7 @@ def follow_central_path(
     """Iterate from w, whose cells are formed, to the optimum or the end of the budget."""
     newton, status, taken = work.newton, FAILED, 0.0
     _gather(qp, model, work, spans)
-    budget.work += newton.work + (qp.form == RICCATI) * newton.count * pass_work(qp, model) / 2
+    budget.work += newton.work + (qp.form == RICCATI) * newton.long_rows * pass_work(qp, model) / 2
     _start(qp, work)
     take_step(qp, newton, 0.0)
     for _ in range(_MOST_ITERATIONS):

@@ -7,29 +7,48 @@ or a move is a row of one or two entries. In the Riccati form they are the white
 import math
 
 from ..._jit import TILE, Integers, Matrix, Struct, Vector, add_tile, flat, kernel
-from ..linalg import assign, axpy, clear, dot, scale
+from ..linalg import (
+    add_rows,
+    add_staircase,
+    assign,
+    axpy,
+    clear,
+    dot,
+    dot_staircase,
+    largest,
+    scale,
+    solve_lower,
+    solve_lower_transposed,
+)
 from .qp import QP, RICCATI
 
 BLOCK = 32  # long rows that are added at a time
 _HELD_BACK = 1e-6  # of a variable's size
-_SHORT = 8  # entries
+
 _ROUNDING = 2e-15  # without it, a stiff row can leave the sum indefinite
 
 
 class Newton(Struct):
-    """Storage for K limited cells and N variables. W is N rounded up to whole tiles."""
+    """Storage for K limited cells and N variables. W is N rounded up to whole tiles.
 
-    rows: Matrix  # (K, N) slopes
-    start: Integers  # (K,) of what is not zero in each
-    end: Integers  # (K,)
-    per_row: Vector  # (K,) what `times_rows` gives, and the other kernels take
+    Long rows are numbered from the first place up, and pairs from the last place down. A pair is a
+    row of at most two entries.
+    """
+
+    rows: Matrix  # (K, N) the long ones
+    end: Integers  # (K,) of what is not zero in each
+    column: Integers  # (2 K,) of a pair's entries, the later first
+    entry: Vector  # (2 K,)
+    per_row: Vector  # (K,) what the kernels take and give for each row
     block: Matrix  # (BLOCK, W) scratch
-    hessian: Matrix  # (W, W) upper triangle
-    normal: Matrix  # (W, W) upper triangle: H + A' D A, then its factor
+    factors: Vector  # (TILE,) scratch
+    hessian: Matrix  # (W, W) lower triangle
+    normal: Matrix  # (W, W) lower triangle: H + A' D A, then L in its place, where that is L' L
     damping: Vector  # (N,) what was added to its diagonal
     gradient: Vector  # (N,) of the cost
     step: Vector  # (N,)
-    count: int = 0
+    long_rows: int = 0
+    first_pair: int = 0
     work: float = 0.0  # of an iteration
 
 
@@ -41,26 +60,27 @@ def factored(qp: QP) -> int:
 
 @kernel
 def _add_squares(matrix: Matrix, rows: Matrix, end: int) -> None:
-    """Add ``rows' rows`` to the upper triangle. The rows are zero from column `end` on."""
+    """Add ``rows' rows`` to the lower triangle. The rows are zero from column `end` on."""
     for i in range(0, end, TILE):
-        for j in range(i, end, TILE):
+        for j in range(0, i + 1, TILE):
             add_tile(matrix, i, j, 1.0, rows)
 
 
 @kernel
-def _cholesky(U: Matrix, size: int) -> bool:
+def _cholesky(L: Matrix, size: int, factors: Vector) -> bool:
     """Factor in place; return whether that worked. At these sizes LAPACK takes twice as long."""
-    for top in range(0, size, TILE):
-        for j in range(top, size, TILE):
-            add_tile(U, top, j, -1.0, U[:top])
-        for i in range(top, min(top + TILE, size)):
-            row, width = U[i][top:], len(U) - top
-            for k in range(top, i):
-                axpy(row, -U[k, i], U[k][top:], width)
-            if not U[i, i] > 0:
+    for top in range(len(L) - TILE, -1, -TILE):
+        below = min(top + TILE, size)
+        for j in range(0, top + 1, TILE):
+            add_tile(L, top, j, -1.0, L[below:size])
+        for i in range(below - 1, top - 1, -1):
+            for k in range(i + 1, below):
+                factors[k - i - 1] = -L[k, i]
+            add_rows(L[i], factors[: below - i - 1], L[i + 1 :], 0, top + TILE)
+            if not L[i, i] > 0:
                 return False
-            scale(row, 1.0 / math.sqrt(U[i, i]), width)
-            clear(row, i - top)
+            scale(L[i], 1.0 / math.sqrt(L[i, i]), top + TILE)
+            clear(L[i][i + 1 :], top + TILE - i - 1)
     return True
 
 
@@ -77,59 +97,80 @@ def begin(qp: QP, newton: Newton) -> None:
         for i in range(first, first + count):
             assign(newton.block[i - first], 1.0, qp.condensed.matrix[i], i + 1)
         _add_squares(H, newton.block[:count], first + count)
-    newton.count, newton.work = 0, size**3 / 20 + 6.0 * size**2
+    newton.long_rows, newton.first_pair = 0, len(newton.per_row)
+    newton.work = size**3 / 20 + 6.0 * size**2
 
 
 @kernel
-def keep_row(newton: Newton, end: int) -> None:
-    """Take in the row that has been written after the last."""
-    k, start = newton.count, 0
-    while start < end and newton.rows[k, start] == 0.0:
-        start += 1
-    newton.start[k], newton.end[k], newton.count = start, end, k + 1
-    newton.work += 120 + (end - start) * (5 + end / 12)
+def keep_row(newton: Newton, end: int) -> int:
+    """Take in the row that has been written after the last long one; return its number."""
+    row, k, entries = newton.rows[newton.long_rows], newton.first_pair - 1, 0
+    for i in range(2 * k, 2 * k + 2):
+        newton.column[i], newton.entry[i] = 0, 0.0
+    for i in range(end - 1, -1, -1):
+        if row[i] == 0.0:
+            continue
+        if entries == 2:
+            newton.end[newton.long_rows] = end
+            newton.long_rows += 1
+            newton.work += 120 + end * (5 + end / 12)
+            return newton.long_rows - 1
+        newton.column[2 * k + entries], newton.entry[2 * k + entries] = i, row[i]
+        entries += 1
+    newton.first_pair = k
+    newton.work += 120
+    return k
+
+
+@kernel
+def squared_norm(newton: Newton, k: int) -> float:
+    """Return that of row k."""
+    if k < newton.long_rows:
+        return dot(newton.rows[k], newton.rows[k], newton.end[k])
+    return newton.entry[2 * k] ** 2 + newton.entry[2 * k + 1] ** 2
 
 
 @kernel
 def factor(newton: Newton) -> bool:
     """Factor ``H + A' D A``, with D in `per_row`; return whether it is definite."""
-    normal, size, held, widest = newton.normal, len(newton.step), 0, 0
-    assign(flat(normal), 1.0, flat(newton.hessian), normal.size)
-    for k in range(newton.count):
-        row, start, end = newton.rows[k], newton.start[k], newton.end[k]
-        if end - start <= _SHORT:
-            for i in range(start, end):
-                for j in range(i, end):
-                    normal[i, j] += newton.per_row[k] * row[i] * row[j]
-        else:
-            assign(newton.block[held], math.sqrt(newton.per_row[k]), row, size)
-            held, widest = held + 1, max(widest, end)
-        if held == BLOCK or (held > 0 and k == newton.count - 1):
-            _add_squares(normal, newton.block[:held], widest)
-            held = widest = 0
+    normal, size, weight = newton.normal, len(newton.step), newton.per_row
+    for i in range(len(normal)):
+        assign(normal[i], 1.0, newton.hessian[i], (i // TILE + 1) * TILE)
+    for k in range(newton.first_pair, len(weight)):
+        later, earlier = newton.column[2 * k], newton.column[2 * k + 1]
+        a, b = newton.entry[2 * k], newton.entry[2 * k + 1]
+        normal[later, later] += weight[k] * a * a
+        normal[later, earlier] += weight[k] * a * b
+        normal[earlier, earlier] += weight[k] * b * b
+    for first in range(0, newton.long_rows, BLOCK):
+        stop = min(first + BLOCK, newton.long_rows)
+        end = largest(newton.end[first:stop])
+        width = min((end + TILE - 1) // TILE * TILE, size)
+        for k in range(first, stop):
+            assign(newton.block[k - first], math.sqrt(weight[k]), newton.rows[k], width)
+        _add_squares(normal, newton.block[: stop - first], end)
     for i in range(size):
         newton.damping[i] = _ROUNDING * normal[i, i]
         normal[i, i] += newton.damping[i]
-    return _cholesky(normal, size)
+    return _cholesky(normal, size, newton.factors)
 
 
 @kernel
 def solve_step(newton: Newton) -> None:
     """Solve for the step under the forces in `per_row`, and put there what it does to each row."""
-    step, size, normal = newton.step, len(newton.step), newton.normal
-    assign(step, -1.0, newton.gradient, size)
-    for k in range(newton.count):
-        start = newton.start[k]
-        axpy(step[start:], -newton.per_row[k], newton.rows[k][start:], newton.end[k] - start)
-    for j in range(size):
-        step[j] *= 1.0 / normal[j, j]
-        axpy(step[j + 1 :], -step[j], normal[j][j + 1 :], size - j - 1)
-    for j in range(size - 1, -1, -1):
-        step[j] -= dot(normal[j][j + 1 :], step[j + 1 :], size - j - 1)
-        step[j] *= 1.0 / normal[j, j]
-    for k in range(newton.count):
-        start = newton.start[k]
-        newton.per_row[k] = dot(newton.rows[k][start:], step[start:], newton.end[k] - start)
+    step, size, per_row = newton.step, len(newton.step), newton.per_row
+    column, entry, on_long = newton.column, newton.entry, newton.per_row[: newton.long_rows]
+    assign(step, 1.0, newton.gradient, size)
+    add_staircase(step, on_long, newton.rows, newton.end)
+    for k in range(newton.first_pair, len(per_row)):
+        step[column[2 * k]] += per_row[k] * entry[2 * k]
+        step[column[2 * k + 1]] += per_row[k] * entry[2 * k + 1]
+    scale(step, -1.0, size)
+    solve_lower_transposed(newton.normal, step, size)
+    solve_lower(newton.normal, step, size)
+    dot_staircase(on_long, newton.rows, newton.end, step, size)
+    for k in range(newton.first_pair, len(per_row)):
+        per_row[k] = entry[2 * k] * step[column[2 * k]] + entry[2 * k + 1] * step[column[2 * k + 1]]
 
 
 @kernel

@@ -3,7 +3,16 @@
 import math
 
 from ..._jit import Integers, Matrix, Struct, Vector, kernel
-from ..linalg import assign, axpy, dot, solve_lower, solve_lower_transposed
+from ..linalg import (
+    add_staircase,
+    assign,
+    dot,
+    dot_staircase,
+    largest,
+    scale,
+    solve_lower,
+    solve_lower_transposed,
+)
 
 
 class WorkingSet(Struct):
@@ -16,9 +25,8 @@ class WorkingSet(Struct):
     sign: Vector  # (capacity,) 1 at the upper limit, -1 at the lower
     room: Vector  # (capacity,)
     multiplier: Vector  # (capacity,)
-    slot: Integers  # (capacity,) where its row is kept, so that dropping a member moves no row
     length: Integers  # (capacity,) of what is not zero in its row
-    rows: Matrix  # (capacity, N) by slot, with the sign in them
+    rows: Matrix  # (capacity, N) with the sign in them
     factor: Matrix  # (capacity, capacity) lower triangular
     cosines: Vector  # (capacity,) scratch
     sines: Vector  # (capacity,) scratch
@@ -29,9 +37,8 @@ class WorkingSet(Struct):
 def project(active: WorkingSet) -> float:
     """Form the candidate's row of the factor; return the candidate's squared norm."""
     count = active.count
-    row, length, line = active.rows[active.slot[count]], active.length[count], active.factor[count]
-    for k in range(count):
-        line[k] = dot(row, active.rows[active.slot[k]], min(active.length[k], length))
+    row, length, line = active.rows[count], active.length[count], active.factor[count]
+    dot_staircase(line[:count], active.rows, active.length, row, length)
     solve_lower(active.factor, line, count)
     return dot(row, row, length)
 
@@ -40,12 +47,11 @@ def project(active: WorkingSet) -> float:
 def drop(active: WorkingSet, k: int) -> None:
     """Remove member k. The candidate moves down with the others."""
     count, L, cosines, sines = active.count - 1, active.factor, active.cosines, active.sines
-    slot = active.slot[k]
     for i in range(k, count + 1):
         active.cell[i], active.sign[i] = active.cell[i + 1], active.sign[i + 1]
         active.room[i], active.multiplier[i] = active.room[i + 1], active.multiplier[i + 1]
-        active.slot[i], active.length[i] = active.slot[i + 1], active.length[i + 1]
-    active.slot[count + 1] = slot
+        assign(active.rows[i], 1.0, active.rows[i + 1], largest(active.length[i : i + 2]))
+        active.length[i] = active.length[i + 1]
     for i in range(k, count):  # each row moves up, and loses its entry past the diagonal
         source, row = L[i + 1], L[i]
         assign(row, 1.0, source, k)
@@ -68,8 +74,9 @@ def solve_gram(active: WorkingSet, x: Vector) -> None:
 @kernel
 def subtract_rows(active: WorkingSet, factors: Vector, w: Vector) -> None:
     """Do ``w -= factors @ rows``."""
-    for k in range(active.count):
-        axpy(w, -factors[k], active.rows[active.slot[k]], active.length[k])
+    scale(w, -1.0, len(w))
+    add_staircase(w, factors[: active.count], active.rows, active.length)
+    scale(w, -1.0, len(w))
 
 
 @kernel
