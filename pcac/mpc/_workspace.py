@@ -123,9 +123,8 @@ def _make_interior(qp: QP) -> Interior | None:
         step=buffer(size),
     )
     names = ("sign", "span", "room", "compliance", "gap", "multiplier", "stiffness", "change")
-    per_side: dict[str, Any] = {
-        name: buffer(2 * count) for name in (*names, "gap_step", "multiplier_step", "decline")
-    }
+    steps = ("gap_step", "multiplier_step", "gap_loss", "multiplier_loss")
+    per_side: dict[str, Any] = {name: buffer(2 * count) for name in names + steps}
     return Interior(newton=newton, cell=_integers(count), row=_integers(2 * count), **per_side)
 
 

@@ -70,6 +70,15 @@ def test_the_hardest_plans_take_bounded_work_and_match_an_independent_statement(
         assert_allclose(found, optimal_plan(*history, 0, 50, COST, LIMITS)[0][0], atol=1e-4)
 
 
+def test_a_whole_plan_takes_little_more_work_than_its_first_input():
+    mpc, work = pcac.MPC(50, pcac.Cost(**COST), pcac.Limits(**LIMITS)), []
+    for controller, y, u in truss_loop(120):
+        if controller.info.step > 27:
+            assert_allclose(mpc.solve(controller.model, y, u, 0).u[0], controller.u, atol=1e-3)
+            work.append(mpc._workspace.planner.budget.work)
+    assert np.quantile(work, 0.9) < 1.2e7
+
+
 def simulated_cost(model, y, u, plan):
     predicted = model.simulate(plan, y_past=y, u_past=u)
     beyond, moves = np.maximum(np.abs(predicted) - 0.025, 0), np.diff(plan, axis=0, prepend=u[-1:])

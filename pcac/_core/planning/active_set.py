@@ -8,7 +8,7 @@ A soft row needs no slack variable: it adds its compliance to the Gram matrix's 
 import math
 
 from ..._jit import Matrix, Struct, Vector, flat, kernel, stage
-from ..linalg import assign, clear, dot, scale, solve_lower_transposed
+from ..linalg import assign, clear, clip, dot, scale, solve_lower_transposed
 from ..model import Model
 from .bounds import Bounds, input_span
 from .budget import Budget, is_spent
@@ -27,6 +27,7 @@ _DEPENDENT = 1e-13
 _TIGHT, _LOOSE, _ROUNDING = 1e-10, 1e-7, 1e-13
 _MOST_REFINEMENTS = 4
 _SET_ASIDE = 2.0
+_NEARLY = 0.5  # of the worst excess
 _EXACT, _ACCEPTABLE, _WRONG = range(3)
 
 
@@ -40,6 +41,7 @@ class Search(Struct):
     aimed: Vector  # (width,) the tolerance aimed at
     accepted: Vector  # (width,) the one accepted
     direction: Vector  # (capacity,) scratch: a change in the multipliers
+    most_work: float = 0.0  # the budget's count at which it gives up
 
 
 @kernel
@@ -119,18 +121,52 @@ def _enter(qp: QP, model: Model, search: Search, cell: int, sign: float, forced:
 
 
 @kernel
+def _excess(bounds: Bounds, values: Matrix, cell: int) -> float:
+    """Return how far a cell is above its limits, or minus how far below them."""
+    value = flat(values)[cell]
+    return value - clip(value, flat(bounds.lower)[cell], flat(bounds.upper)[cell])
+
+
+@kernel
+def _enter_nearly_as_bad(
+    qp: QP, model: Model, search: Search, budget: Budget, worst: float
+) -> None:
+    """Add the other constraints that are broken by much, as most would be next anyway."""
+    active, width = search.active, qp.values.shape[1]
+    for c in range(len(qp.bounds.limited)):
+        column = qp.bounds.limited[c]
+        least = max(search.accepted[column], _NEARLY * worst * search.span[column])
+        for cell in range(column, qp.values.size, width):
+            excess = _excess(qp.bounds, qp.values, cell)
+            if abs(excess) > least and flat(search.side)[cell] == 0:
+                if active.count + 3 > len(active.cell) or budget.work > min(
+                    search.most_work, budget.work_limit
+                ):
+                    return
+                budget.work += (
+                    pass_work(qp, model) / 2 + active.count * (len(qp.w) + active.count) / 2
+                )
+                _enter(qp, model, search, cell, 1.0 if excess > 0 else -1.0, False)
+
+
+@kernel
+def move_members_on(qp: QP, active: WorkingSet) -> None:
+    """Put each member of the last plan one stage earlier, where it will probably bind again."""
+    m, width, kept = len(qp.anchor), qp.values.shape[1], 0
+    for k in range(active.count):
+        cell = active.cell[k] - width
+        if cell >= 0:
+            active.cell[kept] = cell - m if m <= cell < 2 * m else cell  # it limits the first input
+            active.sign[kept], kept = active.sign[k], kept + 1
+    active.count = kept
+
+
+@kernel
 def _start_warm(qp: QP, model: Model, search: Search, previous: int) -> None:
-    """Enter the last solve's members, one stage earlier."""
-    m, width = len(qp.bounds.u_min), qp.values.shape[1]
+    """Enter the limits that were members before."""
     for k in range(previous):  # entering overwrites only positions already read
-        cell, sign = search.active.cell[k] - width, search.active.sign[k]
-        if m <= cell < 2 * m:
-            cell -= m
-        if (
-            cell >= 0
-            and flat(search.side)[cell] == 0
-            and abs(_limit(qp.bounds, cell, sign)) < 1e300
-        ):
+        cell, sign = search.active.cell[k], search.active.sign[k]
+        if flat(search.side)[cell] == 0 and abs(_limit(qp.bounds, cell, sign)) < 1e300:
             _enter(qp, model, search, cell, sign, False)
 
 
@@ -193,7 +229,7 @@ def search_active_set(
 ) -> int:
     """Iterate to the optimum or the end of the budget. Fail if that is more work than allowed."""
     active, values, bounds = search.active, qp.values, qp.bounds
-    previous, active.count, most = active.count, 0, budget.work + allowance
+    previous, active.count, search.most_work = active.count, 0, budget.work + allowance
     clear(qp.w, len(qp.w))
     if not expand(qp, model):
         return FAILED
@@ -211,7 +247,7 @@ def search_active_set(
     for _ in range(100 + 10 * len(active.cell)):
         if is_spent(budget):
             return budget.status
-        if active.count + 2 > len(active.cell) or budget.work > most:
+        if active.count + 2 > len(active.cell) or budget.work > search.most_work:
             return FAILED
         budget.iterations += 1
         budget.work += 1.5 * one_pass + active.count * (size + 1.5 * active.count)
@@ -221,11 +257,11 @@ def search_active_set(
         cell = _most_violated(bounds, values, search)
         if cell < 0:
             return FAILED if grade == _WRONG else OPTIMAL
-        sign = 1.0 if flat(values)[cell] > flat(bounds.upper)[cell] else -1.0
-        if not _enter(qp, model, search, cell, sign, True):
-            # The hard limits are always feasible, so this is rounding or a breakdown.
-            excess = abs(flat(values)[cell] - _limit(bounds, cell, sign))
-            if excess > search.accepted[cell % values.shape[1]]:
-                return FAILED
+        excess, column = _excess(bounds, values, cell), cell % values.shape[1]
+        if _enter(qp, model, search, cell, 1.0 if excess > 0 else -1.0, True):
+            _enter_nearly_as_bad(qp, model, search, budget, abs(excess) / search.span[column])
+        elif abs(excess) > search.accepted[column]:  # a breakdown: hard limits are always feasible
+            return FAILED
+        else:
             flat(search.side)[cell] = _SET_ASIDE
     return FAILED

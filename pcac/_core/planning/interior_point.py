@@ -49,7 +49,8 @@ class Interior(Struct):
     change: Vector  # (2 K,) scratch: a force on its row, then the step's loss of room
     gap_step: Vector  # (2 K,)
     multiplier_step: Vector  # (2 K,)
-    decline: Vector  # (2 K,) scratch
+    gap_loss: Vector  # (2 K,) the share of each that the step takes away
+    multiplier_loss: Vector  # (2 K,)
     count: int = 0
     whole_plan: bool = False  # whether it must be exact, and not just the first input
 
@@ -122,32 +123,35 @@ def _aim(work: Interior, target: float) -> None:
 
 @vectorized
 def _complete(work: Interior) -> None:
-    """Add the rows' motion to the steps; put in `decline` how fast a gap or multiplier falls."""
+    """Add the rows' motion to the steps."""
     gap, multiplier, stiffness, change = work.gap, work.multiplier, work.stiffness, work.change
-    gap_step, multiplier_step, decline = work.gap_step, work.multiplier_step, work.decline
+    gap_step, multiplier_step = work.gap_step, work.multiplier_step
+    gap_loss, multiplier_loss = work.gap_loss, work.multiplier_loss
     for i in range(work.count):
         multiplier_step[i] += stiffness[i] * change[i]
-        relative = multiplier_step[i] / multiplier[i]
-        gap_step[i] -= gap[i] * relative
-        decline[i] = max(-relative, -gap_step[i] / gap[i])
+        multiplier_loss[i] = -multiplier_step[i] / multiplier[i]
+        gap_step[i] += gap[i] * multiplier_loss[i]
+        gap_loss[i] = -gap_step[i] / gap[i]
 
 
 @kernel
-def _newton_step(work: Interior, target: float) -> float:
-    """Aim for ``gap * multiplier = target``, less the last step's second-order error.
-
-    Return the share of the step that reaches the boundary.
-    """
+def _newton_step(work: Interior, target: float) -> None:
+    """Aim for ``gap * multiplier = target``, less the last step's second-order error."""
     _aim(work, target)
     _sum_by_row(work, work.change, True)
     solve_step(work.newton)
     for i in range(work.count):
         work.change[i] = work.sign[i] * work.newton.per_row[work.row[i]]
     _complete(work)
-    steepest = 1e-9
-    for i in range(work.count):
-        steepest = max(steepest, work.decline[i])
-    return 1.0 / steepest
+
+
+@kernel
+def _reach(losses: Vector, count: int, most: float) -> float:
+    """Return the share of the step, up to all of it, at which the greatest loss is `most`."""
+    greatest = most
+    for i in range(count):
+        greatest = max(greatest, losses[i])
+    return most / greatest
 
 
 @vectorized
@@ -161,17 +165,43 @@ def _mean_product(work: Interior, share: float) -> float:
 
 
 @kernel
-def _has_arrived(qp: QP, work: Interior, spans: Vector) -> bool:
-    """Tell whether the step hardly moves the first input, or else any cell."""
-    first = not work.whole_plan and qp.form != RICCATI
+def _first_is_settled(qp: QP, work: Interior, spans: Vector) -> bool:
+    """Tell whether the step hardly moves the first input, and that is enough."""
+    settled = not work.whole_plan and qp.form != RICCATI
     for j in range(len(qp.anchor)):
-        first &= abs(work.newton.step[j]) < _FIRST_INPUT * spans[j]
-    for i in range(0 if first else work.count):
+        settled &= abs(work.newton.step[j]) < _FIRST_INPUT * spans[j]
+    return settled
+
+
+@kernel
+def _all_are_settled(work: Interior) -> bool:
+    """Tell whether the step hardly moves any cell."""
+    for i in range(work.count):
         beyond = -work.gap[i] - work.gap_step[i]
         tolerance = _EVERY_CELL * (work.span[i] + abs(work.room[i]))
         if not (abs(work.change[i]) < tolerance and beyond < tolerance):
             return False
-    return first or is_undamped(qp, work.newton, spans)
+    return True
+
+
+@kernel
+def _advance(qp: QP, work: Interior) -> float:
+    """Correct the predictor, and take that step; return the share of it that was possible.
+
+    The multipliers go as far as they can, whatever stops the gaps.
+    """
+    count, now = work.count, _mean_product(work, 0.0)
+    share = min(_reach(work.gap_loss, count, 1.0), _reach(work.multiplier_loss, count, 1.0))
+    ratio = _mean_product(work, share) / now
+    _newton_step(work, now * ratio * ratio * ratio)
+    most = max(_TO_BOUNDARY, min(1.0 - ratio, 1.0 - 1e-8))
+    dual = _reach(work.multiplier_loss, count, most)
+    primal = min(_reach(work.gap_loss, count, most), dual)
+    take_step(qp, work.newton, primal)
+    axpy(work.room, -primal, work.change, count)
+    axpy(work.gap, primal, work.gap_step, count)
+    axpy(work.multiplier, dual, work.multiplier_step, count)
+    return min(primal, dual)
 
 
 @kernel
@@ -189,7 +219,10 @@ def _note_binding(work: Interior, active: WorkingSet) -> None:
 def follow_central_path(
     qp: QP, model: Model, work: Interior, spans: Vector, active: WorkingSet, budget: Budget
 ) -> int:
-    """Iterate from w, whose cells are formed, to the optimum or the end of the budget."""
+    """Iterate from w, whose cells are formed, to the optimum or the end of the budget.
+
+    It fails where rounding hides the optimum, but by then it mostly knows which limits bind.
+    """
     newton, status, taken = work.newton, FAILED, 0.0
     _gather(qp, model, work, spans)
     budget.work += newton.work + (qp.form == RICCATI) * newton.long_rows * pass_work(qp, model) / 2
@@ -206,18 +239,12 @@ def follow_central_path(
             break
         clear(work.gap_step, work.count)
         clear(work.multiplier_step, work.count)
-        share = min(_newton_step(work, 0.0), 1.0)
-        if taken > _TRUSTED and _has_arrived(qp, work, spans):
+        _newton_step(work, 0.0)
+        first = _first_is_settled(qp, work, spans)
+        if taken > _TRUSTED and (first or _all_are_settled(work)):
+            status = OPTIMAL if first or is_undamped(qp, newton, spans) else FAILED
             take_step(qp, newton, 1.0)
-            status = OPTIMAL
             break
-        now = _mean_product(work, 0.0)
-        ratio = _mean_product(work, share) / now
-        reach = _newton_step(work, now * ratio * ratio * ratio)
-        taken = min(reach * max(_TO_BOUNDARY, min(1.0 - ratio, 1.0 - 1e-8)), 1.0)
-        take_step(qp, newton, taken)
-        axpy(work.room, -taken, work.change, work.count)
-        axpy(work.gap, taken, work.gap_step, work.count)
-        axpy(work.multiplier, taken, work.multiplier_step, work.count)
+        taken = _advance(qp, work)
     _note_binding(work, active)
     return status if expand(qp, model) else FAILED

@@ -5,7 +5,7 @@ import math
 from ..._jit import Matrix, Struct, Vector, flat, kernel, stage
 from ..linalg import assign, clear, hold_last_row
 from ..model import Model
-from .active_set import Search, search_active_set
+from .active_set import Search, move_members_on, search_active_set
 from .budget import Budget, is_spent, refill
 from .feasible import clip_plan, price
 from .interior_point import Interior, follow_central_path
@@ -105,10 +105,12 @@ def _solve_compiled(planner: Planner, solver: Solver, model: Model) -> int:
     else:
         _keep_the_better(planner, model)
     status = follow_central_path(qp, model, interior, search.span, search.active, budget)
-    if status != FAILED:
-        return status
-    search.active.count = 0
-    return search_active_set(qp, model, search, budget, math.inf)
+    if status == FAILED:
+        status = search_active_set(qp, model, search, budget, math.inf)
+    if status == FAILED:  # the warm start may be to blame
+        search.active.count = 0
+        status = search_active_set(qp, model, search, budget, math.inf)
+    return status
 
 
 @kernel
@@ -173,6 +175,8 @@ def plan(planner: Planner, model: Model, anchor: Vector, r: Matrix, d: Matrix) -
     hold_last_row(planner.qp.prediction.disturbance, d, planner.stride)
     refill(planner.budget)
     planner.moved_on = False
+    if planner.solver is not None:
+        move_members_on(planner.qp, planner.solver.search.active)
     for attempt in range(_ATTEMPTS):
         if _pose(planner, model, attempt):
             status = solve(planner, model)
