@@ -110,7 +110,7 @@ def _make_interior(qp: QP) -> Interior | None:
     width = math.ceil(size / TILE) * TILE
     newton = Newton(
         rows=buffer(count, size),
-        end=_integers(count),
+        end=_integers(max(count, BLOCK)),
         column=_integers(2 * count),
         entry=buffer(2 * count),
         per_row=buffer(count),

@@ -145,13 +145,23 @@ def _newton_step(work: Interior, target: float) -> None:
     _complete(work)
 
 
+@vectorized
+def _fold(front: Vector, back: Vector) -> None:
+    for i in range(len(back)):
+        front[i] = max(front[i], back[i])
+
+
 @kernel
 def _reach(losses: Vector, count: int, most: float) -> float:
-    """Return the share of the step, up to all of it, at which the greatest loss is `most`."""
-    greatest = most
-    for i in range(count):
-        greatest = max(greatest, losses[i])
-    return most / greatest
+    """Return the share of the step, up to all of it, at which the greatest loss is `most`.
+
+    The losses are folded in half, and so spoilt, since a running maximum is not vectorised.
+    """
+    while count > 1:
+        half = (count + 1) // 2
+        _fold(losses[:half], losses[half:count])
+        count = half
+    return most / max(most, losses[0])
 
 
 @vectorized

@@ -36,7 +36,7 @@ class Newton(Struct):
     """
 
     rows: Matrix  # (K, N) the long ones
-    end: Integers  # (K,) of what is not zero in each
+    end: Integers  # (K or BLOCK,) of what is not zero in each
     column: Integers  # (2 K,) of a pair's entries, the later first
     entry: Vector  # (2 K,)
     per_row: Vector  # (K,) what the kernels take and give for each row
@@ -59,16 +59,22 @@ def factored(qp: QP) -> int:
 
 
 @kernel
-def _add_squares(matrix: Matrix, rows: Matrix, end: int) -> None:
-    """Add ``rows' rows`` to the lower triangle. The rows are zero from column `end` on."""
-    for i in range(0, end, TILE):
+def _add_squares(matrix: Matrix, rows: Matrix, ends: Integers) -> None:
+    """Add ``rows' rows`` to the lower triangle, where row k is zero from ``ends[k]`` on."""
+    first = 0
+    for i in range(0, largest(ends), TILE):
+        while ends[first] <= i:
+            first += 1
         for j in range(0, i + 1, TILE):
-            add_tile(matrix, i, j, 1.0, rows)
+            add_tile(matrix, i, j, 1.0, rows[first : len(ends)])
 
 
 @kernel
 def _cholesky(L: Matrix, size: int, factors: Vector) -> bool:
-    """Factor in place; return whether that worked. At these sizes LAPACK takes twice as long."""
+    """Factor in place; return whether that worked. At these sizes LAPACK takes twice as long.
+
+    Rows are worked on in whole tiles, which leaves waste above the diagonal.
+    """
     for top in range(len(L) - TILE, -1, -TILE):
         below = min(top + TILE, size)
         for j in range(0, top + 1, TILE):
@@ -80,7 +86,6 @@ def _cholesky(L: Matrix, size: int, factors: Vector) -> bool:
             if not L[i, i] > 0:
                 return False
             scale(L[i], 1.0 / math.sqrt(L[i, i]), top + TILE)
-            clear(L[i][i + 1 :], top + TILE - i - 1)
     return True
 
 
@@ -96,7 +101,8 @@ def begin(qp: QP, newton: Newton) -> None:
         clear(flat(newton.block), count * len(H))
         for i in range(first, first + count):
             assign(newton.block[i - first], 1.0, qp.condensed.matrix[i], i + 1)
-        _add_squares(H, newton.block[:count], first + count)
+            newton.end[i - first] = i + 1
+        _add_squares(H, newton.block, newton.end[:count])
     newton.long_rows, newton.first_pair = 0, len(newton.per_row)
     newton.work = size**3 / 20 + 6.0 * size**2
 
@@ -144,11 +150,11 @@ def factor(newton: Newton) -> bool:
         normal[earlier, earlier] += weight[k] * b * b
     for first in range(0, newton.long_rows, BLOCK):
         stop = min(first + BLOCK, newton.long_rows)
-        end = largest(newton.end[first:stop])
-        width = min((end + TILE - 1) // TILE * TILE, size)
+        ends = newton.end[first:stop]
+        width = min((largest(ends) + TILE - 1) // TILE * TILE, size)
         for k in range(first, stop):
             assign(newton.block[k - first], math.sqrt(weight[k]), newton.rows[k], width)
-        _add_squares(normal, newton.block[: stop - first], end)
+        _add_squares(normal, newton.block, ends)
     for i in range(size):
         newton.damping[i] = _ROUNDING * normal[i, i]
         normal[i, i] += newton.damping[i]
