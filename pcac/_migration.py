@@ -123,9 +123,12 @@ def _learner(old: State, capacity: Capacity, demand: State, closed: bool) -> Sta
         raise ValueError("the fit is not that of the regressor")
     learner = make_learner(layout, capacity)
     model = learner.models[0]
-    model.fit.gram[np.ix_(place, place)] = root.T @ root + np.diag(
-        np.r_[np.zeros(n), was["residual_squares"]]
+    gram, residuals = (
+        np.zeros((len(model.recent),) * 2),
+        np.r_[np.zeros(n), was["residual_squares"]],
     )
+    gram[np.ix_(place, place)] = root.T @ root + np.diag(residuals)
+    model.fit.gram[:] = gram[np.tril_indices(len(gram))]
     model.fit.mean[place] = model.recent[place] = was["mean"] * sign
     model.fit.rows, model.fit.variance[:] = was["rows"], was["variance"]
     for a, chosen in enumerate(model.fit.chosen.reshape(p, -1)):
@@ -146,7 +149,7 @@ def _learner(old: State, capacity: Capacity, demand: State, closed: bool) -> Sta
         demand["arrived"],
     )
     if closed:  # it is controlled by as it stands, until there is news
-        assess(model.fit, learner.asked, learner.scratch.signals, model.response)
+        assess(model.fit, learner.scratch.bench, learner.asked, model.response)
         model.fitted_rows = model.fit.rows
     return {"theta": now["theta"].T} | store_learner(learner)
 

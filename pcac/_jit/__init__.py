@@ -1,7 +1,7 @@
 """What the compiled layer is written with: its types, decorators and primitives."""
 
 from .kernels import Kernel, bind, kernel, stage, vectorized
-from .memory import Array, Integers, Matrix, Stack, Struct, Vector, buffer, filled
+from .memory import Array, Integers, Matrix, Stack, Struct, Vector, buffer, filled, integers
 from .primitives import TILE, add_tile, clock, flat, lapack_cholesky
 
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "clock",
     "filled",
     "flat",
+    "integers",
     "kernel",
     "lapack_cholesky",
     "stage",

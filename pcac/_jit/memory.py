@@ -50,6 +50,11 @@ def buffer(*shape: int, dtype: DTypeLike = np.float64) -> Array:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+def integers(size: int) -> Array:
+    """Return a `buffer` of whole numbers."""
+    return buffer(size, dtype=np.int64)
+
+
 def filled(values: ArrayLike, dtype: DTypeLike = np.float64) -> Array:
     """Return a `buffer` that holds a copy of the values."""
     result = buffer(*np.shape(values), dtype=dtype)

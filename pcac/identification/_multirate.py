@@ -1,9 +1,9 @@
 """The estimator behind `PCAC.auto`, as Python sees it."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import hadamard
 
 from .. import checks
 from .._core.estimation.estimator import Fit
@@ -13,7 +13,7 @@ from .._core.learning.learner import Learner
 from .._core.learning.regression import DRAWS, OWN_LAGS, Regression, Workbench
 from .._core.learning.response import Response
 from .._core.learning.surprise import Surprise
-from .._jit import Array, buffer, filled
+from .._jit import Array, buffer, filled, integers
 from .model import ARMAModel
 from .regressor import Regressor
 
@@ -41,16 +41,12 @@ class Capacity:
             )
 
 
-def _integers(size: int) -> Array:
-    return buffer(size, dtype=np.int64)
-
-
 def _make_candidate(layout: Regressor, capacity: Capacity, channels: int) -> Candidate:
     m, p, size = layout.n_inputs, layout.n_outputs, (layout.order + 1) * channels
     chosen = np.zeros((p, capacity.terms), int)
     chosen[:, :OWN_LAGS] = np.arange(p)[:, None] + channels * np.arange(1, OWN_LAGS + 1)
     fit = Regression(
-        gram=buffer(size, size),
+        gram=buffer(size * (size + 1) // 2),
         mean=buffer(size),
         chosen=filled(chosen.ravel(), np.int64),
         count=filled(np.full(p, OWN_LAGS), np.int64),
@@ -73,38 +69,34 @@ def make_learner(layout: Regressor, capacity: Capacity) -> Learner:
     p, channels = layout.n_outputs, layout.n_outputs + layout.n_inputs + layout.n_disturbances
     size, levels, terms = (layout.order + 1) * channels, capacity.levels, capacity.terms
     checks.memory(f"{channels} channels", 3 * size**2 + 32 * p * terms, "control fewer at once")
+    simulated = capacity.horizon * p * DRAWS  # `assess` borrows `projected` for these
     bench = Workbench(
-        projected=buffer(terms, size),
+        projected=buffer(max(terms, math.ceil(simulated / size)), size),
         left=buffer(size),
         shared=buffer(size),
         inverse=buffer(terms, terms),
         factors=buffer(terms),
-        taken=_integers(size),
+        taken=integers(size),
         floor=buffer(channels),
-        gone=_integers(p),
-        signs=filled(hadamard(DRAWS)[1:] * (np.arange(DRAWS) > 0)),
+        gone=integers(p),
+        draws=buffer(DRAWS),
         size=buffer(channels),
     )
     return Learner(
         ladder=Ladder(
             rows=buffer(levels, capacity.rows, channels),
-            age=buffer(levels, capacity.rows),
-            marks=buffer(levels, capacity.rows),
-            count=_integers(levels),
+            notes=buffer(levels, capacity.rows),
+            count=integers(levels),
             sums=buffer(levels, channels),
-            pending=_integers(levels),
+            pending=integers(levels),
         ),
         models=tuple(_make_candidate(layout, capacity, channels) for _ in range(2)),
-        scratch=Scratch(
-            bench=bench,
-            window=buffer(size),
-            signals=buffer(capacity.horizon * channels + size, DRAWS),
-        ),
+        scratch=Scratch(bench=bench, window=buffer(size)),
         surprise=Surprise(usual=buffer(p), bias=buffer(p), allowance=buffer(p)),
         order=layout.order,
         span=max(capacity.span, layout.order),
         asked=buffer(p),
-        first_rows=_integers(levels),
+        first_rows=integers(levels),
         sample=buffer(channels),
     )
 

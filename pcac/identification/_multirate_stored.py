@@ -2,9 +2,13 @@
 
 import math
 
+import numpy as np
+
 from .._core.learning.candidate import Candidate
+from .._core.learning.ladder import MARKS
 from .._core.learning.learner import NEWER_ROWS, Learner
-from .._core.learning.regression import OWN_LAGS
+from .._core.learning.regression import OWN_LAGS, Regression
+from .._jit import Array
 from .._stored import ANY, Entry, Stored, store
 from ..files import State
 
@@ -21,7 +25,7 @@ _SIZES = {"largest": Entry("size", 0), "least_variance": Entry("floor", 0)}
 
 def _schemas(learner: Learner) -> dict[str, dict[str, Entry]]:
     """Return the entries of each part. Whatever is used as an index gets its bound."""
-    (levels, _), fit = learner.ladder.age.shape, learner.models[0].fit
+    (levels, _), fit = learner.ladder.notes.shape, learner.models[0].fit
     (p, terms, _), horizon = fit.coefficients.shape, learner.models[0].response.value.shape[2]
     return {
         "learner": {
@@ -45,8 +49,6 @@ def _schemas(learner: Learner) -> dict[str, dict[str, Entry]]:
         },
         "past": {
             "rows": Entry("rows"),
-            "age": Entry("age", 0, 2**50),
-            "marks": Entry("marks", 0, 3),
             "count": Entry("count"),
             "sums": Entry("sums"),
             "pending_marks": Entry("pending", 0, 3),
@@ -61,7 +63,6 @@ def _schemas(learner: Learner) -> dict[str, dict[str, Entry]]:
             "next_output": Entry("next_output", 0, p + 1),
         },
         "fit": {
-            "sums_of_products": Entry("gram"),
             "mean": Entry("mean"),
             "terms": Entry("chosen", 0, len(fit.mean) - 1),
             "term_count": Entry("count", OWN_LAGS, terms),
@@ -84,17 +85,28 @@ def _schemas(learner: Learner) -> dict[str, dict[str, Entry]]:
     }
 
 
+def _square(fit: Regression) -> Array:
+    """Return the sums of products as a symmetric matrix."""
+    square, (i, j) = np.empty((len(fit.mean),) * 2), np.tril_indices(len(fit.mean))
+    square[i, j] = square[j, i] = fit.gram
+    return square
+
+
 def store_learner(learner: Learner) -> State:
     """Return the past, the two models and the contest between them."""
     schemas = _schemas(learner)
     models = [
         store(model, schemas["model"])
         | store(model.fit, schemas["fit"])
-        | {"response": store(model.response, schemas["response"])}
+        | {
+            "sums_of_products": _square(model.fit),
+            "response": store(model.response, schemas["response"]),
+        }
         for model in learner.models
     ]
     own = store(learner, schemas["learner"]) | store(learner.scratch.bench, _SIZES)
     past, errors = store(learner.ladder, schemas["past"]), store(learner.surprise, _ERRORS)
+    past["age"], past["marks"] = np.divmod(learner.ladder.notes, MARKS)
     return own | {"past": past, "errors": errors, "models": models}
 
 
@@ -103,20 +115,24 @@ def restore_learner(learner: Learner, stored: Stored) -> None:
     schemas = _schemas(learner)
     stored.restore(learner, schemas["learner"])
     stored.restore(learner.scratch.bench, _SIZES)
-    stored.table("past").restore(learner.ladder, schemas["past"])
+    past, notes, size = stored.table("past"), learner.ladder.notes, len(learner.scratch.window)
+    past.restore(learner.ladder, schemas["past"])
+    notes[...] = MARKS * past.array("age", notes.shape, 0, 2**50).astype(int)
+    notes += past.array("marks", notes.shape, 0, MARKS - 1).astype(int)
     stored.table("errors").restore(learner.surprise, _ERRORS)
     for index, (model, table) in enumerate(
         zip(learner.models, stored.tables("models", 2), strict=True)
     ):
         table.restore(model, schemas["model"])
         table.restore(model.fit, schemas["fit"])
+        model.fit.gram[:] = table.array("sums_of_products", (size, size))[np.tril_indices(size)]
         table.table("response").restore(model.response, schemas["response"])
         _check_model(learner, model, live=index == learner.in_use or learner.challenge > 0)
 
 
 def _check_model(learner: Learner, model: Candidate, live: bool) -> None:
     behind, p = learner.ladder.count[model.level] - model.next_row, len(model.fit.count)
-    if live and not 0 <= behind <= 2 * learner.ladder.age.shape[1]:
+    if live and not 0 <= behind <= 2 * learner.ladder.notes.shape[1]:
         raise ValueError(f"a model is {behind} rows behind the past")
     for count, terms in zip(model.fit.count, model.fit.chosen.reshape(p, -1), strict=True):
         if terms[:count].min() < p:

@@ -20,7 +20,7 @@ from .._core.planning.prediction import Prediction
 from .._core.planning.qp import QP, RICCATI
 from .._core.planning.riccati import Riccati
 from .._core.planning.working_set import WorkingSet
-from .._jit import TILE, Array, bind, buffer
+from .._jit import TILE, Array, bind, buffer, integers
 from .._stored import Stored
 from ..files import State
 from ..identification._workspace import make_model
@@ -67,21 +67,17 @@ def _make_qp(blueprint: Blueprint) -> QP:
     )
 
 
-def _integers(size: int) -> Array:
-    return buffer(size, dtype=np.int64)
-
-
 def _make_search(qp: QP) -> Search:
     (horizon, width), size = qp.values.shape, len(qp.w)
     # Hard members are independent, so there are no more of them than variables.
     most = min(size + horizon * np.count_nonzero(qp.bounds.compliance), _cells(qp)) + 3
     capacity = min(most, int(math.sqrt(_ROOM + size**2 / 4) - size / 2))
     active = WorkingSet(
-        cell=_integers(capacity),
+        cell=integers(capacity),
         sign=buffer(capacity),
         room=buffer(capacity),
         multiplier=buffer(capacity),
-        length=_integers(capacity),
+        length=integers(capacity),
         rows=buffer(capacity, size),
         factor=buffer(capacity, capacity),
         cosines=buffer(capacity),
@@ -110,8 +106,8 @@ def _make_interior(qp: QP) -> Interior | None:
     width = math.ceil(size / TILE) * TILE
     newton = Newton(
         rows=buffer(count, size),
-        end=_integers(max(count, BLOCK)),
-        column=_integers(2 * count),
+        end=integers(max(count, BLOCK)),
+        column=integers(2 * count),
         entry=buffer(2 * count),
         per_row=buffer(count),
         block=buffer(min(BLOCK, max(count, size)), width),
@@ -125,7 +121,7 @@ def _make_interior(qp: QP) -> Interior | None:
     names = ("sign", "span", "room", "compliance", "gap", "multiplier", "stiffness", "change")
     steps = ("gap_step", "multiplier_step", "gap_loss", "multiplier_loss")
     per_side: dict[str, Any] = {name: buffer(2 * count) for name in names + steps}
-    return Interior(newton=newton, cell=_integers(count), row=_integers(2 * count), **per_side)
+    return Interior(newton=newton, cell=integers(count), row=integers(2 * count), **per_side)
 
 
 class Workspace:

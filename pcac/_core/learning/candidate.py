@@ -1,8 +1,8 @@
 """A model of one level of the ladder, brought up to date a bounded amount of work at a time."""
 
-from ..._jit import Matrix, Struct, Vector, kernel, stage
+from ..._jit import Struct, Vector, kernel, stage
 from ..linalg import axpy, scale
-from .ladder import UPSET, USABLE, Ladder, gather, is_marked, oldest_row
+from .ladder import UPSET, USABLE, Ladder, age, gather, is_marked, oldest_row
 from .regression import OWN_LAGS, Regression, Workbench, add_window, predict, refit, start_over
 from .response import Response, assess
 
@@ -30,7 +30,6 @@ class Scratch(Struct):
 
     bench: Workbench
     window: Vector  # (size,)
-    signals: Matrix  # (horizon channels + size, DRAWS)
 
 
 @stage
@@ -52,7 +51,7 @@ def take_row(
     row, size = model.next_row, len(window)
     model.next_row += 1
     rate = max(follow, 1.0 / (model.fit.rows + 1.0))
-    if ladder.age[model.level, row % ladder.age.shape[1]] >= OWN_LAGS:  # else they are made up
+    if age(ladder, model.level, row) >= OWN_LAGS:  # else they are made up
         scale(model.recent, 1.0 - rate, size)
         axpy(model.recent, rate, window, size)
         usable = is_marked(ladder, model.level, row, USABLE)
@@ -98,7 +97,7 @@ def catch_up(
             budget = refit(fit, scratch.bench, model.next_output, budget)
         model.next_output += 1
     if model.next_output == p and budget > 0:
-        assess(fit, asked, scratch.signals, model.response)
+        assess(fit, scratch.bench, asked, model.response)
         model.next_output += 1
         for a in range(p):
             budget -= 16 * (fit.count[a] + 8) * model.response.value.size // p

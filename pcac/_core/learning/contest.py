@@ -5,6 +5,7 @@ import math
 from ..._jit import Vector, kernel
 from ..linalg import clip
 from .candidate import Candidate, error
+from .regression import sum_of_squares
 from .response import Response, disagreement
 
 FEWEST_ROWS = 10
@@ -27,10 +28,10 @@ def _doubt(model: Candidate) -> float:
 def _averages_away(slow: Candidate, fast: Candidate) -> bool:
     """Tell whether the slower rows lose much of a motion that the faster model can predict."""
     for a in range(len(fast.fit.count)):
-        motion = fast.fit.gram[a, a] / fast.fit.rows
+        motion = sum_of_squares(fast.fit, a) / fast.fit.rows
         if (
             motion > 10 * fast.fit.variance[a]
-            and slow.fit.gram[a, a] / slow.fit.rows < 0.7 * motion
+            and sum_of_squares(slow.fit, a) / slow.fit.rows < 0.7 * motion
         ):
             return fast.response.time < _FEWEST_RISE_ROWS << (slow.level - fast.level)
     return False

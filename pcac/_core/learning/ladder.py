@@ -8,14 +8,14 @@ from ..._jit import Integers, Matrix, Stack, Struct, Vector, flat, kernel, stage
 from ..linalg import assign, axpy, clear
 
 USABLE, UPSET = 1, 2  # marks: some sample of a row may be learnt from; some showed a load, or rest
+MARKS = 4  # their combinations
 
 
 class Ladder(Struct):
     """Rings of rows ``[y, u, d]``: row number r of a level is kept at ``r % capacity``."""
 
     rows: Stack  # (levels, capacity, channels)
-    age: Matrix  # (levels, capacity) rows since the episode began; the row of age 0 is its past
-    marks: Matrix  # (levels, capacity)
+    notes: Matrix  # (levels, capacity) each row's `age` times `MARKS`, plus its marks
     count: Integers  # (levels,) rows so far
     sums: Matrix  # (levels, channels) of the row under way
     pending: Integers  # (levels,) its marks
@@ -30,10 +30,10 @@ def completes_row(ladder: Ladder, level: int) -> bool:
 
 @kernel
 def _append(ladder: Ladder, level: int, values: Vector, factor: float) -> None:
-    place = ladder.count[level] % ladder.age.shape[1]
+    place = ladder.count[level] % ladder.notes.shape[1]
     assign(ladder.rows[level, place], factor, values, len(values))
-    ladder.age[level, place] = ladder.samples >> level
-    ladder.marks[level, place], ladder.pending[level] = ladder.pending[level], 0
+    ladder.notes[level, place] = (ladder.samples >> level) * MARKS + ladder.pending[level]
+    ladder.pending[level] = 0
     ladder.count[level] += 1
 
 
@@ -56,13 +56,19 @@ def record(ladder: Ladder, sample: Vector, marks: int) -> None:
 @kernel
 def is_marked(ladder: Ladder, level: int, row: int, mark: int) -> bool:
     """Tell whether a row has a mark."""
-    return int(ladder.marks[level, row % ladder.age.shape[1]]) & mark != 0
+    return int(ladder.notes[level, row % ladder.notes.shape[1]]) & mark != 0
+
+
+@kernel
+def age(ladder: Ladder, level: int, row: int) -> int:
+    """Return the rows since a row's episode began. The row of age 0 is the episode's past."""
+    return int(ladder.notes[level, row % ladder.notes.shape[1]]) // MARKS
 
 
 @kernel
 def oldest_row(ladder: Ladder, level: int, order: int) -> int:
     """Return the first row whose `order` predecessors are all still known."""
-    lost = ladder.count[level] - ladder.age.shape[1]
+    lost = ladder.count[level] - ladder.notes.shape[1]
     return lost + order if lost > 0 else 0
 
 
@@ -71,9 +77,9 @@ def gather(ladder: Ladder, level: int, row: int, window: Vector) -> None:
     """Write a row and those before it, newest first."""
     capacity, channels = ladder.rows[level].shape
     place = (row + capacity) % capacity
-    age = int(ladder.age[level, place])
+    known = age(ladder, level, place)
     for lag in range(len(window) // channels):
         for c in range(channels):
             window[lag * channels + c] = ladder.rows[level, place, c]
-        if lag < age:
+        if lag < known:
             place = place - 1 if place else capacity - 1

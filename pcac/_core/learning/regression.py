@@ -25,7 +25,7 @@ _DEPENDENT = 1e-9
 class Regression(Struct):
     """The sums of products of one level's windows, and the fit to them."""
 
-    gram: Matrix  # (size, size)
+    gram: Vector  # (size (size + 1) / 2,) the lower triangle, row after row
     mean: Vector  # (size,) the running mean that windows are taken from
     chosen: Integers  # (p most,) each output's regressors, as places in the window
     count: Integers  # (p,) how many
@@ -38,7 +38,7 @@ class Regression(Struct):
 class Workbench(Struct):
     """Scratch for fitting one output."""
 
-    projected: Matrix  # (most, size) L^-1 gram[chosen], where L L' = gram[chosen, chosen]
+    projected: Matrix  # (most or more, size) L^-1 gram[chosen], where L L' = gram[chosen, chosen]
     left: Vector  # (size,) of each entry's sum of squares, what the chosen do not explain
     shared: Vector  # (size,) the same of its product with the target
     inverse: Matrix  # (most, most) L^-1
@@ -46,15 +46,34 @@ class Workbench(Struct):
     taken: Integers  # (size,) whether each entry is chosen
     floor: Vector  # (channels,) the least noise variance of each channel
     gone: Integers  # (p,) whether an output's sensor is lost, so that its equation must stay
-    signs: Matrix  # (DRAWS - 1, DRAWS) orthogonal rows of 1 and -1, with a first column of zeros
+    draws: Vector  # (DRAWS,) of one whitened coefficient
     size: Vector  # (channels,) the largest magnitude so far
+
+
+@kernel
+def _row_start(i: int) -> int:
+    return i * (i + 1) >> 1
+
+
+@kernel
+def sum_of_squares(fit: Regression, entry: int) -> float:
+    """Return that of one entry of the windows."""
+    return fit.gram[_row_start(entry) + entry]
+
+
+@kernel
+def _read_products(fit: Regression, entry: int, out: Vector) -> None:
+    """Write an entry's sums of products with all the entries."""
+    assign(out, 1.0, fit.gram[_row_start(entry) :], entry + 1)
+    for i in range(entry + 1, len(out)):
+        out[i] = fit.gram[_row_start(i) + entry]
 
 
 @kernel
 def start_over(fit: Regression, channels: int) -> None:
     """Forget every row."""
     most = fit.coefficients.shape[1]
-    clear(flat(fit.gram), fit.gram.size)
+    clear(fit.gram, fit.gram.size)
     clear(flat(fit.coefficients), fit.coefficients.size)
     fit.rows, fit.inflation = 0.0, 1.0
     for a in range(len(fit.count)):
@@ -66,7 +85,7 @@ def start_over(fit: Regression, channels: int) -> None:
 @kernel
 def discount(fit: Regression, factor: float) -> None:
     """Let the rows so far count for less."""
-    scale(flat(fit.gram), factor, fit.gram.size)
+    scale(fit.gram, factor, fit.gram.size)
     fit.rows *= factor
 
 
@@ -78,7 +97,7 @@ def add_window(fit: Regression, window: Vector, drift: float, weight: float) -> 
     axpy(fit.mean, rate, window, size)
     if weight > 0:
         for i in range(size):
-            axpy(fit.gram[i], weight * (1.0 - rate) * window[i], window, size)
+            axpy(fit.gram[_row_start(i) :], weight * (1.0 - rate) * window[i], window, i + 1)
         fit.rows += weight
 
 
@@ -95,8 +114,8 @@ def predict(fit: Regression, a: int, window: Vector) -> float:
 def _project(fit: Regression, work: Workbench, a: int, k: int, entry: int) -> None:
     """Make an entry the k-th regressor, and take what it explains out of all the others."""
     row, size = work.projected[k], len(work.left)
-    pivot = math.sqrt(max(work.left[entry], _DEPENDENT * fit.gram[entry, entry], 1e-290))
-    assign(row, 1.0, fit.gram[entry], size)
+    pivot = math.sqrt(max(work.left[entry], _DEPENDENT * sum_of_squares(fit, entry), 1e-290))
+    _read_products(fit, entry, row)
     for i in range(k):
         work.factors[i] = -work.projected[i, entry]
     add_rows(row, work.factors[:k], work.projected, 0, size)
@@ -146,7 +165,7 @@ def _best_candidate(fit: Regression, work: Workbench, a: int) -> int:
     if freedom < 2 or fit.count[a] >= min(len(work.factors), OWN_LAGS + fit.rows / _ROWS_PER_TERM):
         return -1
     for entry in range(len(fit.count), len(work.left)):
-        if work.taken[entry] == 0 and work.left[entry] > _DEPENDENT * fit.gram[entry, entry]:
+        if work.taken[entry] == 0 and work.left[entry] > _DEPENDENT * sum_of_squares(fit, entry):
             fall = work.shared[entry] * (work.shared[entry] / work.left[entry])
             noise = max((work.left[a] - fall) / freedom, work.floor[a])
             if fall < best * _NEAR * noise:
@@ -162,14 +181,23 @@ def _best_candidate(fit: Regression, work: Workbench, a: int) -> int:
 
 
 @kernel
+def _draw(out: Vector, mean: float, spread: float, pattern: int) -> None:
+    """Write the mean, then the mean plus or minus the spread, by a row of Hadamard's matrix."""
+    out[0] = mean
+    for draw in range(1, DRAWS):
+        bits = draw & pattern
+        odd = (bits ^ bits >> 1 ^ bits >> 2 ^ bits >> 3) & 1
+        out[draw] = mean - spread if odd else mean + spread
+
+
+@kernel
 def _solve(fit: Regression, work: Workbench, a: int, chosen: Integers) -> int:
     """Write the coefficients and their draws; return the regressor least worth keeping, or -1."""
     k, inverse, coefficients = fit.count[a], work.inverse, fit.coefficients[a]
     freedom = max(_freedom(fit, a), 0.5)
     fit.variance[a] = max(work.left[a] / freedom, work.floor[a], 1e-290)
-    spread = math.sqrt(
-        fit.variance[a] * fit.inflation * (1.0 + 8.0 / freedom)
-    )  # the tails of Student's t
+    tails = 1.0 + 8.0 / freedom  # of Student's t
+    spread = math.sqrt(fit.variance[a] * fit.inflation * tails)
     clear(flat(coefficients), k * DRAWS)
     for i in range(k):
         clear(inverse[i], k)
@@ -178,11 +206,9 @@ def _solve(fit: Regression, work: Workbench, a: int, chosen: Integers) -> int:
             work.factors[j] = -work.projected[j, chosen[i]]
         add_rows(inverse[i], work.factors[:i], inverse, 0, i)
         scale(inverse[i], 1.0 / work.projected[i, chosen[i]], i + 1)
-        signs = work.signs[(i + 7 * a) % (DRAWS - 1)]
+        _draw(work.draws, work.projected[i, a], spread, 1 + (i + 7 * a) % (DRAWS - 1))
         for j in range(i + 1):
-            for draw in range(DRAWS):
-                whitened = work.projected[i, a] + spread * signs[draw]
-                coefficients[j, draw] += inverse[i, j] * whitened
+            axpy(coefficients[j], inverse[i, j], work.draws, DRAWS)
     found, least = -1, 1.0
     for j in range(OWN_LAGS, k):
         variance = 0.0
@@ -204,10 +230,10 @@ def refit(fit: Regression, work: Workbench, a: int, budget: int) -> int:
     size, channels, most = len(work.left), len(work.floor), len(work.factors)
     chosen, growing = fit.chosen[a * most : (a + 1) * most], True
     for attempt in range(most):
-        assign(work.shared, 1.0, fit.gram[a], size)
+        _read_products(fit, a, work.shared)
         for i in range(size):
             noise = fit.rows * (_PRECISION * work.size[i % channels]) ** 2
-            work.left[i], work.taken[i] = fit.gram[i, i] + noise, 0
+            work.left[i], work.taken[i] = sum_of_squares(fit, i) + noise, 0
         for i in range(fit.count[a]):
             _project(fit, work, a, i, chosen[i])
         budget -= size * fit.count[a] * (fit.count[a] + 8)

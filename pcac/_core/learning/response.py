@@ -3,8 +3,8 @@
 import math
 
 from ..._jit import Matrix, Stack, Struct, Vector, flat, kernel, stage, vectorized
-from ..linalg import clear, clip
-from .regression import DRAWS, Regression
+from ..linalg import axpy, clear, clip
+from .regression import DRAWS, Regression, Workbench
 
 _SIGNIFICANT = 25.0  # a response squared over its variance
 _MOST_OF_PEAK = 0.6
@@ -34,19 +34,21 @@ def _add_product(out: Vector, a: Vector, b: Vector) -> None:
 
 
 @kernel
-def _simulate(fit: Regression, j: int, signals: Matrix, out: Response) -> None:
-    """Step input j, for all draws at once. `signals` runs backward in time, as windows do."""
+def _simulate(fit: Regression, j: int, channels: int, outputs: Vector, out: Response) -> None:
+    """Step input j, for all draws at once. `outputs` takes them by row, output and draw."""
     p, horizon = out.value[j].shape
-    channels, most = (len(signals) - len(fit.mean)) // horizon, fit.coefficients.shape[1]
-    clear(flat(signals), signals.size)
+    most = fit.coefficients.shape[1]
+    clear(outputs, horizon * p * DRAWS)
     for t in range(horizon):
-        window = signals[(horizon - t) * channels :]
-        for draw in range(DRAWS):
-            window[p + j, draw] = 1.0
         for a in range(p):
-            y, squares = window[a], 0.0
+            y, squares = outputs[(t * p + a) * DRAWS :], 0.0
             for i in range(fit.count[a]):
-                _add_product(y, fit.coefficients[a, i], window[fit.chosen[a * most + i]])
+                entry = fit.chosen[a * most + i]
+                then, c = t - entry // channels, entry % channels
+                if then >= 0 and c < p:
+                    _add_product(y, fit.coefficients[a, i], outputs[(then * p + c) * DRAWS :])
+                elif then >= 0 and c == p + j:
+                    axpy(y, 1.0, fit.coefficients[a, i], DRAWS)
             for draw in range(DRAWS):
                 y[draw] = clip(y[draw], -_HUGE, _HUGE)
                 squares += (y[draw] - y[0]) ** 2
@@ -93,11 +95,11 @@ def _rise_time(out: Response, a: int, asked: float) -> int:
 
 
 @stage
-def assess(fit: Regression, asked: Vector, signals: Matrix, out: Response) -> None:
+def assess(fit: Regression, work: Workbench, asked: Vector, out: Response) -> None:
     """Find the responses, their time and their error. `asked` is how far each output must move."""
     m, p, horizon = out.value.shape
     for j in range(m):
-        _simulate(fit, j, signals, out)
+        _simulate(fit, j, len(work.floor), flat(work.projected), out)  # no fit is under way
     out.known, out.time, out.doubt = 0, 0, 0.0
     for a in range(p):
         rise = _rise_time(out, a, asked[a]) if fit.rows >= _FEWEST_ROWS else 0
