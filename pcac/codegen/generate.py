@@ -59,7 +59,7 @@ def _parts(controller: PCAC, name: str) -> dict[str, object]:
     if any(f"{name}_{word}" in taken for word in (*own, "set_input_limits", "set_output_limits")):
         raise ValueError(f"name is {name!r}, which the generated code uses itself; give another")
     constants = [f"#define {k} ({literal(v).text})" for k, v in program.constants.items()]
-    size, vector = core.size_in_bytes(), record(controller)
+    size, vector = controller.state_bytes, record(controller)
     tables = [
         f"static const double recorded_{key}[] = {{\n{number_list(values) or '    0'}\n}};"
         for key, values in vector.items()

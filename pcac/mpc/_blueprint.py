@@ -29,6 +29,7 @@ class Settings:
     max_iterations: int | None
     time_limit: float | None
     work_limit: float | None
+    max_binding: int | None
 
 
 @dataclass(frozen=True)

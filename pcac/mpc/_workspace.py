@@ -15,7 +15,7 @@ from .._core.planning.budget import Budget
 from .._core.planning.condensed import GROUP, Condensed
 from .._core.planning.interior_point import Interior
 from .._core.planning.newton import BLOCK, Newton
-from .._core.planning.planner import QUICK, Planner, Solver, plan
+from .._core.planning.planner import Planner, Solver, plan
 from .._core.planning.prediction import Prediction
 from .._core.planning.qp import QP, RICCATI
 from .._core.planning.riccati import Riccati
@@ -34,6 +34,7 @@ def _make_qp(blueprint: Blueprint) -> QP:
     sizes, settings, q = blueprint.sizes, blueprint.settings, blueprint.weights.reference.shape[2]
     m, p, horizon, span = sizes.m, sizes.p, settings.horizon, sizes.order * sizes.p
     size, length, width = m * settings.control_horizon, horizon * p, 2 * m + span + 1
+    riccati = blueprint.form == RICCATI or settings.max_binding is None
     return QP(
         weights=copy.deepcopy(blueprint.weights),
         bounds=copy.deepcopy(blueprint.bounds),
@@ -53,9 +54,9 @@ def _make_qp(blueprint: Blueprint) -> QP:
             factors=buffer(2 * q),
         ),
         riccati=Riccati(
-            gains=buffer(settings.control_horizon, m, width),
-            tableau=buffer(2, q + 3 * m + span, width),
-            state=buffer(length + span + p),
+            gains=buffer(settings.control_horizon * riccati, m, width),
+            tableau=buffer(2 * riccati, q + 3 * m + span, width),
+            state=buffer((length + span + p) * riccati),
             on_inputs=buffer(m),
             factors=buffer(m),
         ),
@@ -67,11 +68,12 @@ def _make_qp(blueprint: Blueprint) -> QP:
     )
 
 
-def _make_search(qp: QP) -> Search:
+def _make_search(qp: QP, max_binding: int | None) -> Search:
     (horizon, width), size = qp.values.shape, len(qp.w)
     # Hard members are independent, so there are no more of them than variables.
     most = min(size + horizon * np.count_nonzero(qp.bounds.compliance), _cells(qp)) + 3
-    capacity = min(most, int(math.sqrt(_ROOM + size**2 / 4) - size / 2))
+    affordable = int(math.sqrt(_ROOM + size**2 / 4) - size / 2)
+    capacity = min(most, affordable, (max_binding or most) + 1)  # the last place is a candidate's
     active = WorkingSet(
         cell=integers(capacity),
         sign=buffer(capacity),
@@ -91,6 +93,7 @@ def _make_search(qp: QP) -> Search:
         aimed=buffer(width),
         accepted=buffer(width),
         direction=buffer(capacity),
+        sparing=capacity < most,
     )
 
 
@@ -99,7 +102,7 @@ def _cells(qp: QP) -> int:
     return len(qp.values) * len(qp.bounds.limited)
 
 
-def _make_interior(qp: QP) -> Interior | None:
+def _make_interior(qp: QP, whole_plan: bool) -> Interior | None:
     count, size = _cells(qp), len(qp.w)
     if not count or (count + 2 * size) * size > _ROOM:
         return None
@@ -121,14 +124,23 @@ def _make_interior(qp: QP) -> Interior | None:
     names = ("sign", "span", "room", "compliance", "gap", "multiplier", "stiffness", "change")
     steps = ("gap_step", "multiplier_step", "gap_loss", "multiplier_loss")
     per_side: dict[str, Any] = {name: buffer(2 * count) for name in names + steps}
-    return Interior(newton=newton, cell=integers(count), row=integers(2 * count), **per_side)
+    return Interior(
+        newton=newton,
+        cell=integers(count),
+        row=integers(2 * count),
+        whole_plan=whole_plan,
+        **per_side,
+    )
 
 
 class Workspace:
-    """A `planner` and a `model`, and the kernel `plan` bound to them."""
+    """A `planner` and a `model`, and the kernel `plan` bound to them.
 
-    def __init__(self, blueprint: Blueprint) -> None:
-        sizes = blueprint.sizes
+    Without `whole_plan`, only the first input of a plan must be exact.
+    """
+
+    def __init__(self, blueprint: Blueprint, whole_plan: bool = False) -> None:
+        sizes, self._whole_plan = blueprint.sizes, whole_plan
         self.model = make_model(sizes.order, sizes.p, sizes.m + sizes.d)
         self._build(blueprint)
 
@@ -137,10 +149,10 @@ class Workspace:
         self.stand_ins: dict[str, Callable[..., Any]] = {}
         solver = None
         if settings.solver == "auto":
-            reached = (settings.work_limit or math.inf) > QUICK  # else it would never get its turn
-            solver = Solver(
-                search=_make_search(qp), interior=_make_interior(qp) if reached else None
+            interior = (
+                _make_interior(qp, self._whole_plan) if settings.max_binding is None else None
             )
+            solver = Solver(search=_make_search(qp, settings.max_binding), interior=interior)
         else:
             module = import_module(f"._{settings.solver}", __package__)
             self.stand_ins["solve"] = getattr(module, settings.solver.upper())()

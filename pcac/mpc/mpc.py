@@ -66,6 +66,10 @@ class MPC:
     work_limit : float, optional
         Stop ``solver="auto"`` after about this many multiply-adds; a Cholesky factorisation of
         size 100 takes 1.7e5. Unlike a time limit, it gives the same inputs in every run.
+    max_binding : int, optional
+        For a small processor: ``solver="auto"`` keeps memory only for its active-set method, with
+        this many limits binding at once. If more would, the plan leaves out the least broken and is
+        "approximate". The hard limits still hold.
 
     Notes
     -----
@@ -83,6 +87,7 @@ class MPC:
         max_iterations: int | None = None,
         time_limit: float | None = None,
         work_limit: float | None = None,
+        max_binding: int | None = None,
     ) -> None:
         horizon = checks.integer("horizon", horizon)
         if horizon > _LONGEST_HORIZON:
@@ -102,11 +107,17 @@ class MPC:
             None if max_iterations is None else checks.integer("max_iterations", max_iterations),
             None if time_limit is None else checks.real("time_limit", time_limit, 0),
             None if work_limit is None else checks.real("work_limit", work_limit, 0),
+            None if max_binding is None else checks.integer("max_binding", max_binding),
         )
         if work_limit is not None and solver != "auto":
             raise ValueError(
                 f"work_limit is {work_limit}, but solver {solver!r} counts no work; use "
                 "max_iterations, or solver='auto'"
+            )
+        if max_binding is not None and solver != "auto":
+            raise ValueError(
+                f"max_binding is {max_binding}, but solver {solver!r} has its own memory; leave it "
+                "out, or use solver='auto'"
             )
         self.core = SharedSettings(settings)
         self._workspace: Workspace | None = None  # of `solve`; each controller has its own
@@ -189,13 +200,11 @@ class MPC:
         )
         work, sizes, settings = self._workspace, Sizes(n, m, p, d), self.core.in_force()
         if work is None or work.blueprint.sizes != sizes:
-            work = Workspace(Blueprint(settings, sizes))
+            work = Workspace(Blueprint(settings, sizes), whole_plan=True)
         elif work.blueprint.settings is not settings:
             work.adopt(Blueprint(settings, sizes))
         reference = work.reference(checks.finite("r", r))
         self._workspace, planner, qp = work, work.planner, work.planner.qp
-        if planner.solver is not None and planner.solver.interior is not None:
-            planner.solver.interior.whole_plan = True
         load_model(work.model, model, y_past, np.hstack([u_past, d_past]))
         future = filled(np.broadcast_to(future, (self.horizon, d)))
         status = work.plan(filled(u_past[-1]), reference, future)

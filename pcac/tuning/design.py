@@ -1,13 +1,12 @@
 """The parts of `PCAC.auto`, sized from the limits alone."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from .._core.planning.planner import QUICK
 from ..identification._multirate import Capacity
 from ..identification.identifier import Identifier
 from ..mpc.cost import Cost
@@ -16,7 +15,8 @@ from ..mpc.mpc import MPC
 
 _REGRESSORS = 160  # over all channels: this keeps a step's time about the same
 LEVELS, ROWS = 13, 320
-SHARES = np.geomspace(1, 0.15, 40)  # of the full size, tried in turn under a cap on memory
+SHARES = np.arange(40, 5, -1) / 40  # of the full order, tried in turn under a cap on memory
+_FEWEST_MOVES = 6
 _OUTLIER_THRESHOLD = 10.0
 _LEAST_WORK = 5.5e6  # as much as 33 Cholesky factorisations of size 100
 _PULL = 0.02  # of the moves' weight: an input then takes about 7 rows to reach its target
@@ -55,6 +55,33 @@ def work_limit(variables: int) -> float:
     return max(_LEAST_WORK, 3.0 * variables**3)
 
 
+def _capacity(channels: int, share: float) -> tuple[int, Capacity]:
+    """Return the order and the learner's capacity.
+
+    The order shrinks the least, since a dead time beyond it is the hardest thing to learn.
+    """
+    full = int(np.clip(_REGRESSORS / channels, 12, 40))
+    order = max(round(share * full), 6)
+    return order, Capacity(
+        levels=max(round(LEVELS * share**2), 4),
+        rows=max(round(ROWS * share**3.5), round(2.5 * order), 32),
+        terms=max(round(min(24, full) * channels * share**4), 4 * channels),
+        horizon=max(round(max(full + 30, 50) * share**1.5), order + max(order // 3, 4)),
+        span=full,
+    )
+
+
+def _mpc(m: int, horizon: int, cost: Cost, limits: Limits, share: float) -> MPC:
+    """Return the MPC. A small one looks as far ahead as its learner, but chooses few inputs."""
+    if share == 1:
+        return MPC(horizon, cost, limits, work_limit=work_limit(m * horizon))
+    chosen = max(round(horizon * share**3.5), _FEWEST_MOVES)
+    binding = m * chosen + max(round(horizon * share**2), 2 * m)
+    return MPC(
+        horizon, cost, limits, chosen, work_limit=work_limit(m * chosen), max_binding=binding
+    )
+
+
 def design(
     p: int,
     disturbances: int,
@@ -78,23 +105,12 @@ def design(
             f"u_min is {checks.show(low)} and u_max {checks.show(high)}; give every input "
             "finite limits with room between them, since they set its scale"
         )
-    full = int(np.clip(_REGRESSORS / channels, 12, 40))
-    order, terms = max(round(share * full), 6), min(24, full) * channels
-    horizon = max(round(share**1.25 * max(full + 30, 50)), order + 4)
-    capacity: Any = Capacity(  # it can best spare rows and terms
-        levels=round(LEVELS * share**0.8),
-        rows=max(round(ROWS * share**1.6), 48),
-        terms=max(round(terms * share**1.5), 3 * channels + 1),
-        horizon=horizon,
-        span=full,
-    )
-    # A smaller controller makes do with the active-set method, and saves the other's memory.
-    work = work_limit(m * horizon) if share == 1 else QUICK
+    order, capacity = _capacity(channels, share)
     identifier = Identifier(
         m,
         p,
         order,
-        capacity,
+        cast(Any, capacity),
         offset=True,
         n_disturbances=disturbances,
         u_scale=half,
@@ -109,4 +125,4 @@ def design(
         u0 = u0 if (A_u @ u0 <= b_u).all() else inside
     # The tuner overwrites these weights.
     cost = Cost(Q=0.0, R=half**-2, R_u=settings.pull * half**-2, u_target=settings.u_target)
-    return identifier, MPC(horizon, cost, limits, work_limit=work), u0
+    return identifier, _mpc(m, capacity.horizon, cost, limits, share), u0

@@ -126,3 +126,35 @@ def test_a_refined_schur_form_matches_the_riccati_form(pole):
     plan = ours.solve(model, *past)
     assert ours._workspace.planner.qp.form == SCHUR
     assert_allclose(plan.u, pcac.MPC(*parts, solver="daqp").solve(model, *past).u, atol=1e-8)
+
+
+@pytest.mark.parametrize("room", [4, 12, 1000])
+def test_a_solver_with_little_memory_is_exact_or_says_that_it_is_not(room):
+    statuses = set()
+    for problem in map(random_problem, range(60)):
+        exact, plan = solve(problem, "daqp"), solve(problem, max_binding=room)
+        statuses.add(plan.status)
+        low, high = (problem["limits"].get(f"u_{side}") for side in ("min", "max"))
+        assert_array_equal(plan.u, plan.u if low is None else np.clip(plan.u, low, high))
+        if plan.status == "optimal":
+            assert_allclose(plan.u, exact.u, atol=1e-6)
+    assert statuses == ({"optimal"} if room == 1000 else {"optimal", "approximate"})
+
+
+@pytest.mark.parametrize("delay", [0, 15])
+def test_a_few_binding_limits_are_enough_to_ride_one(delay):
+    model = pcac.ARMAModel(np.r_[-0.9, np.zeros(delay)], np.r_[np.zeros(delay + 1), 0.1])
+    parts, ridden = (40, pcac.Cost(R=0.1, slack=1e3), pcac.Limits(-3, 3, y_max=1), 6), []
+    for mpc in (pcac.MPC(*parts), pcac.MPC(*parts, max_binding=12)):
+        y, u = [[2.0]] * 16, [[2.0]] * 16  # it starts beyond the limit
+        for _ in range(80):
+            plan = mpc.solve(model, y, u, 2.0)
+            y, u = [*y, plan.y[0]], [*u, plan.u[0]]
+        ridden.append(y)
+    assert plan.status == "approximate"
+    assert_allclose(ridden[1], ridden[0], atol=0.01)
+
+
+def test_only_the_built_in_solver_can_do_with_less_memory():
+    with pytest.raises(ValueError, match="has its own memory"):
+        pcac.MPC(5, solver="daqp", max_binding=10)

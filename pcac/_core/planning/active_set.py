@@ -12,7 +12,7 @@ from ..linalg import assign, clear, clip, dot, scale, solve_lower_transposed
 from ..model import Model
 from .bounds import Bounds, input_span
 from .budget import Budget, is_spent
-from .qp import FAILED, OPTIMAL, QP, constraint_row, expand, pass_work
+from .qp import APPROXIMATE, FAILED, OPTIMAL, QP, constraint_row, expand, pass_work
 from .working_set import (
     WorkingSet,
     advance,
@@ -41,6 +41,7 @@ class Search(Struct):
     aimed: Vector  # (width,) the tolerance aimed at
     accepted: Vector  # (width,) the one accepted
     direction: Vector  # (capacity,) scratch: a change in the multipliers
+    sparing: bool  # whether there is room for only some of the limits
     most_work: float = 0.0  # the budget's count at which it gives up
 
 
@@ -102,6 +103,9 @@ def _enter(qp: QP, model: Model, search: Search, cell: int, sign: float, forced:
     active.room[new] = sign * (_limit(qp.bounds, cell, sign) - flat(search.base)[cell])
     while True:
         whole, new = project(active), active.count
+        if whole == 0 and compliance > 0:  # no input reaches it, as within a dead time
+            flat(search.side)[cell] = _SET_ASIDE
+            return True
         line = active.factor[new]
         left = max(whole - dot(line, line, new), 0.0) + compliance
         if left > _DEPENDENT * whole or compliance > 0:
@@ -247,7 +251,7 @@ def search_active_set(
     for _ in range(100 + 10 * len(active.cell)):
         if is_spent(budget):
             return budget.status
-        if active.count + 2 > len(active.cell) or budget.work > search.most_work:
+        if budget.work > search.most_work:
             return FAILED
         budget.iterations += 1
         budget.work += 1.5 * one_pass + active.count * (size + 1.5 * active.count)
@@ -257,11 +261,14 @@ def search_active_set(
         cell = _most_violated(bounds, values, search)
         if cell < 0:
             return FAILED if grade == _WRONG else OPTIMAL
+        if active.count + 1 == len(active.cell):  # no room: go without the least broken limits
+            active.count = 0
+            return FAILED if previous > 0 or grade == _WRONG else APPROXIMATE
         excess, column = _excess(bounds, values, cell), cell % values.shape[1]
-        if _enter(qp, model, search, cell, 1.0 if excess > 0 else -1.0, True):
-            _enter_nearly_as_bad(qp, model, search, budget, abs(excess) / search.span[column])
-        elif abs(excess) > search.accepted[column]:  # a breakdown: hard limits are always feasible
-            return FAILED
-        else:
+        if not _enter(qp, model, search, cell, 1.0 if excess > 0 else -1.0, True):
+            if abs(excess) > search.accepted[column]:  # a breakdown: hard limits can always be met
+                return FAILED
             flat(search.side)[cell] = _SET_ASIDE
+        elif not search.sparing:
+            _enter_nearly_as_bad(qp, model, search, budget, abs(excess) / search.span[column])
     return FAILED

@@ -51,8 +51,8 @@ class Interior(Struct):
     multiplier_step: Vector  # (2 K,)
     gap_loss: Vector  # (2 K,) the share of each that the step takes away
     multiplier_loss: Vector  # (2 K,)
+    whole_plan: bool  # whether it must be exact, and not just the first input
     count: int = 0
-    whole_plan: bool = False  # whether it must be exact, and not just the first input
 
 
 @kernel

@@ -24,7 +24,7 @@ from .qp import (
 
 _ABSURD = 1e60  # no plant takes it, and the identifier could not square it
 _AS_STATED, _WITH_RIDGE, _SOFTER, _ATTEMPTS = 0, 1, 2, 5
-QUICK = 1.4e6  # the least work that the active set is allowed: what a warm start needs
+_QUICK = 1.4e6  # the least work that the active set is allowed: what a warm start needs
 _TYPICAL = 12  # iterations of the interior-point method
 
 
@@ -32,7 +32,7 @@ class Solver(Struct):
     """The built-in solver's two methods."""
 
     search: Search
-    interior: Interior | None  # None if its dense rows would not fit in memory
+    interior: Interior | None  # None if there is no memory for it
 
 
 class Planner(Struct):
@@ -86,15 +86,26 @@ def _keep_the_better(planner: Planner, model: Model) -> None:
         price(qp, model, planner.inputs)
 
 
+@kernel
+def _search_to_the_end(planner: Planner, search: Search, model: Model) -> int:
+    """Run the active set without an allowance. If it fails, the warm start may be to blame."""
+    warm = search.active.count > 0
+    status = search_active_set(planner.qp, model, search, planner.budget, math.inf)
+    if status == FAILED and warm:
+        search.active.count = 0
+        status = search_active_set(planner.qp, model, search, planner.budget, math.inf)
+    return status
+
+
 @stage
 def _solve_compiled(planner: Planner, solver: Solver, model: Model) -> int:
     """Try the warm active set briefly, then the interior-point method, then the set to its end."""
     qp, search, budget, interior = planner.qp, solver.search, planner.budget, solver.interior
     if interior is None:
-        return search_active_set(qp, model, search, budget, math.inf)
+        return _search_to_the_end(planner, search, model)
     size, cells = len(qp.w), len(interior.cell)
     dense_rows = (qp.form == RICCATI) * cells * (pass_work(qp, model) + _TYPICAL * size**2 / 8)
-    allowance = max(QUICK, 1.0 * size**3)
+    allowance = max(_QUICK, 1.0 * size**3)
     affordable = dense_rows == 0 or dense_rows + 2 * allowance < budget.work_limit - budget.work
     status = search_active_set(qp, model, search, budget, allowance + affordable * dense_rows / 2)
     if status != FAILED or not affordable:
@@ -105,12 +116,7 @@ def _solve_compiled(planner: Planner, solver: Solver, model: Model) -> int:
     else:
         _keep_the_better(planner, model)
     status = follow_central_path(qp, model, interior, search.span, search.active, budget)
-    if status == FAILED:
-        status = search_active_set(qp, model, search, budget, math.inf)
-    if status == FAILED:  # the warm start may be to blame
-        search.active.count = 0
-        status = search_active_set(qp, model, search, budget, math.inf)
-    return status
+    return _search_to_the_end(planner, search, model) if status == FAILED else status
 
 
 @kernel

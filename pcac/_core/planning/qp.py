@@ -90,8 +90,8 @@ def _factor(qp: QP, form: int) -> float:
 def prepare(qp: QP, model: Model, form: int, whiten: bool, most_work: float) -> None:
     """Build the problem in the given form, or in the Riccati form if that one loses digits.
 
-    If that would be more than `most_work`, a ridge is added instead. Without `whiten`, a
-    well-conditioned problem is left in the plain form.
+    If that would be more than `most_work`, or has no memory, a ridge is added instead. Without
+    `whiten`, a well-conditioned problem is left in the plain form.
     """
     work, m, lost = qp.condensed, len(qp.anchor), 1.0
     qp.conflict = make_reachable(qp.bounds, model.v_past, len(qp.u) // m)
@@ -101,7 +101,7 @@ def prepare(qp: QP, model: Model, form: int, whiten: bool, most_work: float) -> 
         lost = _factor(qp, form)
         if lost > (_MOST_IF_REFINED if form == SCHUR and whiten else _MOST_CANCELLATION):
             form = RICCATI
-            if preparing_work(qp, model, RICCATI) > most_work:
+            if preparing_work(qp, model, RICCATI) > most_work or qp.riccati.gains.size == 0:
                 form, lost = REGULARIZED, _factor(qp, REGULARIZED)
     if form == RICCATI:
         recurse_backward(model, qp.prediction, qp.weights, qp.riccati)
