@@ -35,6 +35,20 @@ def test_probes_gently_then_stops_and_tells_what_it_chose():
     assert 0 < tuning.response_deviation.max() < 0.15
 
 
+@pytest.mark.parametrize("max_bytes", [None, 65536])
+def test_it_keeps_to_output_limits_on_a_plant_that_is_all_dead_time(max_bytes):
+    breaches = []
+    for seed in range(40):
+        plant = plants.LinearPlant.from_transfer_function(
+            [10], np.eye(20)[0], noise=0.01, seed=seed
+        )
+        controller = auto(plant, y_min=-1, y_max=1.5, seed=seed, max_bytes=max_bytes)
+        y = close_loop(controller, plant, 200, 1.0)[1]
+        breaches.append(max(y.max() - 1.5, -1 - y.min()))
+        assert abs(y[-20:].mean() - 1) < 0.05
+    assert np.quantile(breaches, 0.9) < 0.05
+
+
 @pytest.mark.parametrize("noise", [0, 0.002])
 def test_units_leave_the_loop_the_same(noise):
     def outputs(u_unit, y_unit):

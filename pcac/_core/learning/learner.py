@@ -14,7 +14,7 @@ from .contest import FEWEST_ROWS, is_another_plant, lead_on, predicts_better, su
 from .ladder import UPSET, USABLE, Ladder, completes_row, gather, record
 from .publishing import write_predictor
 from .regression import discount
-from .surprise import Surprise, calm_down, note_errors
+from .surprise import Surprise, calm_down, follow_fit, note_errors
 
 IDLE, OTHER_LEVEL, NEWER_ROWS = range(3)  # what the challenger is trying
 _BUDGET = 1_500_000  # operations per sample
@@ -87,6 +87,8 @@ def _take_new_row(learner: Learner, model: Candidate, rival: Candidate) -> None:
         learner.lead = max(learner.lead + lead_on(rival, model, window), 0.0)
     # Until a model is proven, errors beyond its fit's mean that it is less sure than it thinks.
     model.fit.inflation = 1.0 if learner.proven else clip(surprise.level / 2, 1.0, 9.0)
+    if not learner.proven:
+        follow_fit(surprise, model)
     learner.still += 1
     for c in range(p, p + len(model.response.value)):
         if abs(window[c] - model.fit.mean[c]) > _STILL:

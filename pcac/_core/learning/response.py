@@ -7,6 +7,7 @@ from ..linalg import axpy, clear, clip
 from .regression import DRAWS, Regression, Workbench
 
 _SIGNIFICANT = 25.0  # a response squared over its variance
+_NOTICEABLE = 0.1  # of its reach
 _MOST_OF_PEAK = 0.6
 _LOOK_AHEAD = 2  # response times: one until a move shows, one until its correction does
 _FEWEST_ROWS = 8
@@ -117,6 +118,22 @@ def assess(fit: Regression, work: Workbench, asked: Vector, out: Response) -> No
             out.doubt = max(out.doubt, math.sqrt(error / effect))
     if out.known == 0:
         out.doubt = math.inf
+
+
+@kernel
+def dead_time(response: Response, row: Vector) -> int:
+    """Return the rows for which a mixture of the outputs responds little, and maybe not at all."""
+    p, horizon, reach = len(row), response.value.shape[2], 0.0
+    for a in range(p):
+        reach += (row[a] * response.reach[a]) ** 2
+    for t in range(horizon):
+        effect = error = 0.0
+        for a in range(p):
+            effect += row[a] ** 2 * _size(response.value, a, t)
+            error += row[a] ** 2 * _size(response.deviation, a, t)
+        if effect > min(_NOTICEABLE**2 * reach, _SIGNIFICANT * error):
+            return t
+    return 0
 
 
 @kernel

@@ -45,6 +45,13 @@ def note_errors(surprise: Surprise, model: Candidate, window: Vector) -> float:
 
 
 @kernel
+def follow_fit(surprise: Surprise, model: Candidate) -> None:
+    """Let the usual errors shrink as a young fit's do: they were its own, and not noise."""
+    for a in range(len(surprise.usual)):
+        surprise.usual[a] = min(surprise.usual[a], _ALARM * model.fit.variance[a])
+
+
+@kernel
 def calm_down(surprise: Surprise) -> None:
     """Start afresh, for a new model."""
     for a in range(len(surprise.usual)):

@@ -55,8 +55,9 @@ def _measure(bounds: Bounds, values: Matrix, search: Search) -> None:
         magnitude = 1e-300
         for t in range(len(values)):
             magnitude = max(magnitude, abs(values[t, signal]))
+        at = len(values) - 1 if bounds.compliance[column] > 0 else 0  # past any dead time
         for side in range(2):
-            limit = abs(bounds.upper[0, signal] if side else bounds.lower[0, signal])
+            limit = abs(bounds.upper[at, signal] if side else bounds.lower[at, signal])
             magnitude = max(magnitude, limit if limit < 1e6 * magnitude else 0.0)
         span = min(input_span(bounds, signal, math.inf) if column < 2 * m else math.inf, magnitude)
         search.span[column] = span

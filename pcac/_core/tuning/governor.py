@@ -4,8 +4,10 @@ They are drawn in toward the present outputs, so that a response three deviation
 model's still passes a set point by little, and keeps a margin to a limit.
 """
 
+import math
+
 from ..._jit import Matrix, Vector, kernel
-from ..learning.response import Response
+from ..learning.response import Response, dead_time
 from ..linalg import clip, dot
 from ..planning.bounds import Bounds
 from .demand import Demand
@@ -57,11 +59,17 @@ def limit_input(stated: Bounds, j: int, low: float, high: float, stride: int, ou
 
 @kernel
 def limit_outputs(stated: Bounds, response: Response, y: Vector, stride: int, out: Bounds) -> None:
-    """Write the soft limits by rows of `stride` samples."""
+    """Write the soft limits by rows of `stride` samples.
+
+    None holds within a dead time, where only an error of the model could seem to help.
+    """
     share = 1.0 / (1.0 + _DEVIATIONS * response.doubt)
     for k in range(len(stated.rows) - len(stated.input_rows)):
         now, column = dot(stated.rows[k], y, len(y)), 2 * len(stated.u_min) + k
-        for t in range(len(out.lower)):
+        first = dead_time(response, stated.rows[k])
+        for t in range(first):
+            out.lower[t, column], out.upper[t, column] = -math.inf, math.inf
+        for t in range(first, len(out.lower)):
             low = _tightest(stated.lower, -1.0, t, stride, column)
             high = _tightest(stated.upper, 1.0, t, stride, column)
             out.lower[t, column] = now + share * (low - now)

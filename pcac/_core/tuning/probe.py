@@ -84,6 +84,21 @@ def grow(prober: Prober, demand: Demand, variance: Vector, unseen: bool) -> None
 
 
 @kernel
+def _effect(response: Response, j: int, a: int) -> float:
+    """Return what a probe of half of input j's range may do to output a.
+
+    That is the response's RMS, or what it does within one step of the probe: after a long dead
+    time, that is much more.
+    """
+    step, ahead = response.value[j, a], 2 * int(response.rise[a]) + 2
+    size = math.sqrt((response.effect[j, a] + 4 * response.error[j, a]) / ahead)
+    length = 1 + int(_KNOWING * response.time)
+    for t in range(length, min(ahead, len(step))):
+        size = max(size, abs(step[t] - step[t - length]))
+    return size
+
+
+@kernel
 def amplitude(
     prober: Prober, demand: Demand, response: Response, bounds: Bounds, y: Vector, j: int
 ) -> float:
@@ -98,9 +113,7 @@ def amplitude(
             above = own_limit(bounds, a, True) - max(y[a], goal)
             margin = min(above, min(y[a], goal) - own_limit(bounds, a, False))
             allowed = min(_OF_ERROR * abs(y[a] - demand.goal[a]), _OF_MARGIN * abs(margin))
-            squares = response.effect[j, a] + 4 * response.error[j, a]
-            size = math.sqrt(squares / (2 * response.rise[a] + 2))
-            most = min(most, (_OF_SCALE * demand.scale[a] + allowed) / size)
+            most = min(most, (_OF_SCALE * demand.scale[a] + allowed) / _effect(response, j, a))
     return max(most, prober.blind) if response.doubt > _VAGUE else most
 
 
