@@ -3,8 +3,7 @@
 import shutil
 import sys
 
-from ._types import Array
-from .loop import Watcher
+from ._types import Array, Watcher
 
 _MOST_CHANNELS = 4
 

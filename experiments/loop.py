@@ -11,14 +11,14 @@ import pcac
 import plants
 from pcac import checks
 
-from ._types import Array
+from ._types import Array, Watcher
 from .faults import Fault, with_faults
+from .live import status_line
 from .realtime import Pacer, interruptible, repeating
 
 _MOST_MISSING = 100  # measurements in a row, after which the plant counts as lost
 _LONGEST_PREVIEW = 4096
 Progress = Callable[[int, int], None]
-Watcher = Callable[[dict[str, Array], int], None]  # of the series, and the rows that are done
 
 
 @dataclass
@@ -65,7 +65,8 @@ class _Diverged(Exception):
 
 
 class _Loop:
-    def __init__(self, plant: plants.Plant, schedule: Schedule) -> None:
+    def __init__(self, plant: plants.Plant, schedule: Schedule, untuned: bool) -> None:
+        self.untuned = untuned
         self.plant, self.schedule, self.done, self.missing = plant, schedule, 0, 0
         steps, m, p = len(schedule.reference), plant.n_inputs, plant.n_outputs
         widths = {"u": m, "y": p, "u_min": m, "u_max": m, "prediction_error": p}
@@ -142,7 +143,7 @@ class _Loop:
         reference = self.schedule.reference
         if not self.schedule.preview:
             return reference[k]
-        if controller.info.phase:  # `PCAC.auto` takes any length, and looks further when it is slow
+        if self.untuned:  # `PCAC.auto` takes any length, and looks further when it is slow
             return reference[min(k + 1, len(reference) - 1) :][:_LONGEST_PREVIEW]
         return reference[np.minimum(k + 1 + np.arange(controller.mpc.horizon), len(reference) - 1)]
 
@@ -151,21 +152,21 @@ def record(
     plant: plants.Plant,
     controller: pcac.PCAC | Array,
     schedule: Schedule,
-    *,
-    pacer: Pacer | None = None,
+    realtime: bool = False,
     safe_input: Callable[[], Array] | None = None,
     progress: Progress | None = None,
     watchers: Sequence[Watcher] = (),
 ) -> Recording:
     """Run a controller, or a constant input, and keep what was recorded however the run ends."""
-    loop, steps, doing = _Loop(plant, schedule), len(schedule.reference), "the plant"
-    recording = Recording(loop.series)
+    untuned = isinstance(controller, pcac.PCAC) and controller.tuning is not None
+    loop, steps, doing = _Loop(plant, schedule, untuned), len(schedule.reference), "the plant"
+    recording, pacer = Recording(loop.series), Pacer(plant.dt) if realtime else None
     u = controller.u if isinstance(controller, pcac.PCAC) else controller
     if isinstance(controller, pcac.PCAC):
         loop.note_limits(controller, 0)
     with interruptible() as interruption, ExitStack() as threads:
         try:
-            for watcher in watchers:
+            for watcher in (*(status_line(steps) if realtime else ()), *watchers):
                 threads.enter_context(repeating(partial(loop.show, watcher)))
             for k in range(steps):
                 if pacer is not None:
@@ -195,17 +196,19 @@ def record(
         finally:
             interruption.armed = False
             if safe_input is not None:
-                _apply_safe_input(plant, safe_input(), recording)
+                _apply_safe_input(plant, safe_input, recording)
     recording.series = {name: values[: loop.done] for name, values in loop.series.items()}
     recording.realtime = None if pacer is None else pacer.report()
     return recording
 
 
-def _apply_safe_input(plant: plants.Plant, safe_input: Array, recording: Recording) -> None:
+def _apply_safe_input(
+    plant: plants.Plant, safe_input: Callable[[], Array], recording: Recording
+) -> None:
     while isinstance(plant, plants.DeadTime):  # a simulated delay would swallow it
         plant = plant.plant
     try:
-        plant.step(safe_input.copy())
+        plant.step(safe_input())
     except Exception as error:
         failure = f"applying the safe input failed too ({type(error).__name__}: {error})"
         recording.message = "; ".join(filter(None, (recording.message, failure)))

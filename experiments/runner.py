@@ -18,9 +18,7 @@ from pcac.files import PathLike
 from ._output import claim
 from ._types import Array
 from .journal import Journal
-from .live import status_line
 from .loop import Progress, Recording, Schedule, record, tracked
-from .realtime import Pacer
 from .result import FILES, Result, make_result
 from .scenario.building import build_controller, build_plant, build_schedule, delayed
 from .scenario.loading import load_scenario, resolved_toml
@@ -70,12 +68,10 @@ def run(
         safe = _safe_input(scenario.safe_input, controller, realtime)
         if out is not None:
             claim(out, FILES, force)
-        pacer = Pacer(plant.dt) if realtime else None
-        watchers = status_line(len(schedule.reference)) if realtime else []
-        if realtime and out is not None:
-            watchers.append(Journal(Path(out), description, goal, text))
-        options: dict[str, Any] = {"pacer": pacer, "progress": progress, "watchers": watchers}
-        recording = record(plant, controller, schedule, safe_input=safe, **options)
+        journal = (
+            [Journal(Path(out), description, goal, text)] if realtime and out is not None else []
+        )
+        recording = record(plant, controller, schedule, realtime, safe, progress, journal)
         description |= _learnt(controller)
     # A class of the user's own may be a rig, which must not be driven a second time unasked.
     baseline = scenario.baseline or ("none" if scenario.plant["type"] == "python" else "open-loop")
@@ -123,13 +119,8 @@ def simulate(
     description = _describe(plant, controller, {})
     schedule = Schedule.blank(steps, *need, len(description["tracked"]))
     schedule.reference[...] = checks.preview("r", r, *schedule.reference.shape)
-    pacer, safe = (
-        Pacer(plant.dt) if realtime else None,
-        _safe_input(safe_input, controller, realtime),
-    )
-    watchers = status_line(steps) if realtime else []
-    options: dict[str, Any] = {"pacer": pacer, "progress": progress, "watchers": watchers}
-    recording = record(plant, controller, schedule, safe_input=safe, **options)
+    safe = _safe_input(safe_input, controller, realtime)
+    recording = record(plant, controller, schedule, realtime, safe, progress)
     return make_result(
         recording, description | _learnt(controller) | {"name": type(plant).__name__}, None, None
     )

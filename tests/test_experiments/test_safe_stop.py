@@ -60,6 +60,12 @@ def test_the_default_safe_input_keeps_coupled_limits(scenario):
     assert float(Path("last").read_text()) == pytest.approx(3)
 
 
+def test_a_safe_input_that_cannot_be_found_is_reported_and_loses_no_rows(scenario, monkeypatch):
+    monkeypatch.setattr(pcac.MPC, "solve", lambda *_: 1 / 0)
+    result = experiments.run(scenario, {"limits.A_u": [[-1]], "limits.b_u": [-3]}, realtime=True)
+    assert "safe input failed" in result.summary["message"] and len(result.y) == scenario["steps"]
+
+
 @pytest.mark.parametrize("status", ["interrupted", "solved inaccurate"])
 def test_what_osqp_says_is_heard(status, monkeypatch):
     def solve(self, real=osqp.OSQP.solve, **options):
