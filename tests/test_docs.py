@@ -31,8 +31,7 @@ def run_command(program, *arguments):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def test_examples_run_and_links_lead_somewhere(page, capsys):
     text, names = page.read_text("utf-8"), {}
     for language, code in BLOCK.findall(text):
         if file := re.match(r"# (\w+\.\w+)\n", code):

@@ -36,12 +36,6 @@ references = [{ value = 0.5 }]
 """
 
 
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    return tmp_path
-
-
 @pytest.fixture
 def rig(folder):
     """A scenario with the user's own plant, in a file named like one of the packages."""

@@ -29,11 +29,6 @@ EVERY_LIMIT = {
 }
 
 
-@pytest.fixture(autouse=True)
-def _in_a_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def truss(**changes):
     return controller_of(experiments.load_scenario("truss", changes))
 
