@@ -175,7 +175,8 @@ def _tuner(old: State, cost: State, half: Array, relearned: int) -> State:
         "trust": {"tested": half * (phase > 0), "squares_in_stage": np.zeros(m)}
         | dict.fromkeys(("samples_in_stage", "stage_length", "first_wait"), 0),
         "prober": dict.fromkeys(("sign", "part", "length", "last_step", "next_step"), np.zeros(m))
-        | {"blind_amplitude": FIRST, "output_has_moved": phase > 0, "time": progress["samples"]},
+        | {"blind_amplitude": FIRST, "recent_motion": 0.0}
+        | {"output_has_moved": phase > 0, "time": progress["samples"]},
         "phases": {
             "phase": phase,
             "samples": progress["probed"],

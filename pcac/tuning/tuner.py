@@ -13,7 +13,7 @@ from .._core.tuning.phases import PROBING, TRACKING, Phases
 from .._core.tuning.pricing import SLACK_OVER_Q, Pricing
 from .._core.tuning.probe import Prober
 from .._core.tuning.trust import Trust
-from .._jit import Array, buffer, filled
+from .._jit import Array, buffer, filled, integers
 from .._stored import Entry, Stored, store
 from ..files import State
 from ..identification.identifier import Identifier
@@ -50,6 +50,7 @@ _SCHEMA = {
         "last_step": Entry("began"),
         "next_step": Entry("ends"),
         "blind_amplitude": Entry("blind", 0, 1),
+        "recent_motion": Entry("lately", 0, math.inf),
         "output_has_moved": Entry("moved"),
         "time": Entry("time"),
     },
@@ -143,10 +144,10 @@ class Tuner:
                 boldness=2.0**knob,
                 patience=2 * settings.settling_time if settings.settling_time else _PATIENCE,
                 sign=buffer(m),
-                part=buffer(m, dtype=np.int64),
-                length=buffer(m, dtype=np.int64),
-                began=buffer(m, dtype=np.int64),
-                ends=buffer(m, dtype=np.int64),
+                part=integers(m),
+                length=integers(m),
+                began=integers(m),
+                ends=integers(m),
             ),
             phases=Phases(),
             noted=buffer(p),

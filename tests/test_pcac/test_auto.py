@@ -49,6 +49,18 @@ def test_it_keeps_to_output_limits_on_a_plant_that_is_all_dead_time(max_bytes):
     assert np.quantile(breaches, 0.9) < 0.05
 
 
+def test_a_dead_zone_does_not_stall_it_after_a_kick_has_moved_the_output():
+    errors = []
+    for seed in range(20):
+        plant = lag(seed=seed)
+        controller = auto(plant, seed=seed)
+        for k in range(1500):
+            y = plant.step(controller.u - np.clip(controller.u, -0.1, 0.1))
+            controller.step(y, 0.07 if k < 300 else 0.2)
+        errors.append(abs(y[0] - 0.2))
+    assert max(errors) < 0.03
+
+
 @pytest.mark.parametrize("noise", [0, 0.002])
 def test_units_leave_the_loop_the_same(noise):
     def outputs(u_unit, y_unit):

@@ -14,6 +14,7 @@ from ..learning.response import Response
 from ..linalg import clip
 from ..planning.bounds import Bounds
 from ..random import uniform
+from ..stream import Stream
 from .demand import Demand, own_limit
 
 FIRST, _LARGEST = 0.05, 0.5  # of an input's half range
@@ -38,6 +39,7 @@ class Prober(Struct):
     began: Integers  # (m,) the time of each input's last step
     ends: Integers  # (m,) and of its next
     blind: float = FIRST  # the amplitude while the effect is unknown
+    lately: float = 0.0  # the outputs' motion over what is asked of them, fading as 1 / time
     moved: bool = False  # whether an output has left its noise, so that any dead time is over
     time: int = 0  # since this probing began
 
@@ -56,19 +58,22 @@ def _kick(prober: Prober) -> float:
 
 
 @kernel
-def grow(prober: Prober, demand: Demand, variance: Vector, unseen: bool) -> None:
+def grow(prober: Prober, demand: Demand, stream: Stream, unseen: bool) -> None:
     """Raise the blind amplitude if it is lost in the noise, has little effect, or waits in vain.
 
     A set point that can be reached bounds the gain from below, and so the effect of the probe.
+    In open loop only recent motion counts, since an early one may have been a kick's.
     """
     needed, effect, moved = _LARGEST, 0.0, prober.moved
-    for a in range(len(variance)):
-        noise = math.sqrt(variance[a])
+    prober.lately *= 1.0 - 1.0 / (prober.time + 8)
+    for a in range(len(stream.y)):
+        noise = math.sqrt(stream.variance[a])
         prober.moved |= demand.farthest[a] > _MOVED * noise and prober.time > 8
         if demand.span[a] > 0:  # once it has moved, large errors are the model's, and not noise
             needed = min(needed, 0.0 if moved else noise / demand.span[a])
         if demand.span[a] > 30 * noise:
             effect = max(effect, demand.farthest[a] / demand.span[a])
+            prober.lately = max(prober.lately, abs(stream.y[a] - stream.center[a]) / demand.span[a])
     first_motion = prober.moved and not moved and 0 < effect < _OF_SCALE
     for j in range(len(prober.began) if first_motion else 0):
         if prober.time - prober.began[j] < _KICK_ECHO and _kick(prober) > 2 * prober.blind:
@@ -77,7 +82,9 @@ def grow(prober: Prober, demand: Demand, variance: Vector, unseen: bool) -> None
             prober.time = _KICK_ECHO
     if prober.moved and effect > 0:
         # Far less motion than is allowed, or a drift beside which the probe's own effect is lost:
-        small = effect < 1.4 * _OF_SCALE or (effect > _DRIFT and unseen)
+        small = (min(effect, prober.lately) if unseen else effect) < 1.4 * _OF_SCALE or (
+            effect > _DRIFT and unseen
+        )
         needed = max(needed, prober.blind * (1.0 + 2.0 / prober.time if small else 1.0))
     needed = max(needed, FIRST * prober.time / prober.patience)
     prober.blind = clip(needed, FIRST, min(prober.blind * _GROWTH, _LARGEST))

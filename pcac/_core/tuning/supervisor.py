@@ -174,7 +174,7 @@ def set_probe(tuner: Tuner, learner: Learner, stream: Stream, actuator: Actuator
         return
     # In manual mode the probe does not move on. It is still asked for, so that a hand-over shows.
     if not actuator.overridden or prober.time == 0:
-        grow(prober, demand, stream.variance, actuator.open_loop)
+        grow(prober, demand, stream, actuator.open_loop)
         blind = learner.stuck or source.response.known < len(stream.y)
         advance_probe(prober, source.response, 1 << source.level, blind, actuator)
     for j in range(len(actuator.first)):
