@@ -52,7 +52,7 @@ class Settings:
 
 def work_limit(variables: int) -> float:
     """Return the most work that a plan may take: enough for nearly every one."""
-    return max(_LEAST_WORK, 3.0 * variables**3)
+    return max(_LEAST_WORK, 2.5 * variables**3)
 
 
 def _capacity(channels: int, share: float) -> tuple[int, Capacity]:
