@@ -72,12 +72,11 @@ def _runs_away(demand: Demand, response: Response, j: int) -> bool:
     """Tell whether an output is far on its way, and input j's response grows exponentially."""
     p, horizon = response.value[j].shape
     for a in range(p):
-        early, late = (
-            abs(response.value[j, a, horizon // 2]),
-            abs(response.value[j, a, horizon - 1]),
-        )
-        far = demand.farthest[a] > 0.4 * demand.span[a]
-        if far and late > 5 * early and late > response.reach[a] / 2 > 0:  # 4 would be a parabola
+        step = response.value[j, a]
+        late, far = abs(step[horizon - 1]), demand.farthest[a] > 0.4 * demand.span[a]
+        # Over the second half a parabola grows 4 times, and a long dead time only at first.
+        grows = late > 5 * abs(step[horizon // 2]) and late > 2 * abs(step[3 * horizon // 4])
+        if far and grows and late > response.reach[a] / 2 > 0:
             return True
     return False
 
