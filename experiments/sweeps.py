@@ -5,6 +5,7 @@ import itertools
 import json
 import math
 import os
+import textwrap
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -27,6 +28,7 @@ __all__ = ["Sweep", "sweep"]
 
 _MOST_RUNS = 100_000
 _FORMAT_VERSION = 1
+_LABEL_WIDTH = 44  # characters
 _SHOWN = {
     "rms": "RMS error, second half (output units)",
     "attenuation_db": "attenuation (dB)",
@@ -71,7 +73,8 @@ class Sweep:
         """Return a figure that compares the settings, and save it if there is a path."""
         groups = self._groups()
         shown = [metric for metric in _SHOWN if len(_values(self.rows, metric))] or ["rms"]
-        figure = new_figure(3 + 3.3 * len(shown), min(1.6 + 0.45 * len(groups), 60), path)
+        row = max(0.45, 0.2 * (max(map(len, groups)) // _LABEL_WIDTH + 2))  # inches
+        figure = new_figure(3 + 3.3 * len(shown), min(1.6 + row * len(groups), 60), path)
         panels = figure.subplots(1, len(shown), sharey=True, squeeze=False)[0]
         for axes, metric in zip(panels, shown, strict=True):
             for position, rows in enumerate(groups.values()):
@@ -84,7 +87,8 @@ class Sweep:
         labels = []
         for label, rows in groups.items():
             failed = sum(row["outcome"] != "completed" for row in rows)
-            labels.append(literal(label) + (f"\n({failed} failed)" if failed else ""))
+            wrapped = "\n".join(textwrap.wrap(label, _LABEL_WIDTH))
+            labels.append(literal(wrapped) + (f"\n({failed} failed)" if failed else ""))
         panels[0].set_yticks(range(len(groups)), labels)
         panels[0].set_ylim(len(groups) - 0.5, -0.5)
         figure.suptitle("runs, and their mean with its 95% confidence interval")
