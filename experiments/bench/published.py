@@ -28,13 +28,13 @@ def _follow(
     return y, u
 
 
-def score_process(process: Process, pace: int, seed: int) -> dict[str, float]:
+def score_process(process: Process, pace: int, seed: int, **options: Any) -> dict[str, float]:
     """Run one plant three times: under auto, under auto with output limits, and under the PID."""
     random = np.random.default_rng([seed, pace])
     size, noise = 0.1 * 4 ** random.random(), _NOISE * random.standard_normal((5, 15 * pace))
     low, high = size * np.array(_LIMITS)
-    y, u = _follow(process, pace, pcac.PCAC.auto(1, -1, 1, seed=seed), size, noise)
-    limited = pcac.PCAC.auto(1, -1, 1, y_min=low, y_max=high, seed=seed)
+    y, u = _follow(process, pace, pcac.PCAC.auto(1, -1, 1, seed=seed, **options), size, noise)
+    limited = pcac.PCAC.auto(1, -1, 1, y_min=low, y_max=high, seed=seed, **options)
     fenced = _follow(process, pace, limited, size, noise[:3])[0]
     pid_y, pid_u = _follow(process, pace, PID(process, pace), size, noise)
     ours, theirs, tail = np.abs(y.T - _SET_POINTS).T, np.abs(pid_y.T - _SET_POINTS).T, -3 * pace
@@ -80,6 +80,10 @@ def measure_published(quick: bool, seed: int) -> tuple[dict[str, Any], str]:
         groups[f"batch, pace {pace}"] = [
             score_process(processes[i], pace, seed + i) for i in chosen
         ]
+    groups["batch, pace 20, in 64 KiB"] = [
+        score_process(processes[i], 20, seed + i, max_bytes=65536)
+        for i in range(0, len(processes), 45 if quick else 1)
+    ]
     for name in COLUMNS:
         runs = [(1, 0)] if quick else [(faster, i) for faster in (1, 4) for i in range(10)]
         groups[f"{name} column"] = [score_column(name, faster, seed + i) for faster, i in runs]

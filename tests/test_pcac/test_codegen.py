@@ -73,6 +73,11 @@ CASES = {
     ),
     "auto": lambda: (pcac.PCAC.auto(2, [-1, -1], [1, 1], y_max=0.35), lags(2), [0.3, -0.2]),
     "auto in 64 KiB": lambda: (pcac.PCAC.auto(1, -1, 1, max_bytes=65536), lags(), 0.4),
+    "auto in 64 KiB, at a limit": lambda: (
+        pcac.PCAC.auto(1, -1, 1, y_max=0.3, max_bytes=65536),
+        lags(),
+        0.4,
+    ),
 }
 
 
@@ -84,7 +89,10 @@ def test_c_and_python_agree(case):
 
 
 @needs_c
-@pytest.mark.parametrize("case", ["truss, every limit", "steps, a polytope, forgetting", "auto"])
+@pytest.mark.parametrize(
+    "case",
+    ["truss, every limit", "steps, a polytope, forgetting", "auto", "auto in 64 KiB, at a limit"],
+)
 def test_a_trained_controller_replays_under_the_sanitizers(case):
     controller, plant, r = CASES[case]()
     experiments.simulate(plant, controller, 60, r)
