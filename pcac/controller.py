@@ -179,8 +179,8 @@ class PCAC:
         importance : array_like, shape (p,)
             A relative weight for each output; 0 means that it has only its limits, no set point.
         max_bytes : int, optional
-            The RAM that its generated C may take. A small one looks less far back and ahead, and
-            finds time scales in a narrower range.
+            The RAM that its generated C may take. A small one looks less far back and ahead,
+            chooses fewer inputs, and finds time scales in a narrower range.
 
         Returns
         -------
