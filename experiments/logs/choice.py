@@ -75,8 +75,8 @@ def _simulates_better(log: Log, found: Simulator, plain: Choice) -> bool:
 def _is_inverse(log: Log, plain: Choice, offset: bool) -> bool:
     """Tell whether G_0 is a controller's inverse.
 
-    It is then the whole response, yet the input
-    follows the outputs' past, or without G_0 there is a clear gain of the other sign.
+    It is then the whole response, yet the input follows the outputs' past, or without G_0 there is
+    a clear gain of the other sign.
     """
     if not responds_at_once(plain.model):
         return False

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.model import Model
 from .._core.stream import Stream, place
-from .._jit import Array, buffer, filled
+from .._jit import Array, buffer, filled, integers
 from .._stored import Stored
 from ..files import State
 from .model import ARMAModel
@@ -54,8 +54,8 @@ def make_stream(layout: Regressor, settings: Settings, theta: Array) -> Stream:
         target=buffer(p),
         error=buffer(p),
         variance=buffer(p),
-        missing=buffer(p, dtype=np.int64),
-        gone=buffer(p, dtype=np.int64),
+        missing=integers(p),
+        gone=integers(p),
     )
     place(stream, theta, False)
     return stream

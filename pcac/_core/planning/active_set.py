@@ -42,7 +42,6 @@ class Search(Struct):
     accepted: Vector  # (width,) the one accepted
     direction: Vector  # (capacity,) scratch: a change in the multipliers
     sparing: bool  # whether there is room for only some of the limits
-    most_work: float = 0.0  # the budget's count at which it gives up
 
 
 @kernel
@@ -134,23 +133,19 @@ def _excess(bounds: Bounds, values: Matrix, cell: int) -> float:
 
 @kernel
 def _enter_nearly_as_bad(
-    qp: QP, model: Model, search: Search, budget: Budget, worst: float
+    qp: QP, model: Model, search: Search, budget: Budget, worst: float, most_work: float
 ) -> None:
     """Add the other constraints that are broken by much, as most would be next anyway."""
-    active, width = search.active, qp.values.shape[1]
+    active, width, one_row = search.active, qp.values.shape[1], pass_work(qp, model) / 2
     for c in range(len(qp.bounds.limited)):
         column = qp.bounds.limited[c]
         least = max(search.accepted[column], _NEARLY * worst * search.span[column])
         for cell in range(column, qp.values.size, width):
             excess = _excess(qp.bounds, qp.values, cell)
             if abs(excess) > least and flat(search.side)[cell] == 0:
-                if active.count + 3 > len(active.cell) or budget.work > min(
-                    search.most_work, budget.work_limit
-                ):
+                if active.count + 3 > len(active.cell) or budget.work > most_work:
                     return
-                budget.work += (
-                    pass_work(qp, model) / 2 + active.count * (len(qp.w) + active.count) / 2
-                )
+                budget.work += one_row + active.count * (len(qp.w) + active.count) / 2
                 _enter(qp, model, search, cell, 1.0 if excess > 0 else -1.0, False)
 
 
@@ -234,7 +229,7 @@ def search_active_set(
 ) -> int:
     """Iterate to the optimum or the end of the budget. Fail if that is more work than allowed."""
     active, values, bounds = search.active, qp.values, qp.bounds
-    previous, active.count, search.most_work = active.count, 0, budget.work + allowance
+    previous, active.count, most = active.count, 0, budget.work + allowance
     clear(qp.w, len(qp.w))
     if not expand(qp, model):
         return FAILED
@@ -252,7 +247,7 @@ def search_active_set(
     for _ in range(100 + 10 * len(active.cell)):
         if is_spent(budget):
             return budget.status
-        if budget.work > search.most_work:
+        if budget.work > most:
             return FAILED
         budget.iterations += 1
         budget.work += 1.5 * one_pass + active.count * (size + 1.5 * active.count)
@@ -271,5 +266,6 @@ def search_active_set(
                 return FAILED
             flat(search.side)[cell] = _SET_ASIDE
         elif not search.sparing:
-            _enter_nearly_as_bad(qp, model, search, budget, abs(excess) / search.span[column])
+            worst = abs(excess) / search.span[column]
+            _enter_nearly_as_bad(qp, model, search, budget, worst, min(most, budget.work_limit))
     return FAILED

@@ -211,7 +211,7 @@ def _advance(qp: QP, work: Interior) -> float:
     axpy(work.room, -primal, work.change, count)
     axpy(work.gap, primal, work.gap_step, count)
     axpy(work.multiplier, dual, work.multiplier_step, count)
-    return min(primal, dual)
+    return primal
 
 
 @kernel

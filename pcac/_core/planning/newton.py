@@ -24,7 +24,6 @@ from .qp import QP, RICCATI
 
 BLOCK = 32  # long rows that are added at a time
 _HELD_BACK = 1e-6  # of a variable's size
-
 _ROUNDING = 2e-15  # without it, a stiff row can leave the sum indefinite
 
 

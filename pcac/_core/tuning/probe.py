@@ -81,10 +81,9 @@ def grow(prober: Prober, demand: Demand, stream: Stream, unseen: bool) -> None:
             restart_probe(prober)
             prober.time = _KICK_ECHO
     if prober.moved and effect > 0:
+        recent = min(effect, prober.lately) if unseen else effect
         # Far less motion than is allowed, or a drift beside which the probe's own effect is lost:
-        small = (min(effect, prober.lately) if unseen else effect) < 1.4 * _OF_SCALE or (
-            effect > _DRIFT and unseen
-        )
+        small = recent < 1.4 * _OF_SCALE or (effect > _DRIFT and unseen)
         needed = max(needed, prober.blind * (1.0 + 2.0 / prober.time if small else 1.0))
     needed = max(needed, FIRST * prober.time / prober.patience)
     prober.blind = clip(needed, FIRST, min(prober.blind * _GROWTH, _LARGEST))
