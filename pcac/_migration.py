@@ -4,10 +4,10 @@ from dataclasses import asdict
 
 import numpy as np
 
-from ._core.learning.ladder import record
-from ._core.learning.regression import OWN_LAGS
-from ._core.learning.response import assess
-from ._core.tuning.probe import FIRST
+from ._core.auto.learning.ladder import record
+from ._core.auto.learning.regression import OWN_LAGS
+from ._core.auto.learning.response import assess
+from ._core.auto.tuning.probe import FIRST
 from ._jit import Array
 from .files import State
 from .identification._multirate import Capacity, make_learner

@@ -3,9 +3,9 @@
 import math
 
 from .._jit import Matrix, Stack, Vector, kernel
+from .auto.tuning.phases import PROBING
 from .planning.bounds import Bounds
 from .step import Controller
-from .tuning.phases import PROBING
 from .watchdog import OFF_TARGET
 
 UNREACHABLE, POOR_MODEL, FROZEN_SENSOR, SENSOR_LOST, NO_RESPONSE = 1, 2, 4, 8, 16

@@ -2,16 +2,16 @@
 
 from .._jit import Matrix, Struct, Vector, clock, flat, kernel, stage
 from .actuator import Actuator, actuate, draw_probe, note_applied, nudge
+from .auto.learning.learner import Learner
+from .auto.tuning.phases import PROBING
+from .auto.tuning.probe import restart_probe
+from .auto.tuning.supervisor import Tuner, advise, set_probe, supervise
 from .estimation.estimator import Fit, learn, take_back
-from .learning.learner import Learner
 from .linalg import all_finite, assign
 from .model import Integrator, Model, publish
 from .planning.planner import Planner, plan
 from .sensors import Sensors, aim, new_episode, sense
 from .stream import Stream, screen, usable_inputs
-from .tuning.phases import PROBING
-from .tuning.probe import restart_probe
-from .tuning.supervisor import Tuner, advise, set_probe, supervise
 from .watchdog import Watchdog, watch
 
 REFUSED = -1

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import checks
+from .._core.auto.learning.candidate import Candidate, Scratch
+from .._core.auto.learning.ladder import Ladder
+from .._core.auto.learning.learner import Learner
+from .._core.auto.learning.regression import DRAWS, OWN_LAGS, Regression, Workbench
+from .._core.auto.learning.response import Response
+from .._core.auto.learning.surprise import Surprise
 from .._core.estimation.estimator import Fit
-from .._core.learning.candidate import Candidate, Scratch
-from .._core.learning.ladder import Ladder
-from .._core.learning.learner import Learner
-from .._core.learning.regression import DRAWS, OWN_LAGS, Regression, Workbench
-from .._core.learning.response import Response
-from .._core.learning.surprise import Surprise
 from .._jit import Array, buffer, filled, integers
 from .model import ARMAModel
 from .regressor import Regressor

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from .._core.learning.candidate import Candidate
-from .._core.learning.ladder import MARKS
-from .._core.learning.learner import NEWER_ROWS, Learner
-from .._core.learning.regression import OWN_LAGS, Regression
+from .._core.auto.learning.candidate import Candidate
+from .._core.auto.learning.ladder import MARKS
+from .._core.auto.learning.learner import NEWER_ROWS, Learner
+from .._core.auto.learning.regression import OWN_LAGS, Regression
 from .._jit import Array
 from .._stored import ANY, Entry, Stored, store
 from ..files import State

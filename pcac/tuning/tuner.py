@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import checks
+from .._core.auto.tuning import supervisor
+from .._core.auto.tuning.demand import Demand
+from .._core.auto.tuning.phases import PROBING, TRACKING, Phases
+from .._core.auto.tuning.pricing import SLACK_OVER_Q, Pricing
+from .._core.auto.tuning.probe import Prober
+from .._core.auto.tuning.trust import Trust
 from .._core.step import Controller
-from .._core.tuning import supervisor
-from .._core.tuning.demand import Demand
-from .._core.tuning.phases import PROBING, TRACKING, Phases
-from .._core.tuning.pricing import SLACK_OVER_Q, Pricing
-from .._core.tuning.probe import Prober
-from .._core.tuning.trust import Trust
 from .._jit import Array, buffer, filled, integers
 from .._stored import Entry, Stored, store
 from ..files import State

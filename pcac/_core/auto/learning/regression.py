@@ -8,8 +8,8 @@ which are its first p entries, and the candidate regressors, which are the rest.
 
 import math
 
-from ..._jit import Integers, Matrix, Stack, Struct, Vector, flat, kernel, stage
-from ..linalg import add_rows, all_finite, assign, axpy, clear, dot, scale
+from ...._jit import Integers, Matrix, Stack, Struct, Vector, flat, kernel, stage
+from ...linalg import add_rows, all_finite, assign, axpy, clear, dot, scale
 
 DRAWS = 16  # the estimate, then draws from its uncertainty
 OWN_LAGS = 2  # every output's equation has this many of its own lags

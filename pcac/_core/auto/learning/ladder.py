@@ -4,8 +4,8 @@ A linear plant relates such means as it does single samples, with less noise, so
 any plant however fast it is sampled.
 """
 
-from ..._jit import Integers, Matrix, Stack, Struct, Vector, flat, kernel, stage
-from ..linalg import assign, axpy, clear
+from ...._jit import Integers, Matrix, Stack, Struct, Vector, flat, kernel, stage
+from ...linalg import assign, axpy, clear
 
 USABLE, UPSET = 1, 2  # marks: some sample of a row may be learnt from; some showed a load, or rest
 MARKS = 4  # their combinations

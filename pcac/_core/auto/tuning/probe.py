@@ -8,13 +8,13 @@ length and its size their height.
 
 import math
 
-from ..._jit import Integers, Struct, Vector, kernel
-from ..actuator import Actuator
+from ...._jit import Integers, Struct, Vector, kernel
+from ...actuator import Actuator
+from ...linalg import clip
+from ...planning.bounds import Bounds
+from ...random import uniform
+from ...stream import Stream
 from ..learning.response import Response
-from ..linalg import clip
-from ..planning.bounds import Bounds
-from ..random import uniform
-from ..stream import Stream
 from .demand import Demand, own_limit
 
 FIRST, _LARGEST = 0.05, 0.5  # of an input's half range

@@ -7,10 +7,10 @@ says is needed, the likelier it is that the real response is yet to come, and th
 
 import math
 
-from ..._jit import Struct, Vector, kernel
+from ...._jit import Struct, Vector, kernel
+from ...linalg import clip
 from ..learning.candidate import Candidate
 from ..learning.response import Response
-from ..linalg import clip
 from .demand import Demand, effort
 
 _FIRST = 0.04  # of an input's half range: counts as tested from the start

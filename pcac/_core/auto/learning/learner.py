@@ -6,9 +6,9 @@ fitted to the newer rows alone, and takes over only once it has predicted better
 
 import math
 
-from ..._jit import Integers, Matrix, Struct, Vector, kernel, stage
-from ..linalg import clear, clip
-from ..stream import Stream
+from ...._jit import Integers, Matrix, Struct, Vector, kernel, stage
+from ...linalg import clear, clip
+from ...stream import Stream
 from .candidate import Candidate, Scratch, begin, catch_up, is_current, take_row
 from .contest import FEWEST_ROWS, is_another_plant, lead_on, predicts_better, suits_better
 from .ladder import UPSET, USABLE, Ladder, completes_row, gather, record

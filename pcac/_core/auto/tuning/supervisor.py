@@ -1,16 +1,16 @@
 """The decisions of `PCAC.auto`, made between learning and planning."""
 
-from ..._jit import Matrix, Struct, Vector, kernel, stage
-from ..actuator import Actuator
+from ...._jit import Matrix, Struct, Vector, kernel, stage
+from ...actuator import Actuator
+from ...linalg import assign, clear
+from ...model import Model
+from ...planning.qp import QP
+from ...sensors import Sensors
+from ...stream import Stream
+from ...watchdog import Watchdog
 from ..learning.ladder import completes_row
 from ..learning.learner import Learner, distrust, forget_rows
 from ..learning.publishing import publish_level
-from ..linalg import assign, clear
-from ..model import Model
-from ..planning.qp import QP
-from ..sensors import Sensors
-from ..stream import Stream
-from ..watchdog import Watchdog
 from .demand import Demand, note_sample, rescale, settle
 from .governor import govern, limit_input, limit_outputs, trim_offset
 from .phases import PROBING, TRACKING, Phases, next_phase

@@ -6,10 +6,10 @@ model's still passes a set point by little, and keeps a margin to a limit.
 
 import math
 
-from ..._jit import Matrix, Vector, kernel
+from ...._jit import Matrix, Vector, kernel
+from ...linalg import clip, dot
+from ...planning.bounds import Bounds
 from ..learning.response import Response, dead_time
-from ..linalg import clip, dot
-from ..planning.bounds import Bounds
 from .demand import Demand
 
 _DEVIATIONS, _OVERSHOOT = 3.0, 0.4

@@ -2,11 +2,11 @@
 
 import math
 
-from ..._jit import Struct, Vector, flat, kernel
+from ...._jit import Struct, Vector, flat, kernel
+from ...linalg import clear
+from ...planning.bounds import Bounds
+from ...planning.weights import Weights
 from ..learning.response import Response
-from ..linalg import clear
-from ..planning.bounds import Bounds
-from ..planning.weights import Weights
 from .demand import Demand
 
 SLACK_OVER_Q = 1e3

@@ -1,7 +1,7 @@
 """A model of one level of the ladder, brought up to date a bounded amount of work at a time."""
 
-from ..._jit import Struct, Vector, kernel, stage
-from ..linalg import axpy, scale
+from ...._jit import Struct, Vector, kernel, stage
+from ...linalg import axpy, scale
 from .ladder import UPSET, USABLE, Ladder, age, gather, is_marked, oldest_row
 from .regression import OWN_LAGS, Regression, Workbench, add_window, predict, refit, start_over
 from .response import Response, assess

@@ -2,8 +2,8 @@
 
 import math
 
-from ..._jit import Matrix, Stack, Struct, Vector, flat, kernel, stage, vectorized
-from ..linalg import axpy, clear, clip
+from ...._jit import Matrix, Stack, Struct, Vector, flat, kernel, stage, vectorized
+from ...linalg import axpy, clear, clip
 from .regression import DRAWS, Regression, Workbench
 
 _SIGNIFICANT = 25.0  # a response squared over its variance

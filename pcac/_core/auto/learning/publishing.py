@@ -1,9 +1,9 @@
 """A candidate in the forms that other stages take."""
 
-from ..._jit import Matrix, Vector, flat, kernel, stage
-from ..linalg import clear
-from ..model import Model
-from ..stream import Stream
+from ...._jit import Matrix, Vector, flat, kernel, stage
+from ...linalg import clear
+from ...model import Model
+from ...stream import Stream
 from .candidate import Candidate, offset
 from .contest import FEWEST_ROWS
 from .ladder import Ladder, gather

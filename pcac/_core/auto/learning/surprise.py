@@ -2,8 +2,8 @@
 
 import math
 
-from ..._jit import Struct, Vector, kernel
-from ..linalg import clip
+from ...._jit import Struct, Vector, kernel
+from ...linalg import clip
 from .candidate import FASTEST, FOLLOW, Candidate, error
 
 _ALARM = 4.0  # recent squared errors, in units of the usual ones

@@ -2,8 +2,8 @@
 
 import math
 
-from ..._jit import Vector, kernel
-from ..linalg import clip
+from ...._jit import Vector, kernel
+from ...linalg import clip
 from .candidate import Candidate, error
 from .regression import sum_of_squares
 from .response import Response, disagreement

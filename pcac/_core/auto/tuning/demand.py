@@ -2,11 +2,11 @@
 
 import math
 
-from ..._jit import Struct, Vector, kernel
+from ...._jit import Struct, Vector, kernel
+from ...linalg import clip
+from ...planning.bounds import Bounds
 from ..learning.candidate import Candidate
 from ..learning.response import Response
-from ..linalg import clip
-from ..planning.bounds import Bounds
 
 _NOISE_MARGIN = 30.0  # the scale over the noise: keeps the inputs' jitter near 1/30 of their range
 _FADE, _REMEMBERED = 0.99, 0.05  # per row, and of the farthest that an output has been

@@ -8,7 +8,7 @@ tracking -> learning   the model is in doubt: it has been replaced, its errors o
 any      -> probing    no output is seen to respond any longer
 """
 
-from ..._jit import Struct, Vector, kernel
+from ...._jit import Struct, Vector, kernel
 from ..learning.learner import Learner
 from ..learning.response import Response
 
