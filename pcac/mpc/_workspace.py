@@ -109,11 +109,12 @@ def _make_interior(qp: QP, whole_plan: bool) -> Interior | None:
     width = math.ceil(size / TILE) * TILE
     newton = Newton(
         rows=buffer(count, size),
-        end=integers(max(count, BLOCK)),
+        end=integers(count),
         column=integers(2 * count),
         entry=buffer(2 * count),
         per_row=buffer(count),
         block=buffer(min(BLOCK, max(count, size)), width),
+        block_end=integers(BLOCK),
         factors=buffer(TILE),
         hessian=buffer(width, width),
         normal=buffer(width, width),

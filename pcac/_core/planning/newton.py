@@ -35,11 +35,12 @@ class Newton(Struct):
     """
 
     rows: Matrix  # (K, N) the long ones
-    end: Integers  # (K or BLOCK,) of what is not zero in each
+    end: Integers  # (K,) of what is not zero in each
     column: Integers  # (2 K,) of a pair's entries, the later first
     entry: Vector  # (2 K,)
     per_row: Vector  # (K,) what the kernels take and give for each row
     block: Matrix  # (BLOCK, W) scratch
+    block_end: Integers  # (BLOCK,) scratch: as `end`, for rows of the cost's factor
     factors: Vector  # (TILE,) scratch
     hessian: Matrix  # (W, W) lower triangle
     normal: Matrix  # (W, W) lower triangle: H + A' D A, then L in its place, where that is L' L
@@ -100,8 +101,8 @@ def begin(qp: QP, newton: Newton) -> None:
         clear(flat(newton.block), count * len(H))
         for i in range(first, first + count):
             assign(newton.block[i - first], 1.0, qp.condensed.matrix[i], i + 1)
-            newton.end[i - first] = i + 1
-        _add_squares(H, newton.block, newton.end[:count])
+            newton.block_end[i - first] = i + 1
+        _add_squares(H, newton.block, newton.block_end[:count])
     newton.long_rows, newton.first_pair = 0, len(newton.per_row)
     newton.work = size**3 / 20 + 6.0 * size**2
 
