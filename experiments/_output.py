@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import pcac
-from pcac.files import PathLike, atomic
+from pcac.files import PathLike, atomic, sync_folder
 
 
 def free_folder(name: str) -> Path:
@@ -34,7 +34,10 @@ def claim(folder: PathLike, names: Iterable[str], force: bool, create: bool = Tr
             "--force (force=True)"
         )
     if create:
+        new = [part for part in (folder, *folder.parents) if not part.exists()]
         folder.mkdir(parents=True, exist_ok=True)
+        for part in new:
+            sync_folder(part.parent)
     return folder
 
 

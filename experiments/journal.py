@@ -1,8 +1,9 @@
 """The rows of a real-time run, written as they come, so that a killed run keeps its record."""
 
 import os
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -26,19 +27,38 @@ class Journal:
 
     def __init__(self, folder: Path, description: dict[str, Any], goal: Any, scenario: str) -> None:
         self._folder, self._written = folder, -1
+        self._failures, self._last_failure, self._behind = 0, "", 0
         self._header = {"description": dict(description), "goal": goal, "scenario": scenario}
 
     def __call__(self, series: dict[str, Array], done: int) -> None:
-        """Write what is new, as far as the disk."""
+        """Write what is new, as far as the disk. What fails is tried again at the next call."""
+        try:
+            self._append(series, done)
+        except OSError as error:
+            if not self._failures:
+                with suppress(OSError):  # standard error may be on the same disk
+                    print(f"pcac: cannot write the journal ({error}); retrying", file=sys.stderr)
+            self._failures, self._last_failure = self._failures + 1, str(error)
+        self._behind = done - max(self._written, 0)
+
+    def trouble(self) -> str:
+        """Say what has gone wrong, if anything."""
+        if not self._failures:
+            return ""
+        end = f"it lacks the last {self._behind} rows" if self._behind else "it caught up"
+        return f"{self._failures} writes of the journal failed ({self._last_failure}); {end}"
+
+    def _append(self, series: dict[str, Array], done: int) -> None:
         if self._written < 0:
-            (self._folder / FILES[1]).write_bytes(b"")
+            (self._folder / FILES[1]).write_bytes(b"")  # the next line syncs its folder
             header = self._header | {"series": {name: series[name][:0] for name in series}}
             write_archive(self._folder / FILES[0], "journal", _FORMAT_VERSION, header)
             self._written = 0
         rows = np.empty(done - self._written, _row_type(series))
         for name, values in series.items():
             rows[name] = values[self._written : done]
-        with (self._folder / FILES[1]).open("ab") as file:
+        with (self._folder / FILES[1]).open("r+b") as file:
+            file.seek(self._written * rows.itemsize)  # over whatever a failed write has left
             file.write(rows.tobytes())
             file.flush()
             os.fsync(file.fileno())

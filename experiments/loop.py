@@ -14,7 +14,8 @@ from pcac import checks
 from ._types import Array, Watcher
 from .faults import Fault, with_faults
 from .live import status_line
-from .realtime import Pacer, interruptible, repeating
+from .realtime import Pacer, repeating
+from .signals import Interruption
 
 _MOST_MISSING = 100  # measurements in a row, after which the plant counts as lost
 _LONGEST_PREVIEW = 4096
@@ -52,6 +53,10 @@ class Recording:
     outcome: str = "completed"
     message: str = ""
     realtime: dict[str, object] | None = None
+
+    def note(self, text: str) -> None:
+        """Add to the message."""
+        self.message = "; ".join(filter(None, (self.message, text)))
 
 
 def tracked(controller: pcac.PCAC, outputs: int) -> Array:
@@ -152,6 +157,7 @@ def record(
     plant: plants.Plant,
     controller: pcac.PCAC | Array,
     schedule: Schedule,
+    interruption: Interruption,
     realtime: bool = False,
     safe_input: Callable[[], Array] | None = None,
     progress: Progress | None = None,
@@ -164,11 +170,13 @@ def record(
     u = controller.u if isinstance(controller, pcac.PCAC) else controller
     if isinstance(controller, pcac.PCAC):
         loop.note_limits(controller, 0)
-    with interruptible() as interruption, ExitStack() as threads:
+    with ExitStack() as threads:
         try:
             for watcher in (*(status_line(steps) if realtime else ()), *watchers):
                 threads.enter_context(repeating(partial(loop.show, watcher)))
+            interruption.arm(_Loop.measure)
             for k in range(steps):
+                interruption.check()
                 if pacer is not None:
                     pacer.wait()
                 doing = "the plant"
@@ -179,9 +187,10 @@ def record(
                 loop.done = k + 1
                 if progress is not None:
                     progress(k + 1, steps)
+            interruption.check()
             if pacer is not None:
                 pacer.wait()  # the last input gets its whole sample
-            interruption.armed = False
+            interruption.disarm()
         except KeyboardInterrupt:
             recording.outcome = "interrupted"
             recording.message = f"stopped by {interruption.name or 'SIGINT'} at step {loop.done}"
@@ -194,7 +203,7 @@ def record(
                 f"{doing} raised {type(error).__name__} at step {loop.done}: {error}"
             )
         finally:
-            interruption.armed = False
+            interruption.disarm()
             if safe_input is not None:
                 _apply_safe_input(plant, safe_input, recording)
     recording.series = {name: values[: loop.done] for name, values in loop.series.items()}
@@ -210,6 +219,5 @@ def _apply_safe_input(
     try:
         plant.step(safe_input())
     except Exception as error:
-        failure = f"applying the safe input failed too ({type(error).__name__}: {error})"
-        recording.message = "; ".join(filter(None, (recording.message, failure)))
+        recording.note(f"applying the safe input failed too ({type(error).__name__}: {error})")
         recording.outcome = "error"

@@ -1,6 +1,5 @@
-"""Running against the clock, and stopping in good order."""
+"""Running against the clock."""
 
-import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -10,8 +9,6 @@ from typing import Any
 import numpy as np
 
 _SPIN = 2e-4  # sleep wakes late, so the last moment is spent polling
-_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK")
-_STOPPING = [getattr(signal, name) for name in _SIGNALS if hasattr(signal, name)]
 _WATCHING = 0.25  # seconds between looks
 
 
@@ -50,35 +47,6 @@ def spread_us(seconds: np.ndarray) -> dict[str, float]:
     """Return the median, 99th percentile and maximum of some times, in microseconds."""
     values = np.percentile(seconds, [50, 99, 100]) * 1e6 if len(seconds) else np.full(3, np.nan)
     return dict(zip(("median", "p99", "max"), values.tolist(), strict=True))
-
-
-class Interruption:
-    """While `armed`, a request to stop raises `KeyboardInterrupt`, once. Later ones wait."""
-
-    def __init__(self) -> None:
-        self.armed, self.name = True, ""
-
-    def handle(self, number: int, frame: Any) -> None:
-        """Take a signal."""
-        self.name = signal.Signals(number).name
-        if self.armed:
-            self.armed = False
-            raise KeyboardInterrupt
-
-
-@contextmanager
-def interruptible() -> Iterator[Interruption]:
-    """Catch Ctrl-C and the other requests to stop. Only the main thread can."""
-    interruption = Interruption()
-    numbers = _STOPPING if threading.current_thread() is threading.main_thread() else []
-    # A hang-up that is ignored, as under nohup, stays ignored.
-    numbers = [n for n in numbers if n.name != "SIGHUP" or signal.getsignal(n) != signal.SIG_IGN]
-    earlier = {number: signal.signal(number, interruption.handle) for number in numbers}
-    try:
-        yield interruption
-    finally:
-        for number, handler in earlier.items():
-            signal.signal(number, handler)
 
 
 @contextmanager

@@ -2,9 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,6 +22,7 @@ from .result import FILES, Result, make_result
 from .scenario.building import build_controller, build_plant, build_schedule, delayed
 from .scenario.loading import load_scenario, resolved_toml
 from .scenario.schema import Scenario
+from .signals import Interruption, interruptible
 
 __all__ = ["run", "simulate"]
 
@@ -62,26 +62,43 @@ def run(
     goal = None if scenario.goal is None else scenario.goal.model_dump(exclude_none=True)
     if out is not None:
         claim(out, FILES, force, create=False)
-    with _built(scenario) as (bare, plant, controller, schedule):
-        description = _describe(bare, controller, scenario.plant)
-        description |= {"name": scenario.name, "seed": scenario.seed}
-        safe = _safe_input(scenario.safe_input, controller, realtime)
-        if out is not None:
-            claim(out, FILES, force)
-        journal = (
-            [Journal(Path(out), description, goal, text)] if realtime and out is not None else []
-        )
-        recording = record(plant, controller, schedule, realtime, safe, progress, journal)
+    with ExitStack() as until_saved:
+        with _built(scenario) as (bare, plant, controller, schedule):
+            description = _describe(bare, controller, scenario.plant)
+            description |= {"name": scenario.name, "seed": scenario.seed}
+            safe = _safe_input(scenario.safe_input, controller, realtime)
+            journals = []
+            if out is not None:
+                folder = claim(out, FILES, force)
+                journals = [Journal(folder, description, goal, text)] if realtime else []
+            stop = until_saved.enter_context(interruptible(realtime))
+            recording = record(
+                plant, controller, schedule, stop, realtime, safe, progress, journals
+            )
+        for journal in journals:
+            recording.note(journal.trouble())
         description |= _learnt(controller)
-    # A class of the user's own may be a rig, which must not be driven a second time unasked.
-    baseline = scenario.baseline or ("none" if scenario.plant["type"] == "python" else "open-loop")
-    if baseline != "none" and not realtime and recording.outcome == "completed":
-        _add_baseline(scenario, baseline, recording)
-        description["baseline"] = baseline
-    result = make_result(recording, description, goal, text)
-    if out is not None:
-        result.save(out, force=True)
+        # A class of the user's own may be a rig, which must not be driven a second time unasked.
+        own = scenario.plant["type"] == "python"
+        baseline = scenario.baseline or ("none" if own else "open-loop")
+        if baseline != "none" and not realtime and recording.outcome == "completed":
+            _add_baseline(scenario, baseline, recording, stop)
+            description["baseline"] = baseline
+        heard = _hear(stop, recording)
+        result = make_result(recording, description, goal, text)
+        if out is not None:
+            result.save(out, force=True)
+    if stop.name and not heard:  # it came too late to be in the result
+        raise KeyboardInterrupt
     return result
+
+
+def _hear(stop: Interruption, recording: Recording) -> bool:
+    """Tell whether a stop has been asked for, and note one that came after the last step."""
+    if stop.name and recording.outcome == "completed":
+        recording.outcome = "interrupted"
+        recording.note(f"stopped by {stop.name} after the last step")
+    return bool(stop.name)
 
 
 def simulate(
@@ -120,7 +137,9 @@ def simulate(
     schedule = Schedule.blank(steps, *need, len(description["tracked"]))
     schedule.reference[...] = checks.preview("r", r, *schedule.reference.shape)
     safe = _safe_input(safe_input, controller, realtime)
-    recording = record(plant, controller, schedule, realtime, safe, progress)
+    with interruptible(realtime) as stop:
+        recording = record(plant, controller, schedule, stop, realtime, safe, progress)
+    _hear(stop, recording)
     return make_result(
         recording, description | _learnt(controller) | {"name": type(plant).__name__}, None, None
     )
@@ -151,12 +170,12 @@ def _close(plant: Any) -> None:
         warnings.warn(f"closing the plant raised {type(error).__name__}: {error}", stacklevel=2)
 
 
-def _add_baseline(scenario: Scenario, kind: str, recording: Recording) -> None:
+def _add_baseline(scenario: Scenario, kind: str, recording: Recording, stop: Interruption) -> None:
     with _built(scenario) as (_, plant, controller, schedule):
         if kind == "frozen":
             change = min(event.at for event in scenario.events if event.plant)
             schedule.events[change].append(pcac.PCAC.freeze)
-        other = record(plant, controller if kind == "frozen" else controller.u, schedule)
+        other = record(plant, controller if kind == "frozen" else controller.u, schedule, stop)
     recording.series["baseline"] = other.series["y"]
     if other.outcome != "completed":
         recording.message = f"in the {kind} baseline, {other.message}"

@@ -11,7 +11,7 @@ import stat
 import uuid
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -37,6 +37,16 @@ def _replace(temporary: Path, target: Path) -> None:
         ) from error
 
 
+def sync_folder(folder: PathLike) -> None:
+    """Make a folder's new names outlast a power cut, where the system can."""
+    with suppress(OSError):  # Windows, and some network file systems
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 @contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path that replaces `path` only if the block succeeds.
@@ -58,6 +68,7 @@ def atomic(path: PathLike) -> Iterator[Path]:
         if mode is not None:
             temporary.chmod(mode)
         _replace(temporary, target)
+        sync_folder(target.parent)
     finally:
         temporary.unlink(missing_ok=True)
 

@@ -15,7 +15,7 @@ from numpy.testing import assert_array_equal
 
 import experiments
 import pcac
-from experiments import _workers
+from experiments import _workers, journal
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and permissions")
 RIG = """
@@ -171,3 +171,85 @@ def test_dask_threads_share_neither_crashes_nor_noise(scenario, monkeypatch):
     assert [row["outcome"] for row in rows] == ["completed", "error"]
     with pytest.raises(ValueError, match="a worker has pcac"):
         _workers.run_in_child("0.0.1", b"")
+
+
+STUBBORN = """
+import signal
+class Rig:
+    n_inputs = n_outputs = 1
+    dt, steps = 0.001, 0
+
+    def step(self, u):
+        self.steps += 1
+        open("last", "w").write(str(u[0]))
+        while self.steps == 10:
+            try:
+                signal.raise_signal(signal.{signal})
+            except:
+                if not {retries}:
+                    break
+        return [0.5 * u[0]]
+
+    def close(self):
+        signal.raise_signal(signal.SIGINT)
+        open("closed", "w").close()
+"""
+
+
+@posix
+@pytest.mark.parametrize(
+    ("name", "retries"), [("SIGINT", False), ("SIGTERM", True), ("SIGTSTP", False)]
+)
+def test_a_driver_cannot_swallow_a_stop_and_closing_is_not_cut_short(scenario, name, retries):
+    Path("rig.py").write_text(STUBBORN.format(signal=name, retries=retries))
+    before = signal.signal(signal.SIGTSTP, signal.SIG_DFL)
+    result = experiments.run(scenario | {"safe_input": 7}, realtime=True, out="out")
+    assert signal.signal(signal.SIGTSTP, before) == signal.SIG_DFL
+    assert result.outcome == "interrupted" and name in result.summary["message"]
+    assert len(experiments.Result.load("out").y) == 10 - retries
+    assert Path("last").read_text() == "7.0" and Path("closed").exists()
+
+
+def test_a_stop_after_the_last_step_is_heard_and_loses_nothing(scenario, monkeypatch):
+    Path("rig.py").write_text(STUBBORN.format(signal="SIGINT", retries=False))
+    result = experiments.run(scenario | {"steps": 5})
+    assert result.outcome == "interrupted" and len(result.y) == 5 and Path("closed").exists()
+    Path("rig.py").write_text(RIG.format(0.1))
+    monkeypatch.setattr(experiments.Result, "plot", lambda *_: signal.raise_signal(signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        experiments.run(scenario, out="out")
+    assert len(experiments.Result.load("out").y) == 60
+
+
+def test_the_journal_catches_up_after_a_failed_write(monkeypatch, capsys):
+    def half_written(descriptor):
+        os.ftruncate(descriptor, os.fstat(descriptor).st_size - 11)
+        raise OSError("no space left")
+
+    series, written = {"y": np.arange(9.0)}, journal.Journal(Path(), {}, None, "")
+    written(series, 2)
+    with monkeypatch.context() as full_disk:
+        full_disk.setattr(os, "fsync", half_written)
+        written(series, 5)
+    assert "lacks the last 3 rows" in written.trouble() and "no space" in capsys.readouterr().err
+    written(series, 9)
+    with journal.read(Path()) as (recording, *_):
+        assert_array_equal(recording.series["y"], series["y"])
+    assert "caught up" in written.trouble()
+
+
+def test_a_run_says_that_its_journal_failed(scenario, monkeypatch):
+    def full_disk(*_):
+        raise OSError("no space left")
+
+    monkeypatch.setattr(journal, "write_archive", full_disk)
+    result = experiments.run(scenario, realtime=True, out="out")
+    assert result.outcome == "completed" and "journal failed (no space" in str(result)
+
+
+@posix
+def test_new_files_and_folders_are_synced(scenario, monkeypatch):
+    synced = set()
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.add(os.fstat(descriptor).st_ino))
+    experiments.run(scenario, out="new/out")
+    assert {Path(name).stat().st_ino for name in (".", "new", "new/out")} <= synced
