@@ -6,6 +6,7 @@ import numpy as np
 
 from pcac.files import PathLike, atomic
 
+from ._text import printable
 from ._types import Array
 
 
@@ -32,7 +33,7 @@ def finish(figure: Any, path: PathLike | None) -> Any:
 
 def literal(text: str) -> str:
     """Keep a user's text from being read as mathematics, or as a label to hide."""
-    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+    return (" " if text.startswith("_") else "") + printable(text).replace("$", r"\$")
 
 
 def stacked(label: str) -> str:

@@ -14,6 +14,8 @@ import numpy as np
 import pcac
 from pcac.files import PathLike, atomic, sync_folder
 
+from ._text import printable
+
 
 def free_folder(name: str) -> Path:
     """Return ``results/name``, or the first of ``name-2``, ``name-3`` ... that does not exist."""
@@ -77,7 +79,7 @@ def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any
 
 def markdown_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """Lay out a table that also reads well on a terminal."""
-    cells = [[str(cell).replace("|", "\\|") for cell in row] for row in (header, *rows)]
+    cells = [[printable(str(cell)).replace("|", "\\|") for cell in row] for row in (header, *rows)]
     widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * width for width in widths])
     return "".join("| " + " | ".join(map(str.ljust, row, widths)) + " |\n" for row in cells)

@@ -1,6 +1,7 @@
-"""Decoding text files as people save them."""
+"""Decoding text files as people save them, and showing their text safely."""
 
 import codecs
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -21,6 +22,13 @@ _CODE_PAGES = (
     "cp932",
     "gbk",
 )
+# What a terminal obeys: control codes, line separators, and marks that reorder text.
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+def printable(text: str) -> str:
+    """Return one line in which every control character is spelt out, as Python would."""
+    return _CONTROLS.sub(lambda found: repr(found[0])[1:-1], text)
 
 
 def read_text(

@@ -23,7 +23,7 @@ from pcac import checks
 from . import runner, sweeps
 from ._output import claim, free_folder, write_text
 from ._report import Report
-from ._text import read_text, split_list
+from ._text import printable, read_text, split_list
 from .logs.fit import identify as identify_log
 from .logs.trial import trial_scenario
 from .loop import Progress
@@ -59,6 +59,10 @@ def _progress(label: str) -> Iterator[Progress | None]:
                 bar.update(task, completed=done, total=total)
 
         yield advance
+
+
+def _saved(out: Path | None) -> str:
+    return printable(f"saved in {out}")
 
 
 def _pairs(option: str, texts: list[str] | None) -> dict[str, str]:
@@ -100,7 +104,7 @@ def new(
     template = template or (path.stem if path.stem in list_scenarios() else "auto")
     text = read_text(locate(template))
     write_text(claim(path.parent, [path.name], force) / path.name, text)
-    typer.echo(f"wrote {path}, a copy of {template}; edit it, then: pcac run {path}")
+    typer.echo(printable(f"wrote {path}, a copy of {template}; edit it, then: pcac run {path}"))
 
 
 @app.command()
@@ -127,7 +131,7 @@ def run(
         result = runner.run(loaded, out=out, force=force, realtime=realtime, progress=progress)
     if realtime and sys.stderr.isatty():
         typer.echo(err=True)  # leave the live line standing
-    typer.echo(f"{result}\nsaved in {out}")
+    typer.echo(f"{result}\n{_saved(out)}")
     if result.outcome != "completed":
         _fail(result.summary["message"], _INTERRUPTED if result.outcome == "interrupted" else 1)
 
@@ -140,7 +144,7 @@ def export(
 ) -> None:
     """Export a run's time series."""
     Result.load(result).export(file, force)
-    typer.echo(f"wrote {file}")
+    typer.echo(printable(f"wrote {file}"))
 
 
 @app.command()
@@ -174,7 +178,9 @@ def identify(
         found.save(claim(out, ["control.toml"], force), force)
         write_text(out / "control.toml", trial_scenario(found))
     then = f"next, control the model in simulation: pcac run {quote(f'{out}/control.toml')}"
-    typer.echo(json.dumps(found.report) if as_json else f"{found}\nsaved in {out}\n{then}")
+    typer.echo(
+        json.dumps(found.report) if as_json else f"{found}\n{_saved(out)}\n{printable(then)}"
+    )
 
 
 @app.command()
@@ -197,7 +203,7 @@ def codegen(
     out = out or free_folder(f"{Path(source).stem}-c")
     paths = pcac.generate_c(controller, out, name, title=Path(source).name, force=force)
     typer.echo(f"state: {controller.state_bytes:,} bytes; {_code_size(paths[1])}")
-    typer.echo(f"saved in {out}; see its README.md")
+    typer.echo(f"{_saved(out)}; {paths[0].name} describes the functions")
 
 
 def _code_size(source: Path) -> str:
@@ -233,7 +239,7 @@ def sweep(
     with _progress("sweeping") as progress:
         options: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "progress": progress}
         study = sweeps.sweep(loaded, grid, seeds, out=out, force=force, **options)
-    typer.echo(f"{study}saved in {out}")
+    typer.echo(f"{study}{_saved(out)}")
 
 
 def _report(package: str, names: list[str], out: Path, force: bool, **options: Any) -> None:
@@ -244,7 +250,7 @@ def _report(package: str, names: list[str], out: Path, force: bool, **options: A
             report: Report = module.measure(**options)
         report.save(out, name)
         typer.echo(report.text)
-    typer.echo(f"saved in {out}")
+    typer.echo(_saved(out))
 
 
 @app.command()
@@ -273,7 +279,7 @@ def bench(
 
 
 def _fail(message: str, code: int) -> None:
-    typer.echo(f"error: {' '.join(message.split())}", err=True)
+    typer.echo(f"error: {printable(' '.join(message.split()))}", err=True)
     raise SystemExit(code)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ._output import plain
+from ._text import printable
 from ._types import Array
 from .loop import Recording
 from .realtime import spread_us
@@ -106,4 +107,5 @@ def describe(summary: dict[str, Any]) -> str:
         rows["goal"] = f"{'met' if summary['goal_met'] else 'missed'} ({wanted})"
     title = f"{summary['name']}: {summary['steps']} steps, {summary['outcome']}"
     title += f" ({summary['message']})" if summary["message"] else ""
-    return "\n".join([title, *(f"  {name:26}{value}" for name, value in rows.items())])
+    lines = [title, *(f"  {name:26}{value}" for name, value in rows.items())]
+    return "\n".join(map(printable, lines))

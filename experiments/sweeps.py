@@ -87,8 +87,8 @@ class Sweep:
         labels = []
         for label, rows in groups.items():
             failed = sum(row["outcome"] != "completed" for row in rows)
-            wrapped = "\n".join(textwrap.wrap(label, _LABEL_WIDTH))
-            labels.append(literal(wrapped) + (f"\n({failed} failed)" if failed else ""))
+            wrapped = "\n".join(map(literal, textwrap.wrap(label, _LABEL_WIDTH)))
+            labels.append(wrapped + (f"\n({failed} failed)" if failed else ""))
         panels[0].set_yticks(range(len(groups)), labels)
         panels[0].set_ylim(len(groups) - 0.5, -0.5)
         figure.suptitle("runs, and their mean with its 95% confidence interval")

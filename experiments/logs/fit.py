@@ -11,6 +11,7 @@ import pcac
 from pcac.files import PathLike
 
 from .._output import claim, markdown_table, plain, write_json
+from .._text import printable
 from .._types import Array
 from ..loop import Progress
 from .columns import Columns
@@ -80,8 +81,8 @@ class Identification:
             markdown_table(["path", "gain", "standard deviation", "dead time"], paths),
             f"modes: {'; '.join(map(_mode, report['modes'])) or 'none'}",
             f"times are in {unit}",
-            *(f"note: {text}" for text in report["notes"]),
-            *(f"warning: {text}" for text in report["warnings"]),
+            *(f"note: {printable(text)}" for text in report["notes"]),
+            *(f"warning: {printable(text)}" for text in report["warnings"]),
         ]
         return "\n".join(lines)
 
