@@ -32,7 +32,8 @@ def _clock_times(cells: Any) -> Array:
         hours = np.where(half.notna(), first % 12 + 12 * (half == "p").fillna(False), first)
         t, period = 3600 * hours + 60 * second + np.nan_to_num(third) + fraction, _DAY
     t = np.array(t, float)
-    t[np.isfinite(t)] = np.unwrap(t[np.isfinite(t)], period=period)
+    if not (t > period + 1).any():  # else it counts on, and does not go round
+        t[np.isfinite(t)] = np.unwrap(t[np.isfinite(t)], period=period)
     return t
 
 
@@ -88,10 +89,9 @@ def stamp_times(column: Any) -> Array:
 
 
 def _holds_stamps(table: Table, j: int) -> bool:
-    column = table.columns[j]
-    if getattr(column, "dtype", np.dtype(object)).kind in "fiub":
+    if table.kind(j) in "fiub":
         return False
-    start = [str(cell) for cell in column[:20]]
+    start = [str(cell) for cell in table.start(j)]
     return 2 * sum(bool(re.search(r"\d:\d\d|\d[-/.]\w+[-/.]\d| days ", c)) for c in start) > len(
         start
     )
@@ -99,10 +99,14 @@ def _holds_stamps(table: Table, j: int) -> bool:
 
 def times(table: Table, j: int) -> Array:
     """Return column j as times; NaN where it holds none."""
-    if not _holds_stamps(table, j):
+    numeric = table.kind(j) in "fiub"
+    legible = numeric or len(table.start(j)) > 0
+    if legible and not _holds_stamps(table, j):
         with contextlib.suppress(ValueError):
             return _from_serial_dates(table.numbers(j))
-    return stamp_times(table.columns[j])
+    if numeric or not legible:
+        return np.full(len(table.columns[j]), np.nan)
+    return stamp_times(table.column(j))
 
 
 def candidates(table: Table, used: list[int]) -> list[int]:

@@ -20,10 +20,10 @@ def tagged_signals(
     """Return the wanted tags and their signals; None if no column has them as cells."""
     import pandas as pd
 
-    for j, column in enumerate(table.columns):
-        if getattr(column, "dtype", np.dtype(object)).kind in "fiubmM":
+    for j in range(len(table.names)):
+        if table.kind(j) in "fiubmM" or not len(table.start(j)):
             continue
-        codes, tags = pd.Series(column).factorize()
+        codes, tags = pd.Series(table.column(j)).factorize()
         names = [str(tag).strip() for tag in tags[:_MOST_TAGS]]
         if any(matching(names, name) for name in wanted):
             listing = Table(table.file, names, [])
@@ -40,7 +40,7 @@ def _other_columns(table: Table, tags: int, time: str | None, row: int) -> tuple
     t = clock.candidates(table, [tags]) if time is None else find(table, "time", time)
     others = [j for j in range(len(table.names)) if j != tags and j not in t]
     values = [j for j in others if _VALUE.fullmatch(bare(table.names[j]))]
-    values = values or [j for j in others if is_number(str(table.columns[j][row]))]
+    values = values or [j for j in others if is_number(str(table.column(j)[row]))]
     if not t or len(values) != 1:
         raise ValueError(
             f"{table.file} has tags in column {tags + 1}, but its times or values are not clear; "

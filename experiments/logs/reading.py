@@ -22,14 +22,18 @@ from .long_format import tagged_signals
 from .sampling import direction, put_in_time, resample
 
 _WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
-_BINARY = {".npz": read_numpy, ".npy": read_numpy, ".mat": read_matlab}
-_BINARY |= {".parquet": read_parquet, ".pq": read_parquet}
+_BINARY = {".npz": read_numpy, ".npy": read_numpy, ".parquet": read_parquet, ".pq": read_parquet}
 
 
 def _read_table(
-    path: Path, words: list[str], encoding: str | None, decimal: str | None, sheet: str | int | None
+    path: Path,
+    wanted: list[str],
+    time: str | None,
+    encoding: str | None,
+    decimal: str | None,
+    sheet: str | int | None,
 ) -> Table:
-    suffix = path.suffix.lower()
+    suffix, words = path.suffix.lower(), [name for name in wanted if not is_numbered(name)]
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal is {decimal!r}; give '.' or ','")
     if sheet is not None and suffix not in _WORKBOOKS:
@@ -37,6 +41,8 @@ def _read_table(
     check_size(path)
     if suffix in _BINARY:
         return _BINARY[suffix](path)
+    if suffix == ".mat":
+        return read_matlab(path, [*wanted, time or ""] if words == wanted else [])
     if suffix in _WORKBOOKS:
         with path.open("rb") as file:
             if file.read(2) in (b"PK", b"\xd0\xcf"):  # instruments give this suffix to text, too
@@ -77,9 +83,10 @@ def _find_times(table: Table, log: Log, used: list[int], time: str | None) -> np
     if time is None and table.stamps is not None:
         return clock.stamp_times(table.stamps)
     named = clock.candidates(table, used) if time is None else find(table, "time", time)[:1]
-    found = [clock.times(table, j) for j in named or {0} - set(used)]
-    found = [t for t in found if len(t) == len(log.y) and direction(t, 0.9 if named else 0.99)]
-    if not named:  # a first column that rises in every row
+    likely = named or [j for j in (0, table.index) if j is not None and j not in used]
+    found = [clock.times(table, j) for j in likely if len(table.columns[j]) == len(log.y)]
+    found = [t for t in found if direction(t, 0.9 if named else 0.99)]
+    if not named:  # a first column, or an index, that rises in every row
         return next((t for t in found if np.mean(np.diff(t) > 0) > 0.99), None)
     if found:  # of a date and a time of day, the latter
         return max(found, key=lambda t: np.count_nonzero(np.diff(t)))
@@ -104,7 +111,7 @@ def read_log(
     ins, outs, time = listed(inputs), listed(outputs), None if time is None else str(time)
     dt = None if dt is None else checks.real("dt", dt, 0)
     words = [name for name in ins + outs if not is_numbered(name)]
-    table = _read_table(path, words, encoding, decimal, sheet)
+    table = _read_table(path, ins + outs, time, encoding, decimal, sheet)
     by_tag = (
         ins and outs and words == ins + outs and not all(matching(table.names, w) for w in words)
     )

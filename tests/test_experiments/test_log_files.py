@@ -1,6 +1,7 @@
 """Files as instruments and programs write them. All hold y[k] = 0.8 y[k-1] + 0.1 u[k-1] + 4."""
 
 import datetime
+import tracemalloc
 import zipfile
 from pathlib import Path
 
@@ -8,12 +9,15 @@ import matio
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow
+import pyarrow.parquet
 import pytest
 from numpy.testing import assert_allclose
 from scipy.io import savemat
 
 import experiments
 import pcac
+from experiments.logs.formats import _variables, table
 
 MODEL = pcac.ARMAModel([-0.8], [0, 0.1], 4)
 U = np.random.default_rng(1).integers(0, 100, 90)
@@ -200,3 +204,68 @@ def test_damaged_and_oversized_files_are_refused():
         archive.infolist()[0].file_size = 2**31
     with pytest.raises(ValueError, match="above the limit of 1 GiB"):
         check("log.npz")
+
+
+@pytest.mark.parametrize(
+    ("index", "dt"),
+    [
+        (pd.RangeIndex(0, 450, 5, name="time"), 5),
+        (pd.RangeIndex(10, 190, 2, name="clock"), 2),
+        (pd.Index(0.5 * np.arange(90)), 0.5),
+        (pd.date_range(START, periods=90, freq="3s"), 3),
+        (None, None),
+    ],
+)
+def test_a_pandas_index_gives_the_times(index, dt):
+    pd.DataFrame({"drive": U, "level": Y}, index).to_parquet("log.parquet")
+    assert check("log.parquet")["dt"] == dt
+
+
+@pytest.mark.parametrize("epoch", [datetime.datetime(1899, 12, 30), datetime.datetime(1904, 1, 1)])
+def test_a_workbooks_clock_counts_on_past_24_hours(epoch):
+    book = openpyxl.Workbook()
+    book.epoch = epoch
+    book.active.append(["time", "drive", "level"])
+    for k in range(90):
+        book.active.append([0.5 + k / 24, U[k], Y[k]])
+        book.active.cell(k + 2, 1).number_format = "hh:mm:ss"
+    book.save("log.xlsx")
+    report = check("log.xlsx")
+    assert (report["dt"], report["gaps"]) == (pytest.approx(3600), 0)
+
+
+def write_with_a_picture(file, picture):
+    if file.endswith(".npz"):
+        np.savez_compressed(file, picture=picture, drive=U, level=Y)
+    elif file.endswith(".parquet"):
+        columns = {"picture": [row.tobytes() for row in picture], "drive": U, "level": Y}
+        pyarrow.parquet.write_table(pyarrow.table(columns), file, use_dictionary=False)
+    else:
+        variables = {"picture": picture, "drive": U[:, None] * 1.0, "level": Y[:, None]}
+        matio.save_to_mat(file, variables, version=file[:-4])
+
+
+@pytest.mark.parametrize("file", ["log.npz", "log.parquet"])
+def test_only_what_is_asked_for_is_unpacked_and_only_within_the_limit(file, monkeypatch):
+    write_with_a_picture(file, np.zeros((90, 400_000), np.uint8))
+    monkeypatch.setattr(table, "MOST_BYTES", 40_000_000 if file == "log.npz" else 30_000_000)
+    monkeypatch.setattr(table, "MOST_CELLS", 1_000_000)
+    check(file)
+    tracemalloc.start()
+    with pytest.raises(ValueError, match="with 'picture', above the limit"):
+        experiments.identify(file, "picture", "level", 1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5e6
+
+
+@pytest.mark.parametrize("file", ["v7.mat", "v7.3.mat"])
+def test_a_matlab_file_is_judged_before_it_is_unpacked(file, monkeypatch):
+    write_with_a_picture(file, np.zeros((90, 20_000)))
+    check(file)
+    monkeypatch.setattr(_variables, "_MOST_BYTES", 1_000_000)
+    assert _variables.convert(file, "drive", "level")
+    monkeypatch.setattr(_variables, "_flatten", None)  # so that it cannot have been read
+    for wanted in ([], ["picture", "level"]):
+        with pytest.raises(ValueError, match="above the limit of 1 GiB"):
+            _variables.convert(file, *wanted)

@@ -2,15 +2,21 @@
 
 import contextlib
 import io
+import math
+import struct
 import warnings
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.io import loadmat, matlab
+from scipy.io import loadmat, matlab, whosmat
 
-_MOST_CELLS = 10**8
+_MOST_CELLS, _MOST_BYTES = 10**8, 2**30
+_LARGE = 10**6  # numbers in a matrix that is read only if it is asked for
+_CONTAINERS = ("struct", "cell", "object", "opaque", "function")
+_COMPRESSED = 15  # the type of an element of a version 5 file
 _OBJECT = 0xDD000000  # starts a reference to an object
 
 
@@ -85,28 +91,79 @@ def _unread(found: list[tuple[str, Any]]) -> int:
     return sum(isinstance(value, str) for _, value in found)
 
 
-def _with_objects(path: str) -> list[tuple[str, Any]]:
+def _with_objects(path: str, names: list[str] | None) -> list[tuple[str, Any]]:
     from matio import load_from_mat
 
-    return _flatten(load_from_mat(path))
+    return _flatten(load_from_mat(path, variable_names=names))
 
 
-def convert(path: str) -> bytes:
+def _sizes_5(path: str) -> Iterator[tuple[str, tuple[int, ...], int]]:
+    """Yield each variable's name, its shape if it is a plain array, and its unpacked bytes."""
+    data = Path(path).read_bytes()
+    order, start = "<" if data[126:128] == b"IM" else ">", 128
+    while start + 8 <= len(data):
+        kind, packed = struct.unpack_from(f"{order}II", data, start)
+        begins = data[start : start + 8 + min(packed, 4096)]
+        if kind == _COMPRESSED:
+            begins = zlib.decompressobj().decompress(begins[8:], 4096)
+        name, shape = "", ()
+        with contextlib.suppress(Exception):  # an object has no name or shape that scipy reads
+            name, shape, its_class = whosmat(io.BytesIO(data[:128] + begins))[0]
+            shape = () if its_class in _CONTAINERS else shape
+        yield name, shape, struct.unpack_from(f"{order}II", begins)[1]
+        start += 8 + packed
+
+
+def _sizes_73(path: str) -> Iterator[tuple[str, tuple[int, ...], int]]:
+    """Do the same for version 7.3, which is HDF5."""
+    import h5py
+
+    with h5py.File(path) as file:
+        names: list[str] = []
+        file.visit(names.append)
+        for name in names:
+            if isinstance(data := file[name], h5py.Dataset):
+                yield name.partition("/")[0], () if "/" in name else data.shape or (), data.nbytes
+
+
+def _chosen(path: str, version: int, wanted: tuple[str, ...]) -> list[str] | None:
+    """Judge the size before anything is unpacked; return the variables to read, or None for all."""
+    asked, kept, cells, size = {name.casefold() for name in wanted}, [], 0, 0
+    sizes = [] if version == 0 else list((_sizes_5 if version == 1 else _sizes_73)(path))
+    for name, shape, its_size in sizes:
+        matrix = math.prod(shape) > max(_LARGE, *shape, 0)
+        if not (asked and matrix and name.casefold() not in asked):
+            kept.append(name)
+            cells, size = cells + math.prod(shape), size + its_size
+    _check(cells, size)
+    return kept if len(kept) < len(sizes) else None
+
+
+def _check(cells: int, size: int) -> None:
+    if cells > _MOST_CELLS:
+        raise ValueError(f"it has {cells:,} numbers, above the limit of {_MOST_CELLS:,}")
+    if size > _MOST_BYTES:
+        raise ValueError(f"it unpacks to {size / 2**30:,.1f} GiB, above the limit of 1 GiB")
+
+
+def convert(path: str, *wanted: str) -> bytes:
     """Return an ``.npz`` of the arrays, their `names`, and the objects that are `unread`."""
     warnings.simplefilter("ignore")
-    if matlab.matfile_version(path)[0] == 2:
-        found = _with_objects(path)
+    version = matlab.matfile_version(path)[0]
+    names = _chosen(path, version, wanted)
+    if version == 2:
+        found = _with_objects(path, names)
     else:
-        found = _flatten(loadmat(path))
+        found = _flatten(loadmat(path, variable_names=names))
         if any(isinstance(value, str) for _, value in found):
             # scipy keeps only the last object of a file, so read each variable on its own.
             parts = matlab.varmats_from_mat(io.BytesIO(Path(path).read_bytes()))
+            parts = [(k, part) for k, part in parts if names is None or k in (*names, "None")]
             found = [entry for _, part in parts for entry in _flatten(loadmat(part))]
             with contextlib.suppress(Exception):  # mat-io is missing, or does no better
-                found = min(found, _with_objects(path), key=_unread)
+                found = min(found, _with_objects(path, names), key=_unread)
     arrays = {k: v for k, v in found if not isinstance(v, str) and v.dtype.kind in "fiub" and k}
-    if (cells := sum(values.size for values in arrays.values())) > _MOST_CELLS:
-        raise ValueError(f"it has {cells:,} numbers, above the limit of {_MOST_CELLS:,}")
+    _check(sum(values.size for values in arrays.values()), 0)
     unread, out = [f"{k} ({v})" for k, v in found if isinstance(v, str)], io.BytesIO()
     np.savez(out, *arrays.values(), names=np.array([*arrays], str), unread=np.array(unread, str))
     return out.getvalue()

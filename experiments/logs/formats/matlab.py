@@ -6,21 +6,23 @@ from pathlib import Path
 
 import numpy as np
 
-from .arrays import from_arrays
+from .arrays import Source, from_arrays
 from .isolated import convert
 from .table import Table, needs
 
 
-def read_matlab(path: Path) -> Table:
-    """Read the vectors and matrices of a file, wherever they are in its structures."""
+def read_matlab(path: Path, wanted: list[str]) -> Table:
+    """Read the vectors and matrices of a file, wherever they are in its structures.
+
+    If all signals are `wanted` by name, other large matrices are left out.
+    """
     with path.open("rb") as file:
         if file.read(10) == b"MATLAB 7.3" and not find_spec("matio"):
             raise needs("mat-io", path, "logs")
-    data = convert("_variables.py", path, advice="save plain numeric arrays with save -v7")
+    data = convert("_variables.py", path, *wanted, advice="save plain numeric arrays with save -v7")
     found = np.load(io.BytesIO(data), allow_pickle=False)
-    table = from_arrays(
-        path.name, {str(k): found[f"arr_{i}"] for i, k in enumerate(found["names"])}
-    )
+    arrays = {str(name): found[f"arr_{i}"] for i, name in enumerate(found["names"])}
+    table = from_arrays(path.name, {k: Source(v.shape, v.dtype, v.view) for k, v in arrays.items()})
     if len(found["unread"]):
         extra = "" if find_spec("matio") else "install mat-io (the logs extra), or "
         table.hint = (

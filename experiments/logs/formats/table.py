@@ -1,7 +1,8 @@
 """What every reader gives, and the limits on size that all of them keep."""
 
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,36 @@ MOST_BYTES = 2**30  # of a file, packed or not
 MOST_CELLS = 10**8
 
 
+@dataclass
+class Packed:
+    """A column that is unpacked only if it is needed."""
+
+    unpack: Callable[[], Any]
+    rows: int
+    dtype: np.dtype
+    start: Callable[[], Any] | None = None  # gives its first cells, if it does not hold numbers
+
+    def __len__(self) -> int:
+        return self.rows
+
+
+class Allowance:
+    """Counts what a reader unpacks of one file, and refuses beforehand what is too much."""
+
+    def __init__(self, file: str) -> None:
+        self._file, self._cells, self._bytes = file, 0, 0
+
+    def spend(self, name: str, cells: int, size: int) -> None:
+        """Ask to unpack so many numbers, of so many bytes together."""
+        cells, size = self._cells + cells, self._bytes + size
+        if cells > MOST_CELLS or size > MOST_BYTES:
+            raise ValueError(
+                f"{self._file} unpacks to {cells:,} numbers in {size / 2**30:,.1f} GiB with "
+                f"{name!r}, above the limit of {MOST_CELLS:,} in 1 GiB; export a part of it"
+            )
+        self._cells, self._bytes = cells, size
+
+
 class Table:
     """Named columns of numbers, text or dates. All columns of a matrix carry its name."""
 
@@ -21,6 +52,7 @@ class Table:
     decimal: str | None = "."  # None if a comma could be either
     dt: float | None = None  # where the file states it
     stamps: Any = None  # times that are no column
+    index: int | None = None  # the column that the file marks as its rows' labels
     lines: Any = None  # of each row, in a file of text
     hint = ""  # to add when a column is not found
 
@@ -29,6 +61,23 @@ class Table:
         self.units: list[str] = []
         self.warnings: list[str] = []
         self.breaks: list[int] = []  # rows before which samples may be missing
+
+    def column(self, j: int) -> Any:
+        """Return the cells of column j."""
+        if isinstance(self.columns[j], Packed):
+            self.columns[j] = self.columns[j].unpack()
+        return self.columns[j]
+
+    def start(self, j: int) -> Any:
+        """Return its first cells, unpacking no more than those."""
+        column = self.columns[j]
+        return (
+            column.start() if isinstance(column, Packed) and column.start else self.column(j)[:20]
+        )
+
+    def kind(self, j: int) -> str:
+        """Return NumPy's letter for the type of its cells."""
+        return getattr(self.columns[j], "dtype", np.dtype(object)).kind
 
     def place(self, row: int) -> str:
         """Say where a row is in the file."""
@@ -43,7 +92,7 @@ class Table:
         """Return column j, with NaN for gaps; refuse the first cell that is not a number."""
         import pandas as pd
 
-        column = pd.Series(self.columns[j], copy=False)
+        column = pd.Series(self.column(j), copy=False)
         column = column if rows is None else column.iloc[rows]
         if column.dtype.kind in "fiub":
             return column.to_numpy(float, na_value=np.nan)
