@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
+_LONGEST_STEP = 86_400  # seconds
 
 
 def finite(name: str, value: Any) -> Array:
@@ -36,6 +37,13 @@ def positive(name: str, value: Any, or_zero: bool = False) -> float:
     if number.ndim or number < 0 or (number == 0 and not or_zero):
         raise ValueError(f"{name} is {value!r}; give a number {'from' if or_zero else 'above'} 0")
     return float(number)
+
+
+def integrable(dt: Any) -> float:
+    """Return a sample time over which a plant with time constants of minutes can be integrated."""
+    if positive("dt", dt) > _LONGEST_STEP:
+        raise ValueError(f"dt is {dt!r}; give seconds, up to {_LONGEST_STEP:,}")
+    return positive("dt", dt)
 
 
 def whole(name: str, value: Any, least: int, most: float = np.inf) -> int:

@@ -13,7 +13,11 @@ _NEW_DIRECTION = 1e-9
 def zero_order_hold(A: Array, B: Array, dt: float) -> tuple[Array, Array]:
     """Sample ``x' = A x + B u``."""
     n, m = B.shape
-    both = linalg.expm(np.block([[A, B], [np.zeros((m, n + m))]]) * dt)
+    with np.errstate(all="ignore"):
+        exponent = np.block([[A, B], [np.zeros((m, n + m))]]) * dt
+        both = linalg.expm(exponent) if np.abs(exponent).max() < 1e30 else exponent * np.nan
+    if not np.isfinite(both).all():
+        raise ValueError(f"dt is {dt!r}, over which the response overflows; give a shorter one")
     return both[:n, :n], both[:n, n:]
 
 

@@ -5,6 +5,7 @@ import os
 import shutil
 import weakref
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -66,6 +67,9 @@ class FMUPlant:
         instance = self._instance = _Instance(fmpy.extract(file), description.fmiVersion[0] == "2")
         self._release = weakref.finalize(self, instance.free)
         try:
+            _check_binary(
+                Path(instance.folder), fmpy.platform if instance.second else fmpy.platform_tuple
+            )
             instance.fmu = fmpy.instantiate_fmu(instance.folder, description, "CoSimulation")
             instance.begin(start)
         except Exception as error:
@@ -159,6 +163,12 @@ class _Instance:
             shutil.rmtree(self.folder, ignore_errors=True)
 
 
+def _check_binary(folder: Path, platform: str) -> None:
+    if not any((folder / "binaries" / platform).glob("*")):
+        build = "build one with `fmpy compile`, or " if any(folder.glob("sources/**/*.c")) else ""
+        raise ValueError(f"it has no binary for {platform}; {build}export it for that platform")
+
+
 def _check_step(dt: float, internal: float | str | None) -> None:
     ratio = dt / float(internal) if internal and float(internal) else 1.0
     if abs(ratio - round(ratio)) > 1e-6 * ratio:
@@ -201,6 +211,9 @@ def _select(
     reals = {name: variable for name, variable in variables.items() if variable.type in _REALS}
     if names is None:
         names = [name for name, variable in reals.items() if variable.causality == role[:-1]]
+        if not names:
+            fix = "name the variables to use" if role == "outputs" else "export it with an input"
+            raise ValueError(f"the FMU declares no real {role}; {fix} (it has {', '.join(reals)})")
     if not names or any(name not in reals for name in names):
         raise ValueError(f"{role} is {list(names)}; choose from {', '.join(reals)}")
     labels = []

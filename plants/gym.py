@@ -28,7 +28,7 @@ class GymPlant:
     Attributes
     ----------
     u_min, u_max : ndarray, shape (n_inputs,)
-        The bounds of the action.
+        The bounds of the action. One that takes whole numbers is rounded to the nearest.
     episode_ended : bool
         Whether the last step ended an episode. Call ``controller.reset(keep_model=True)`` then, as
         `experiments` does.
@@ -47,6 +47,10 @@ class GymPlant:
             self.env = gymnasium.make(env) if isinstance(env, str) else env
         except gymnasium.error.Error as error:
             raise ValueError(f"env is {env!r}, which cannot be made: {error}") from error
+        if isinstance(self.env, gymnasium.vector.VectorEnv):
+            raise ValueError(
+                f"env is {env!r}, a vector of environments; give one, as gymnasium.make does"
+            )
         actions: Any = self.env.action_space
         observations: Any = self.env.observation_space
         if not all(isinstance(space, gymnasium.spaces.Box) for space in (actions, observations)):
@@ -71,6 +75,8 @@ class GymPlant:
         """Apply u_k, shape (n_inputs,), and return y_k, the observation that it acted on."""
         y, actions = np.ravel(self._seen)[self._measured].astype(float), self.env.action_space
         action = np.clip(vector("u", u, self.n_inputs), self.u_min, self.u_max)
+        if np.dtype(actions.dtype).kind != "f":
+            action = np.rint(action)
         self._seen, _, failed, finished, _ = self.env.step(
             action.reshape(actions.shape).astype(actions.dtype)
         )

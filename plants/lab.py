@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._base import Array, positive, vector
+from ._base import Array, integrable, vector
 
 __all__ = ["HeaterLab"]
 
@@ -40,7 +40,7 @@ class HeaterLab:
             import tclab
         except ImportError as error:
             raise ImportError("HeaterLab needs the tclab package: pip install tclab") from error
-        self.dt, self._simulated, self.steps = positive("dt", dt), port is None, 0
+        self.dt, self._simulated, self.steps = integrable(dt), port is None, 0
         self.random, self._dropped = random.Random(seed), 0
         with contextlib.redirect_stdout(io.StringIO()):
             self._lab = _simulator(tclab, self.random) if port is None else _board(tclab, port)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._base import Array, Simulated, finite, positive, vector, whole
+from ._base import Array, Simulated, finite, integrable, positive, vector, whole
 
 __all__ = ["CSTR", "ODEPlant", "QuadrupleTank"]
 
@@ -96,7 +96,7 @@ class QuadrupleTank(ODEPlant):
         flows = self._pumped(np.full(2, 3.0))
         flows[:2] += flows[2:]
         rest = (flows / self._DRAINS) ** 2
-        super().__init__(self._rates, rest, 2, dt, self._levels, noise=noise, seed=seed)
+        super().__init__(self._rates, rest, 2, integrable(dt), self._levels, noise=noise, seed=seed)
 
     def _pumped(self, u: Array) -> Array:
         flow = self._PUMPS * np.maximum(u, 0)
@@ -141,7 +141,9 @@ class CSTR(ODEPlant):
         self._feed_temperature = positive("feed_temperature", feed_temperature)
         self._feed_concentration = positive("feed_concentration", feed_concentration, or_zero=True)
         rest = [0.877253, 324.475443]
-        super().__init__(self._rates, rest, 1, dt, self._temperature, noise=noise, seed=seed)
+        super().__init__(
+            self._rates, rest, 1, integrable(dt), self._temperature, noise=noise, seed=seed
+        )
 
     def _rates(self, t: float, x: Array, u: Array) -> Array:
         concentration, temperature = x

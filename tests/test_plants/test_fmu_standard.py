@@ -118,3 +118,18 @@ def test_an_end_or_an_error_stops_it_as_the_standard_says(fmus, version, fate, m
             plant.step(1)
     plant.close()
     assert Path("calls").read_text() == calls
+
+
+@pytest.mark.parametrize(
+    ("description", "message"),
+    [
+        (DESCRIPTIONS[2], "no binary for .* `fmpy compile`"),
+        (DESCRIPTIONS[2].replace('causality="input"', PARAMETER), "export it with an input"),
+    ],
+)
+def test_an_fmu_that_cannot_be_driven_gets_a_message_with_the_fix(description, message):
+    with zipfile.ZipFile("m.fmu", "w") as archive:
+        archive.writestr("modelDescription.xml", description)
+        archive.writestr("sources/m.c", SOURCE)
+    with pytest.raises(ValueError, match=message):
+        plants.FMUPlant("m.fmu", 1)

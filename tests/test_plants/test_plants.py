@@ -2,6 +2,7 @@ import subprocess
 import sys
 
 import control
+import gymnasium
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -141,6 +142,21 @@ np.save("loop.npy", experiments.run(scenario).y)
         plants.FMUPlant(tmp_path / "Lag.fmu", 0.5, inputs=["driv"])
 
 
+def test_whole_number_actions_are_rounded():
+    class Echo(gymnasium.Env):
+        action_space = gymnasium.spaces.Box(-5, 5, (1,), int)
+        observation_space = gymnasium.spaces.Box(-5, 5, (1,))
+
+        def reset(self, seed=None):
+            return np.zeros(1), {}
+
+        def step(self, action):
+            return action, 0, False, False, {}
+
+    plant = plants.GymPlant(Echo())
+    assert [plant.step(u)[0] for u in (0.9, -1.7, 2.2, 0)] == [0, 1, -2, 2]
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -151,6 +167,12 @@ np.save("loop.npy", experiments.run(scenario).y)
         (lambda: plants.LinearPlant.from_system(signal.lti([1], [1, 1])), "give a sample time"),
         (lambda: plants.Switching(lag(), {5: plants.Truss()}), r"successors\[5\]"),
         (lambda: plants.FMUPlant(__file__, 1), "give an FMU"),
+        (lambda: plants.CSTR(dt=1e12), "dt is .* up to 86,400"),
+        (lambda: plants.QuadrupleTank(dt=1e12), "dt is .* up to 86,400"),
+        (lambda: plants.HeaterLab(dt=1e12), "dt is .* up to 86,400"),
+        (lambda: plants.Truss(dt=1e300), "dt is .* give a shorter one"),
+        (lambda: plants.LinearPlant([[1]], [1], [1], dt=1e4, continuous=True), "a shorter one"),
+        (lambda: plants.GymPlant(gymnasium.make_vec("Pendulum-v1", 2)), "a vector of environ"),
         (lambda: plants.load_plant(__file__, "Lag"), "has no 'Lag'"),
     ],
 )
