@@ -6,6 +6,7 @@ Other stages call it through a slot that holds its address, so each is compiled 
 
 import ctypes
 import inspect
+import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, partial, update_wrapper
@@ -23,22 +24,22 @@ from numba.extending import lower_builtin, typeof_impl
 from .cache import Seal, digest
 from .lowering import numba_type
 from .memory import Struct, View, check_array, kind_of
-from .shortcuts import compile_for_linking, for_entry
+from .shortcuts import compile_for_linking, for_entry, from_read_only_cache
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 COMPILING = not numba.config.DISABLE_JIT
+_NO_CACHE = "there is nowhere to keep them, so set NUMBA_CACHE_DIR to a folder that it may write to"
 
 
 class _Notice(event.Listener):
     """Explains the wait of a first start."""
 
-    said = False
+    said, cached = False, True
 
     def on_start(self, _: Any) -> None:
         if not self.said and sys.stderr is not None:
-            message = (
-                "pcac: compiling its kernels, which takes up to a minute; they are then cached"
-            )
+            then = "they are then cached" if self.cached else _NO_CACHE
+            message = f"pcac: compiling its kernels, which takes up to a minute; {then}"
             print(message, file=sys.stderr, flush=True)
         self.said = True
 
@@ -47,6 +48,27 @@ class _Notice(event.Listener):
 
 
 _NOTICE = _Notice()
+
+
+def _compile(function: Any, source: Path, signature: Any, options: dict[str, Any]) -> Any:
+    """Return a dispatcher: from a sound cache if there is one, and cached if that is possible."""
+    name, beside = f"{source.stem}.{function.__name__}", source.with_name("__pycache__")
+    read_only = not os.access(beside, os.W_OK) and Seal(str(beside), name).intact()
+    if read_only and (dispatcher := from_read_only_cache(function, signature, options)):
+        return dispatcher
+    try:
+        dispatcher = numba.njit(cache=True, **options)(function)
+        seal = Seal(dispatcher.stats.cache_path, name)
+        if not seal.intact():
+            seal.discard()
+        dispatcher.compile(signature)
+        if dispatcher.stats.cache_misses:
+            seal.close()
+    except (RuntimeError, OSError):  # nowhere to keep a cache
+        _NOTICE.cached = False
+        dispatcher = numba.njit(**options)(function)
+        dispatcher.compile(signature)
+    return dispatcher
 
 
 class Kernel:
@@ -143,17 +165,7 @@ class Kernel:
         function.__qualname__ += f"-{digest(source):08x}"  # it names the cache files
         options = self._options | for_entry() | {"nogil": True}
         with global_compiler_lock, event.install_listener("numba:compile", _NOTICE):
-            try:
-                dispatcher = numba.njit(cache=True, **options)(function)
-                seal = Seal(dispatcher.stats.cache_path, f"{source.stem}.{function.__name__}")
-                if not seal.intact():
-                    seal.discard()
-                dispatcher.compile(self._signature)
-                if dispatcher.stats.cache_misses:
-                    seal.close()
-            except (RuntimeError, OSError):  # nowhere to keep a cache
-                dispatcher = numba.njit(**options)(function)
-                dispatcher.compile(self._signature)
+            dispatcher = _compile(function, source, self._signature, options)
         self._compiled = compiled = dispatcher.overloads[self._signature.args]
         name = compiled.fndesc.llvm_func_name
         self._slot.value = compiled.library.get_pointer_to_function(name)

@@ -4,7 +4,7 @@ from contextlib import suppress
 from typing import Any
 
 import numba
-from numba.core import codegen, compiler
+from numba.core import caching, codegen, compiler
 from numba.core.registry import cpu_target
 
 _LIBRARY: Any = getattr(codegen, "JITCodeLibrary", object)
@@ -24,6 +24,33 @@ class _Unfinished(_LIBRARY):
 def for_entry() -> dict[str, Any]:
     """Return options for a function that Python calls."""
     return {"no_cfunc_wrapper": True} if hasattr(cpu_target.options, "no_cfunc_wrapper") else {}
+
+
+def from_read_only_cache(function: Any, signature: Any, options: dict[str, Any]) -> Any:
+    """Return a dispatcher loaded from the cache beside the source, or None if that lacks it.
+
+    numba passes over a cache that it cannot write to, however good it is.
+    """
+    with suppress(AttributeError, LookupError, OSError, RuntimeError, TypeError):
+        in_tree = (
+            getattr(caching, "InTreeCacheLocator", None) or vars(caching)["_InTreeCacheLocator"]
+        )
+        locator = type("Locator", (in_tree,), {"ensure_cache_path": lambda self: None})
+        finder = type("Finder", (caching.CompileResultCacheImpl,), {"_locator_classes": [locator]})
+
+        class ReadOnly(caching.FunctionCache):
+            _impl_class = finder
+
+            def load_overload(self, *key: Any) -> Any:
+                if (found := super().load_overload(*key)) is None:
+                    raise LookupError
+                return found
+
+        dispatcher = numba.njit(**options)(function)
+        vars(dispatcher)["_cache"] = ReadOnly(function)
+        dispatcher.compile(signature)
+        return dispatcher
+    return None
 
 
 def compile_for_linking(function: Any, signature: Any, options: dict[str, Any]) -> Any:

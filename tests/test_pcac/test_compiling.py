@@ -1,9 +1,11 @@
 """How kernels are compiled, cached and run."""
 
 import os
+import shutil
 import subprocess
 import sys
 import threading
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -42,6 +44,24 @@ def test_a_first_start_says_so_once_and_a_damaged_cache_is_rebuilt(tmp_path):
         file.write_bytes(file.read_bytes().replace(b"\x48\x89", b"\xcc\xcc"))
     assert run(FIT, NUMBA_CACHE_DIR=str(tmp_path)) == (0.5, 1)
     assert run(FIT, NUMBA_CACHE_DIR=str(tmp_path)) == (0.5, 0)
+
+
+# Root may write anywhere, so a read-only disk is played by refusing every way of asking for one.
+READ_ONLY = """
+import os, tempfile
+def refuse(*args, **options):
+    raise PermissionError
+os.access, tempfile.TemporaryFile = lambda path, mode: mode != os.W_OK, refuse
+"""
+
+
+def test_a_read_only_install_uses_its_cache_or_says_where_to_put_one(monkeypatch):
+    shutil.copytree(Path(pcac.__file__).parent, "pcac", ignore=lambda *_: ["__pycache__"])
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+    command = [sys.executable, "-c", READ_ONLY + FIT]
+    assert "set NUMBA_CACHE_DIR" in subprocess.run(command, capture_output=True, text=True).stderr
+    assert run(FIT) == (0.5, 1)
+    assert run(READ_ONLY + FIT) == (0.5, 0)
 
 
 def test_numbas_private_parts_may_go(tmp_path):
