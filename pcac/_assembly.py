@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks
-from ._core.actuator import actuate
+from ._core.actuator import rest_at
 from ._core.model import Integrator
 from ._core.step import Controller
 from ._core.watchdog import Memory, Watchdog
-from ._jit import Array, buffer, filled
+from ._jit import Array, bind, buffer, filled
 from .excitation import Probe, make_actuator
 from .identification.identifier import Parts
 from .mpc._blueprint import Blueprint
@@ -88,14 +88,4 @@ def follow(state: Controller, work: Workspace) -> None:
         remembered = fit.theta[: p * (fit.covariance is not None)]
         state.watchdog = _make_watchdog(blueprint.sizes.m, p, q, remembered)
     if not state.steps and math.isnan(state.actuator.applied[0]):
-        rest_at(state, state.actuator.first)
-
-
-def rest_at(state: Controller, u: Array) -> None:
-    """Make the next input the allowed one that is nearest to `u`, with no probe."""
-    actuator, open_loop = state.actuator, state.actuator.open_loop
-    u = filled(np.clip(u, actuator.limits.u_min, actuator.limits.u_max))
-    actuator.open_loop = actuator.probing = False
-    actuator.carry[:] = 0.0
-    actuate(actuator, u, u)
-    actuator.open_loop, actuator.conflict = open_loop, False
+        bind(rest_at, state.actuator)(state.actuator.first)

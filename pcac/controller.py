@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checkpoint, checks
-from ._assembly import assemble, first_input, follow, rest_at
+from ._assembly import assemble, first_input, follow
 from ._core.access import warning_bits
-from ._core.step import REFUSED, begin_episode, observe, step
+from ._core.actuator import rest_at
+from ._core.step import REFUSED, begin_episode, observe, restart, step
 from ._jit import Array, bind, buffer
 from ._logs import read_log
 from ._migration import from_format_1
@@ -34,7 +35,7 @@ __all__ = ["PCAC", "StepInfo"]
 
 _INTEGRAL_GAIN = 0.1
 _WARNINGS = ("unreachable", "poor_model", "frozen_sensor", "sensor_lost", "no_response")
-_STACK = 2048  # bytes that generated C needs beside its state
+_STACK = 4608  # bytes that generated C needs beside its state, however it is optimised
 
 
 class PCAC:
@@ -353,8 +354,7 @@ class PCAC:
         self._follow_settings()
         core, tuner = self.core, self._tuner
         if keep_model:
-            bind(begin_episode, core)()
-            rest_at(core, core.actuator.first)
+            bind(restart, core)()
             return
         self._identifier.reset()
         self._work.reset()
@@ -381,7 +381,7 @@ class PCAC:
             for row in zip(*run, strict=True):
                 take(*row)
         core.actuator.overridden = 0
-        rest_at(core, runs[-1].u[-1])
+        bind(rest_at, core.actuator)(runs[-1].u[-1])
 
     def save(self, path: PathLike) -> None:
         """Write the whole state to one versioned file, atomically and without pickle."""

@@ -3,7 +3,9 @@
 import math
 
 from .._jit import Matrix, Stack, Vector, kernel
+from .actuator import Actuator, rest_at
 from .auto.tuning.phases import PROBING
+from .linalg import dot
 from .planning.bounds import Bounds
 from .step import Controller
 from .watchdog import OFF_TARGET
@@ -32,6 +34,22 @@ def warning_bits(state: Controller) -> int:
 def set_learning(state: Controller, learning: bool) -> None:
     """Freeze the model, or resume."""
     state.stream.learning = learning
+
+
+@kernel
+def keep_to_limits(actuator: Actuator) -> None:
+    """Replace the present input if limits that were set since exclude it."""
+    bounds, u, allowed = actuator.limits, actuator.u, True
+    for j in range(len(u)):
+        allowed &= bounds.u_min[j] <= u[j] <= bounds.u_max[j]
+        if bounds.step[j] > 0:
+            steps = (u[j] - bounds.u_min[j]) / bounds.step[j]
+            allowed &= abs(steps - math.floor(steps + 0.5)) < 1e-9
+    for k in range(len(bounds.input_rows)):
+        limit = bounds.input_limits[k]
+        allowed &= dot(bounds.input_rows[k], u, len(u)) <= limit + 1e-12 * abs(limit)
+    if not allowed:
+        rest_at(actuator, u)
 
 
 @kernel

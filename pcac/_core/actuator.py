@@ -123,3 +123,14 @@ def actuate(actuator: Actuator, planned: Vector, previous: Vector) -> None:
             wanted = u[j] + actuator.carry[j]
             u[j] = _on_grid(bounds, j, wanted)
             actuator.carry[j] = clip(wanted - u[j], -bounds.step[j], bounds.step[j])
+
+
+@stage
+def rest_at(actuator: Actuator, u: Vector) -> None:
+    """Make the next input the allowed one that is nearest to `u`, with no probe."""
+    bounds, open_loop = actuator.limits, actuator.open_loop
+    for j in range(len(u)):
+        actuator.u[j], actuator.carry[j] = clip(u[j], bounds.u_min[j], bounds.u_max[j]), 0.0
+    actuator.open_loop = actuator.probing = False
+    actuate(actuator, actuator.u, actuator.u)
+    actuator.open_loop, actuator.conflict = open_loop, False

@@ -1,7 +1,7 @@
 """The control step."""
 
 from .._jit import Matrix, Struct, Vector, clock, flat, kernel, stage
-from .actuator import Actuator, actuate, draw_probe, note_applied, nudge
+from .actuator import Actuator, actuate, draw_probe, note_applied, nudge, rest_at
 from .auto.learning.learner import Learner
 from .auto.tuning.phases import PROBING
 from .auto.tuning.probe import restart_probe
@@ -138,6 +138,13 @@ def begin_episode(state: Controller) -> None:
     if state.tuner is not None and state.fit.learner is not None:
         state.fit.learner.ladder.samples = 0
         restart_probe(state.tuner.prober)
+
+
+@stage
+def restart(state: Controller) -> None:
+    """Begin an episode, at the first input."""
+    begin_episode(state)
+    rest_at(state.actuator, state.actuator.first)
 
 
 @stage

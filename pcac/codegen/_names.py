@@ -13,6 +13,16 @@ _TAKEN = re.compile(
     "private|public|register|restrict|short|signed|sizeof|static|struct|switch|template|this|"
     "typedef|union|unsigned|void|volatile|exp|log|pow|sqrt|fabs|floor|square"
 )
+# A header with one of these names would hide that of C, of POSIX, or one that they include.
+SYSTEM_HEADERS = re.compile(
+    "assert|complex|ctype|errno|fenv|float|inttypes|iso646|limits|locale|math|setjmp|signal|"
+    "std(align|arg|atomic|bit|bool|ckdint|def|int|io|lib|noreturn)|string|tgmath|threads|time|"
+    "uchar|wchar|wctype|aio|alloca|cpio|dirent|dlfcn|endian|fcntl|features|fmtmsg|fnmatch|ftw|"
+    "getopt|glob|grp|iconv|ieeefp|langinfo|libgen|malloc|memory|monetary|mqueue|netdb|newlib|"
+    "nl_types|poll|pthread|pwd|reent|regex|sched|search|semaphore|spawn|strings|syslog|tar|"
+    "termios|ulimit|unistd|utime|utmpx|wordexp|corecrt|io|process|sal|vcruntime|windows",
+    re.IGNORECASE,  # as file names are on Windows and macOS
+)
 
 
 def c_name(name: str) -> str:

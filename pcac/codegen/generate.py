@@ -3,18 +3,20 @@
 import math
 import re
 import tempfile
+import zlib
 from importlib import resources
 from pathlib import Path
 from string import Template
 
 from .. import checks
 from .._core import access
-from .._core.step import step
+from .._core.step import restart, step
 from ..controller import PCAC
 from ..files import PathLike, atomic
 from ._expressions import literal
+from ._folder import stamped, writable
 from ._functions import comment, translate
-from ._names import function_name, type_name
+from ._names import SYSTEM_HEADERS, function_name, type_name
 from ._state import Memory, number_list, settle
 from ._support import helpers
 from ._vector import STEPS, record
@@ -22,14 +24,16 @@ from ._vector import STEPS, record
 __all__ = ["generate_c"]
 
 _ROOTS: list = [step, access.warning_bits, access.set_learning, access.read_model]
-_ROOTS += [access.set_input_limits, access.set_output_limits]
-_FILES = ("NAME.h", "NAME.c", "NAME_example.c", "NAME_replay.c", "CMakeLists.txt", "README.md")
+_ROOTS += [access.set_input_limits, access.set_output_limits, access.keep_to_limits, restart]
+_BUILD = ("types", "members", "constants", "kernels", "tables", "filling", "linking")
 
 
 def _check(controller: PCAC, name: str) -> None:
     checks.instance("controller", controller, PCAC)
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,40}", name):
         raise ValueError(f"name is {name!r}; give a C identifier that starts with a letter")
+    if SYSTEM_HEADERS.fullmatch(name):
+        raise ValueError(f"name is {name!r}, whose header would hide the system's; give another")
     if controller.identifier.core.backend.stand_ins:
         raise ValueError("your own estimator is Python, and has no C; use a built-in backend")
     if controller.mpc.solver != "auto":
@@ -54,9 +58,19 @@ def _parts(controller: PCAC, name: str) -> dict[str, object]:
     core, layout = controller.core, controller.identifier.regressor
     program, memory = settle(core, _ROOTS), Memory(core, f"{name}_")
     functions = translate(_ROOTS, program)
-    own = ("step", "init", "model", "status", "warnings", "freeze", "resume", "state")
+    own: tuple[str, ...] = (
+        "step",
+        "init",
+        "model",
+        "status",
+        "warnings",
+        "freeze",
+        "resume",
+        "state",
+    )
+    own += ("restart", "store", "restore", "set_input_limits", "set_output_limits")
     taken = {*map(function_name, functions), *program.helpers}
-    if any(f"{name}_{word}" in taken for word in (*own, "set_input_limits", "set_output_limits")):
+    if any(f"{name}_{word}" in taken for word in own):
         raise ValueError(f"name is {name!r}, which the generated code uses itself; give another")
     constants = [f"#define {k} ({literal(v).text})" for k, v in program.constants.items()]
     size, vector = controller.state_bytes, record(controller)
@@ -103,29 +117,31 @@ def generate_c(
     title : str
         For a comment at the top of the header.
     force : bool
-        Whether files that are already there may be replaced.
+        Whether files that pcac wrote earlier may be replaced. A README, CMake file or example that
+        you wrote or edited is kept, with a warning.
 
     Returns
     -------
     list of Path
-        The files, starting with the header and the source.
+        The files written, starting with the header and the source.
 
     Raises
     ------
     ValueError
         For an estimator of your own, an outside solver or a time limit.
+    FileExistsError
+        If the folder has a header or a source of that name which pcac did not write.
     """
     _check(controller, name)
-    paths = [Path(folder, file.replace("NAME", name)) for file in _FILES]
-    if not force and (taken := [path for path in paths if path.exists()]):
-        raise FileExistsError(f"{taken[0]} already exists; choose another folder, or --force")
+    paths = writable(Path(folder), name, force)
     parts = _parts(_clean_copy(controller), name)
+    parts["build"] = f"0x{zlib.crc32(repr([parts[key] for key in _BUILD]).encode()):08X}"
     parts["title"] = "\n".join(
         comment(f"{title or name}: an adaptive controller, written by pcac.")
     )
     Path(folder).mkdir(parents=True, exist_ok=True)
-    for file, path in zip(_FILES, paths, strict=True):
+    for file, path in paths.items():
         template = (resources.files(__package__) / "templates" / f"{file}.in").read_text("utf-8")
         with atomic(path) as temporary:
-            temporary.write_text(Template(template).substitute(parts), "utf-8")
-    return paths
+            temporary.write_text(stamped(file, Template(template).substitute(parts)), "utf-8")
+    return list(paths.values())

@@ -192,6 +192,8 @@ class Own:
         ("matrix", {"time_limit": 1}, "ctl", "use work_limit"),
         ("matrix", {}, "../ctl", "a C identifier"),
         ("matrix", {}, "step", "give another"),
+        ("matrix", {}, "math", "would hide the system's"),
+        ("matrix", {}, "Features", "would hide the system's"),
     ],
 )
 def test_what_cannot_be_generated_is_refused(backend, options, name, message):
@@ -203,7 +205,7 @@ def test_what_cannot_be_generated_is_refused(backend, options, name, message):
 
 def test_auto_keeps_to_a_cap_on_its_size():
     controller = pcac.PCAC.auto(1, -1, 1, max_bytes=65536)
-    assert 50_000 < controller.state_bytes < 63_500
+    assert 50_000 < controller.state_bytes < 61_000
     assert experiments.simulate(lags(), controller, 300, 0.4).summary["final_rms"] < 0.01
     with pytest.raises(ValueError, match="needs at least"):
         pcac.PCAC.auto(1, -1, 1, max_bytes=1000)
