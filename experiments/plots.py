@@ -9,7 +9,7 @@ from pcac.files import PathLike
 
 from ._figures import finish, literal, new_figure, stacked
 from ._types import Array
-from .summary import tracking_errors
+from .summary import describe_margins, tracking_errors
 
 _MOST_PANELS = 6
 _GREY = "0.72"
@@ -61,7 +61,10 @@ def plot_run(
     )
     if summary["attenuation_db"] is not None:
         title += f": RMS error {summary['attenuation_db']:.1f} dB lower than {legend[1]}"
-    figure.suptitle(literal(title))
+    lines = [literal(title)]
+    if summary.get("margins"):
+        lines.append(f"margins at the end: {describe_margins(summary['margins'])}")
+    figure.suptitle("\n".join(lines))
     return finish(figure, path)
 
 

@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,7 @@ import plants
 from pcac import checks
 from pcac.files import PathLike
 
-from ._output import claim
+from ._output import claim, plain
 from ._types import Array
 from .journal import Journal
 from .loop import Progress, Recording, Schedule, record, tracked
@@ -227,9 +228,13 @@ def _describe(plant: Any, controller: pcac.PCAC, table: Mapping[str, Any]) -> di
 
 
 def _learnt(controller: pcac.PCAC) -> dict[str, Any]:
-    """Return the step responses that `PCAC.auto` has found."""
-    tuning = controller.tuning
-    if tuning is None or tuning.phase == "probing":
+    """Return the margins at the end, and the step responses that `PCAC.auto` has found."""
+    tuning, found = controller.tuning, {}
+    if tuning is not None and tuning.phase == "probing":
         return {}
-    parts = {"value": tuning.response, "deviation": tuning.response_deviation}
-    return {"response": parts | {"stride": tuning.stride}}
+    with suppress(ValueError):  # a model that is not finite has none
+        found["margins"] = plain(asdict(controller.margins()))
+    if tuning is not None:
+        parts = {"value": tuning.response, "deviation": tuning.response_deviation}
+        found["response"] = parts | {"stride": tuning.stride}
+    return found

@@ -62,6 +62,7 @@ def summarize(
         "covariance_restarts": series["restarts"].max(initial=0),
         "warnings": str(series["warning"][-1]).split() if steps else [],
         "steps_warned": dict(Counter(" ".join(series["warning"]).split())),
+        "margins": description.get("margins"),
         "realtime": recording.realtime,
         "goal": goal,
     }
@@ -70,6 +71,18 @@ def summarize(
         low_enough = "final_rms" not in goal or summary["final_rms"] <= goal["final_rms"]
         summary["goal_met"] = recording.outcome == "completed" and high_enough and low_enough
     return plain(summary)
+
+
+def describe_margins(margins: dict[str, Any]) -> str:
+    """Return a summary's margins, in which None stands for infinity, as one line."""
+    if margins["peak_sensitivity"] is None:
+        return "none: the loop is unstable on its own model"
+    values = (*margins["gain"], margins["phase"], margins["delay"])
+    low, high, phase, delay = (math.inf if value is None else value for value in values)
+    return (
+        f"peak sensitivity {margins['peak_sensitivity']:.2f}, gain x {low:.2g} to {high:.3g}, "
+        f"phase {phase:.0f} degrees, delay {delay:.3g} samples"
+    )
 
 
 def describe(summary: dict[str, Any]) -> str:
@@ -87,6 +100,8 @@ def describe(summary: dict[str, Any]) -> str:
         rows[f"  {label}"] = number(summary["baseline_rms"])
         rows["  attenuation"] = number(summary["attenuation_db"], ".1f") + " dB"
     rows["RMS error, last tenth"] = number(summary["final_rms"])
+    if summary.get("margins"):
+        rows["margins at the end"] = describe_margins(summary["margins"])
     rows["steps at a limit"] = number(summary["share_at_limit"], ".1%")
     rows["step time"] = times(summary["step_time_us"])
     rows["solver failures"] = str(summary["solver_failures"])

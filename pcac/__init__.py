@@ -12,6 +12,7 @@ from .identification.identifier import Identifier
 from .identification.model import ARMAModel
 from .identification.regressor import Regressor
 from .identification.selection import OrderSelector
+from .margins import Margins
 from .mpc._dense import QuadraticProgram
 from .mpc.cost import Cost
 from .mpc.limits import Limits
@@ -36,6 +37,7 @@ __all__ = [
     "FTest",
     "Identifier",
     "Limits",
+    "Margins",
     "MatrixRLS",
     "OrderSelector",
     "Plan",

@@ -66,6 +66,7 @@ def assemble(
         fit=fit,
         integrator=Integrator(rate=integral_gain, phi=buffer(layout.size), target=buffer(p)),
         model=work.model,
+        observer=None,
         tuner=None,
         targets=buffer(0, 0),
         set_point=buffer(0),

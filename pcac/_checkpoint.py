@@ -1,4 +1,4 @@
-"""Checkpoint format 2, as docs/files.md describes it."""
+"""Checkpoint format 3, as docs/files.md describes it."""
 
 from dataclasses import asdict
 
@@ -21,9 +21,10 @@ from .mpc.limits import Limits
 from .mpc.mpc import MPC
 from .sensors import restore_sensors, store_sensors
 
-VERSION = 2
+VERSION = 3
 
 _INTEGRAL = {"phi": Entry("phi"), "y": Entry("target"), "weight": Entry("weight", 0, 1 + 1e-9)}
+_OBSERVER = {"faded_errors": Entry("faded")}
 _INPUT = {
     "resting_at": Entry("first", -1e60, 1e60),
     "intended": Entry("intended", -1e60, 1e60),
@@ -119,6 +120,7 @@ def store_progress(core: Controller, identifier: Identifier, work: Workspace) ->
         "estimate": identifier.core.backend.store(),
         "history": store_stream(core.stream),
         "integral": store(core.integrator, _INTEGRAL),
+        "observer": core.observer and store(core.observer, _OBSERVER),
         "plan": work.store(),
         "probe": store_probe(core.actuator),
         "watchdog": store(watchdog, _WATCHDOG) | windows,
@@ -134,6 +136,8 @@ def restore_progress(core: Controller, work: Workspace, stored: Stored) -> None:
         raise ValueError(f"u is {checks.show(actuator.u)}, outside the limits")
     actuator.intended[:] = actuator.u
     stored.table("integral").restore(core.integrator, _INTEGRAL)
+    if core.observer is not None:
+        stored.table("observer").restore(core.observer, _OBSERVER)
     work.restore(stored.table("plan"))
     restore_probe(actuator, stored.table("probe"))
     if stored.has("input"):

@@ -249,3 +249,11 @@ def from_format_1(old: State) -> State:
     if tuner is not None:
         _as_auto(new, old)
     return new
+
+
+def from_format_2(old: State) -> State:
+    """Format 2 had no observer."""
+    return old | {"settings": old["settings"] | {"smoothing": 0.0}}
+
+
+MIGRATIONS = {1: from_format_1, 2: from_format_2}

@@ -15,13 +15,15 @@ from ._core.actuator import rest_at
 from ._core.step import REFUSED, begin_episode, observe, restart, step
 from ._jit import Array, bind, buffer
 from ._logs import read_log
-from ._migration import from_format_1
+from ._migration import MIGRATIONS
+from ._observer import make_observer
 from ._stored import Stored
 from .excitation import Probe, make_generator
 from .files import PathLike, read_archive, write_archive
 from .identification.identifier import Identifier, read_disturbance, unusable_input
 from .identification.model import ARMAModel
 from .info import StepInfo
+from .margins import Margins, find_margins
 from .mpc._blueprint import Blueprint, Sizes, check_periods
 from .mpc._dense import QuadraticProgram, stated_problem
 from .mpc._workspace import STATUS_NAMES, Workspace
@@ -58,6 +60,10 @@ class PCAC:
         ``R_u = 0``. By default 0.1 if the identifier fits an offset, and otherwise 0.
     sensors : Sensors, optional
         The valid range of each reading, and which outputs wrap around.
+    smoothing : float
+        From 0 to below 1. At 0 the plan predicts straight from the last readings. Above it, they
+        enter through an observer whose poles are the model's times `smoothing`. That widens the
+        `margins` and answers loads more slowly; it does not slow a change of set point.
     """
 
     def __init__(
@@ -69,6 +75,7 @@ class PCAC:
         u0: ArrayLike | None = None,
         integral_gain: float | None = None,
         sensors: Sensors | None = None,
+        smoothing: float = 0.0,
     ) -> None:
         self._identifier: Identifier = checks.instance("identifier", identifier, Identifier)
         self._mpc: MPC = checks.instance("mpc", mpc, MPC)
@@ -80,6 +87,9 @@ class PCAC:
         self._probe: Probe = checks.instance("excitation", probe, Probe)
         gain = _INTEGRAL_GAIN * layout.offset if integral_gain is None else integral_gain
         gain = checks.real("integral_gain", gain, 0, 1, closed=True)
+        self._smoothing = checks.real("smoothing", smoothing, 0, 1, closed=True)
+        if self._smoothing == 1:
+            raise ValueError("smoothing is 1, at which no reading would count; give less, as 0.9")
         self._sensors: Sensors = checks.instance("sensors", sensors or Sensors(), Sensors)
         sizes, period = (
             Sizes(layout.order, m, p, layout.n_disturbances),
@@ -99,6 +109,10 @@ class PCAC:
         """Put together a state that has taken no step."""
         parts = self._identifier.core, self._work, self._probe, self._sensors
         self.core, self._u0, self._total_time = assemble(*parts, u0, integral_gain), u0, 0.0
+        if self._smoothing:
+            layout = self._identifier.regressor
+            self.core.observer = make_observer(layout.order, layout.n_outputs, self._smoothing)
+            self.core.model.forecast = buffer(len(self.core.observer.free))
         self._connect()
 
     def _attach(self, tuner: Tuner) -> None:
@@ -269,6 +283,21 @@ class PCAC:
         bits = warning_bits.function(self.core)  # type: ignore[attr-defined]
         return tuple(name for k, name in enumerate(_WARNINGS) if bits >> k & 1) if bits else ()
 
+    def margins(self) -> Margins:
+        """Return the stability margins of the loop on its present model, limits aside.
+
+        This takes milliseconds, so do not call it at every sample. While `auto` is still probing
+        there is no loop, and the margins are infinite.
+        """
+        self._follow_settings()
+        if self._tuner is not None:
+            return self._tuner.margins()
+        core, scale, p = self.core, self._identifier.core.settings.scale, len(self._y)
+        span = core.actuator.limits.u_max - core.actuator.limits.u_min
+        inputs = np.where((span > 0) & (span < math.inf), span / 2, scale[p : p + len(span)])
+        settings, unit = self._shared.settings, np.r_[scale[:p], inputs]
+        return find_margins(self.model, settings, unit, self._smoothing, core.integrator.rate, 1)
+
     def last_qp(self) -> QuadraticProgram:
         """Return the QP of the last step, as a general-purpose solver would take it."""
         if not self.core.steps:
@@ -393,6 +422,7 @@ class PCAC:
             "probe": asdict(self._probe),
             "sensors": asdict(self._sensors),
             "integral_gain": core.integrator.rate,
+            "smoothing": self._smoothing,
             "u0": self._u0,
             "auto": tuner and asdict(tuner.settings),
         }
@@ -409,7 +439,7 @@ class PCAC:
         ValueError
             If the file is damaged, is not a checkpoint, or is from a later release.
         """
-        with read_archive(path, "checkpoint", _checkpoint.VERSION, {1: from_format_1}) as state:
+        with read_archive(path, "checkpoint", _checkpoint.VERSION, MIGRATIONS) as state:
             controller: Any = cls.__new__(cls)
             PCAC._restore(controller, Stored(state))
         return controller
@@ -418,11 +448,14 @@ class PCAC:
         settings, identifier = stored.table("settings"), _checkpoint.build_identifier(stored)
         mpc = _checkpoint.build_mpc(stored, identifier.regressor.n_inputs)
         probe, sensors = Probe(**settings.table("probe").values), settings.table("sensors").values
-        gain = settings.real("integral_gain")
-        PCAC.__init__(self, identifier, mpc, probe, integral_gain=gain, sensors=Sensors(**sensors))
-        if settings.has("auto") != (self.core.fit.learner is not None):
+        options: dict[str, Any] = {
+            key: settings.real(key) for key in ("integral_gain", "smoothing")
+        }
+        PCAC.__init__(self, identifier, mpc, probe, sensors=Sensors(**sensors), **options)
+        auto = settings.has("auto")
+        if auto != (self.core.fit.learner is not None) or (auto and self._smoothing):
             raise ValueError("its estimator and its tuner do not belong together")
-        if settings.has("auto"):
+        if auto:
             tuner = Tuner(Settings(**settings.table("auto").values), identifier, mpc)
             tuner.restore(stored.table("auto"))
             self._attach(tuner)

@@ -97,8 +97,8 @@ def _auto(
         for side in ("u_min", "u_max"):
             checks.finite(f"limits.{side}", given.get(side))
         given["u_min"], given["u_max"] = limits.preview("u", plant.n_inputs)
-        if "integral_gain" in scenario.controller:
-            raise ValueError("controller.integral_gain has no effect here; leave it out")
+        for key in scenario.controller.keys() & {"integral_gain", "smoothing"}:
+            raise ValueError(f"controller.{key} has no effect here; leave it out")
         options = (scenario.auto or {}) | scenario.controller | given
         log, measured = (
             options.pop("log", None),

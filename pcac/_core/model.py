@@ -11,6 +11,7 @@ class Model(Struct):
     ar: Matrix  # (p, n p): ar[b, (i - 1) p + a] = -F_i[a, b]
     ma: Matrix  # (m + d, (n + 1) p): ma[j, i p + a] = [G_i, H_i][a, j]
     offset: Vector  # (p,)
+    forecast: Vector  # (0 or (n + 1) p,) an observer's, of each stage's error; the last holds
     y_past: Vector  # (n p,) newest first
     v_past: Vector  # (n (m + d),) inputs and disturbances, newest first
 
@@ -38,6 +39,18 @@ def _follow(means: Integrator, stream: Stream) -> None:
             held = (stream.center[a] - stream.y[a]) * stream.gain[a]
             means.target[a] += means.rate * (held - stream.target[a])
     means.weight = (1.0 - means.rate) * means.weight + means.rate
+
+
+@kernel
+def last_error(estimate: Matrix, stream: Stream, means: Integrator, out: Vector) -> None:
+    """Write the error on the last sample, in the user's units, before the means follow it."""
+    for a in range(len(out)):
+        expected = dot(estimate[a], stream.phi, len(stream.phi))
+        if means.weight > 0:
+            expected += (
+                means.target[a] - dot(estimate[a], means.phi, len(means.phi))
+            ) / means.weight
+        out[a] = stream.y[a] - stream.center[a] + expected / stream.gain[a]
 
 
 @stage

@@ -8,7 +8,8 @@ from .auto.tuning.probe import restart_probe
 from .auto.tuning.supervisor import Tuner, advise, set_probe, supervise
 from .estimation.estimator import Fit, learn, take_back
 from .linalg import all_finite, assign
-from .model import Integrator, Model, publish
+from .model import Integrator, Model, last_error, publish
+from .observer import Observer, forecast_errors, forget_errors, most_smoothing, take_error
 from .planning.planner import Planner, plan
 from .sensors import Sensors, aim, new_episode, sense
 from .stream import Stream, screen, usable_inputs
@@ -25,6 +26,7 @@ class Controller(Struct):
     fit: Fit
     integrator: Integrator
     model: Model
+    observer: Observer | None  # that of a controller tuned by hand
     tuner: Tuner | None
     targets: Matrix  # (horizon, q) scratch: the set points as the plan gets them
     set_point: Vector  # (q,) the first of them, before `advise`
@@ -50,7 +52,14 @@ def _take_in(state: Controller, y: Vector, applied: Vector, d: Vector) -> None:
 @kernel
 def _prepare_by_hand(state: Controller) -> bool:
     """Publish the model and draw the probe. A plan is due at every sample."""
-    publish(state.fit.theta, state.stream, state.integrator, state.model)
+    observer, model, means = state.observer, state.model, state.integrator
+    if observer is not None:
+        last_error(state.fit.theta, state.stream, means, observer.error)
+    publish(state.fit.theta, state.stream, means, model)
+    if observer is not None:
+        smoothing = min(observer.smoothing, most_smoothing(observer, model))
+        take_error(observer, model, smoothing)
+        forecast_errors(observer, model, smoothing, means.rate)
     draw_probe(state.actuator)
     for a in range(len(state.stream.y)):
         sensor = state.sensors.each[a]
@@ -133,6 +142,8 @@ def begin_episode(state: Controller) -> None:
     new_episode(state.sensors)
     state.stream.started, state.stream.filled, planner.has_plan = False, 0, False
     state.watchdog.stuck = 0
+    if state.observer is not None:
+        forget_errors(state.observer)
     if planner.solver is not None:
         planner.solver.search.active.count = 0
     if state.tuner is not None and state.fit.learner is not None:

@@ -155,6 +155,11 @@ class MultirateSelector:
             dense[a, chosen[:count]] = fit.coefficients[a, :count, 0]
         return dense.reshape(len(dense), self.layout.order + 1, -1)
 
+    def model_of_rows(self, scale: Array) -> ARMAModel:
+        """Return the model that is planned with, without its offset or any disturbance."""
+        by_lag, p, m = self.equations().swapaxes(0, 1), self.layout.n_outputs, self.layout.n_inputs
+        return ARMAModel(-by_lag[1:, :, :p], (by_lag / scale)[:, :, p : p + m])
+
     def model(self, scale: Array, center: Array) -> ARMAModel:
         """Return the model by sample, given the channels' scales and centres."""
         by_row, stride, p, m = (

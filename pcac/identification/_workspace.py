@@ -116,6 +116,7 @@ def make_model(n: int, p: int, width: int) -> Model:
         ar=buffer(p, n * p),
         ma=buffer(width, (n + 1) * p),
         offset=buffer(p),
+        forecast=buffer(0),
         y_past=buffer(n * p),
         v_past=buffer(n * width),
     )

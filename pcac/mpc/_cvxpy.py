@@ -42,7 +42,10 @@ def formulate(qp: QP, model: Model) -> tuple[Any, Any, Any]:
         + [vs[n - i : n - i + horizon] for i in range(n + 1)]
     )
     du = u - vs[n - 1 : n - 1 + horizon, :m]
-    constraints = [y == past @ np.hstack([*-F, *G]).T + np.tile(model.offset, (horizon, 1))]
+    offsets = np.tile(model.offset, (horizon, 1))
+    if len(model.forecast):
+        offsets += model.forecast.reshape(-1, p)[np.minimum(np.arange(horizon), n)]
+    constraints = [y == past @ np.hstack([*-F, *G]).T + offsets]
     constraints += _within(u, bounds.lower[:, :m], bounds.upper[:, :m])
     constraints += _within(du, bounds.lower[:, m : 2 * m], bounds.upper[:, m : 2 * m])
     if chosen < horizon:

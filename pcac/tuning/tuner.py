@@ -17,6 +17,7 @@ from .._jit import Array, buffer, filled, integers
 from .._stored import Entry, Stored, store
 from ..files import State
 from ..identification.identifier import Identifier
+from ..margins import OPEN_LOOP, Margins, find_margins
 from ..mpc.cost import Cost
 from ..mpc.limits import soft_rows
 from ..mpc.mpc import MPC
@@ -115,7 +116,8 @@ class Tuner:
     def __init__(self, settings: Settings, identifier: Identifier, mpc: MPC) -> None:
         self.settings, self._estimator, self._mpc = settings, identifier.estimator, mpc
         m, p = identifier.regressor.n_inputs, identifier.regressor.n_outputs
-        self._half = identifier.core.settings.scale[p : p + m]
+        self._scale = identifier.core.settings.scale
+        self._half = self._scale[p : p + m]
         self._importance = checks.per_channel("importance", settings.importance, p)
         self.state = self.fresh_state()
 
@@ -188,6 +190,16 @@ class Tuner:
             response.value.T / self._half,
             response.deviation.T / self._half,
         )
+
+    def margins(self) -> Margins:
+        """Return those of the loop on the model in use."""
+        state, estimator = self.state, self._estimator
+        if state.phases.phase == PROBING:
+            return OPEN_LOOP
+        unit = np.r_[np.where(state.demand.scale > 0, state.demand.scale, 1.0), self._half]
+        smoothing, rate = 0.0, estimator.learner.surprise.follow
+        model, settings = estimator.model_of_rows(self._scale), self._mpc.core.in_force()
+        return find_margins(model, settings, unit, smoothing, rate, estimator.stride)
 
     def store(self) -> State:
         """Return what the tuner has found."""

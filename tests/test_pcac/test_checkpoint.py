@@ -30,7 +30,8 @@ def build(backend):
         2, 4, 6, backend, forgetting="f-test", offset=True, outlier_threshold=9
     )
     limits = pcac.Limits(-20, 20, du_max=15, y_max=0.1)
-    return pcac.PCAC(identifier, pcac.MPC(20, pcac.Cost(1e4, R=1e-3), limits))
+    mpc = pcac.MPC(20, pcac.Cost(1e4, R=1e-3), limits)
+    return pcac.PCAC(identifier, mpc, smoothing=0.5 * (backend == "column"))
 
 
 @pytest.mark.parametrize("backend", ["matrix", "column", "vec", "sqrt", "untuned"])
@@ -109,7 +110,12 @@ def test_bad_files_are_refused(tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="truncated|damaged"):
             pcac.PCAC.load(path)
-    for version, message in ((3, "version 3, newer.*upgrade"), (2, "damaged"), (1, "damaged")):
+    for version, message in (
+        (4, "version 4, newer.*upgrade"),
+        (3, "damaged"),
+        (2, "damaged"),
+        (1, "damaged"),
+    ):
         with zipfile.ZipFile(path, "w") as archive:
             header = {"format": "pcac checkpoint", "version": version, "state": {}}
             archive.writestr("header.json", json.dumps(header))

@@ -40,9 +40,10 @@ def lags(count=1):
     )
 
 
-def small(backend="matrix", forgetting=None, **limits):
+def small(backend="matrix", forgetting=None, smoothing=0.0, **limits):
     identifier = pcac.Identifier(2, 2, 3, backend, offset=True, forgetting=forgetting)
-    return pcac.PCAC(identifier, pcac.MPC(12, pcac.Cost(Q=10), pcac.Limits(-1, 1, **limits)))
+    mpc = pcac.MPC(12, pcac.Cost(Q=10), pcac.Limits(-1, 1, **limits))
+    return pcac.PCAC(identifier, mpc, smoothing=smoothing)
 
 
 def assert_same_inputs(controller, c, plant, steps, r=0.0):
@@ -71,6 +72,7 @@ CASES = {
         lags(2),
         0.3,
     ),
+    "smoothing": lambda: (small(smoothing=0.8), lags(2), 0.3),
     "auto": lambda: (pcac.PCAC.auto(2, [-1, -1], [1, 1], y_max=0.35), lags(2), [0.3, -0.2]),
     "auto in 64 KiB": lambda: (pcac.PCAC.auto(1, -1, 1, max_bytes=65536), lags(), 0.4),
     "auto in 64 KiB, at a limit": lambda: (

@@ -26,6 +26,9 @@ def force(model: Model, prediction: Prediction) -> None:
     for t in range(size // p):
         for a in range(p):
             forcing[t * p + a] = model.offset[a]
+    for t in range(size // p if len(model.forecast) else 0):
+        for a in range(p):
+            forcing[t * p + a] += model.forecast[min(t, n) * p + a]
     for i in range(n):
         reach = min((n - i) * p, size)
         add_rows(forcing, model.y_past[i * p : (i + 1) * p], model.ar, i * p, reach)
