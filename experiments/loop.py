@@ -79,7 +79,7 @@ class _Loop:
         kinds |= {
             "status": "S15",
             "sample": "S7",
-            "warning": "S64",
+            "warning": "S80",
             "phase": "S8",
             "probing": "?",
             "rate_conflict": "?",

@@ -8,6 +8,7 @@ from ._core.auto.learning.ladder import record
 from ._core.auto.learning.regression import OWN_LAGS
 from ._core.auto.learning.response import assess
 from ._core.auto.tuning.probe import FIRST
+from ._core.auto.tuning.trust import PROBED
 from ._jit import Array
 from .files import State
 from .identification._multirate import Capacity, make_learner
@@ -144,12 +145,12 @@ def _learner(old: State, capacity: Capacity, demand: State, closed: bool) -> Sta
         record(learner.ladder, learner.sample, 0)
     np.maximum.at(learner.scratch.bench.size, place % channels, was["largest"])
     model.next_row, learner.relearned = learner.ladder.count[0], progress["swaps"]
-    learner.asked[:], learner.proven = (
+    learner.asked[:], learner.evidence.proven = (
         np.maximum(demand["farthest_goal"], demand["scale"]),
         demand["arrived"],
     )
     if closed:  # it is controlled by as it stands, until there is news
-        assess(model.fit, learner.scratch.bench, learner.asked, model.response)
+        assess(model.fit, learner.scratch.simulated, learner.asked, model.response)
         model.fitted_rows = model.fit.rows
     return {"theta": now["theta"].T} | store_learner(learner)
 
@@ -175,7 +176,7 @@ def _tuner(old: State, cost: State, half: Array, relearned: int) -> State:
         "trust": {"tested": half * (phase > 0), "squares_in_stage": np.zeros(m)}
         | dict.fromkeys(("samples_in_stage", "stage_length", "first_wait"), 0),
         "prober": dict.fromkeys(("sign", "part", "length", "last_step", "next_step"), np.zeros(m))
-        | {"blind_amplitude": FIRST, "recent_motion": 0.0}
+        | {"blind_amplitude": FIRST}
         | {"output_has_moved": phase > 0, "time": progress["samples"]},
         "phases": {
             "phase": phase,
@@ -251,9 +252,42 @@ def from_format_1(old: State) -> State:
     return new
 
 
+def _tuner_of_3(old: State, half: Array) -> State:
+    """Add what the margin needs. The observer itself is worked out from the rows."""
+    demand, prober, trust = old["demand"], old["prober"], old["trust"]
+    moved, zeros = prober["output_has_moved"], np.zeros_like(demand["scale"])
+    return old | {
+        "demand": demand | {"rows_held": 0, "holding": False},
+        "prober": prober
+        | {"first_motion": max(prober["time"], 1) * moved}
+        | {"record": demand["farthest_output"], "record_time": 0, "guessed_start": False},
+        "trust": trust | {"tested": np.maximum(trust["tested"], PROBED * FIRST * half)},
+        "recheck": {
+            "error": zeros,
+            "pinned": 0,
+            "side": 1,
+            "crossings": 0,
+            "free": 0,
+            "waited": 0,
+            "worse": False,
+        },
+        "feedback": None,
+    }
+
+
 def from_format_2(old: State) -> State:
-    """Format 2 had no observer."""
-    return old | {"settings": old["settings"] | {"smoothing": 0.0}}
+    """Format 2 had no observer, and no verdicts on rows."""
+    new = old | {"settings": old["settings"] | {"smoothing": 0.0}}
+    if old["auto"] is not None:
+        p, m = len(old["auto"]["trim"]), len(old["u"])
+        new["auto"] = _tuner_of_3(old["auto"], old["settings"]["identifier"]["scale"][p : p + m])
+        new["estimate"] = old["estimate"] | {
+            "suspect": False,
+            "failing": False,
+            "off_target": False,
+        }
+        new["estimate"] |= dict.fromkeys(("upset", "rows_on_target", "last_verdict"), 0)
+    return new
 
 
 MIGRATIONS = {1: from_format_1, 2: from_format_2}

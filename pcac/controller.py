@@ -1,6 +1,7 @@
 """PCAC: identify, then plan."""
 
 import math
+import warnings
 from dataclasses import asdict
 from time import perf_counter
 from typing import Any, Literal
@@ -36,7 +37,18 @@ from .tuning.tuner import PHASES, Tuner, Tuning
 __all__ = ["PCAC", "StepInfo"]
 
 _INTEGRAL_GAIN = 0.1
-_WARNINGS = ("unreachable", "poor_model", "frozen_sensor", "sensor_lost", "no_response")
+_WARNINGS = (
+    "unreachable",
+    "poor_model",
+    "frozen_sensor",
+    "sensor_lost",
+    "no_response",
+    "oscillating",
+)
+_MID_RANGE = (
+    "u0 is not given, so the plant gets {} until it has been learnt; give the input that holds it "
+    "where it is, such as u0=0 for a heater that is off"
+)
 _STACK = 4608  # bytes that generated C needs beside its state, however it is optimised
 
 
@@ -119,6 +131,7 @@ class PCAC:
         """Let a tuner set the weights and the probe."""
         self._tuner, self.core.tuner, actuator = tuner, tuner.state, self.core.actuator
         actuator.generator, actuator.prices_probe = make_generator(tuner.settings.seed), False
+        self.core.model.forecast = buffer(len(tuner.state.feedback.observer.free))
         self._shared.chosen_cost = tuner.cost if tuner.state.pricing.owned else None
         self._connect()
 
@@ -177,14 +190,16 @@ class PCAC:
             As in `Limits`.
         u0 : array_like, shape (m,), optional
             The first input, best the one that holds the plant where it is. By default zero if
-            that is strictly inside the limits, and otherwise mid-range.
+            that is strictly inside the limits, and otherwise mid-range, with a warning.
         seed : int
             For the probe.
         settling_time : float, optional
             The most samples that the plant takes to respond, dead time included. If nothing has
             shown by twice that (by default 4,096), the probe grows.
         aggressiveness : float
-            From 0 (gentle) to 1: it spans a factor of 100 in input moves and of 4 in probing.
+            From 0 (gentle) to 1. It sets the loop's peak sensitivity (see `margins`): 1.3 at 0,
+            about 1.8 by default, and unbounded at 1. It also spans a factor of 100 in input moves
+            and of 4 in probing.
         sensors : Sensors, optional
         n_disturbances : int
             Measured disturbances, which `step` then takes as `d`.
@@ -203,7 +218,9 @@ class PCAC:
             Its `tuning` tells what it has chosen.
         """
         limits = Limits(u_min, u_max, du_min, du_max, y_min, y_max, u_step=u_step, A_u=A_u, b_u=b_u)
-        settings = Settings(seed, settling_time, aggressiveness, importance, u_target)
+        given = u0 is not None
+        guessed = not given and not np.any(limits.u_min)
+        settings = Settings(seed, settling_time, aggressiveness, importance, u_target, guessed)
         most = math.inf if max_bytes is None else checks.integer("max_bytes", max_bytes)
         for share in SHARES:
             identifier, mpc, u0 = design(n_outputs, n_disturbances, limits, u0, settings, share)
@@ -211,6 +228,8 @@ class PCAC:
             controller = cls(identifier, mpc, None, u0=u0, integral_gain=0.0, sensors=sensors)
             controller._attach(tuner)
             if max_bytes is None or (size := controller.state_bytes + _STACK) <= most:
+                if not given and (controller.u != 0).any():
+                    warnings.warn(_MID_RANGE.format(checks.show(controller.u)), stacklevel=2)
                 return controller
         raise ValueError(f"max_bytes is {max_bytes}; this controller needs at least {size}")
 

@@ -38,7 +38,7 @@ class StepInfo:
         Seconds spent on identification, on the QP, and on the whole step.
     warnings : tuple of str
         What is wrong now: "frozen_sensor", "sensor_lost" or "no_response" and, from `PCAC.auto`
-        only, "unreachable" or "poor_model".
+        only, "unreachable", "poor_model" or "oscillating".
     phase : str
         That of `PCAC.auto`: "probing", "learning" or "tracking". Otherwise empty.
     """

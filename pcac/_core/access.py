@@ -10,7 +10,7 @@ from .planning.bounds import Bounds
 from .step import Controller
 from .watchdog import OFF_TARGET
 
-UNREACHABLE, POOR_MODEL, FROZEN_SENSOR, SENSOR_LOST, NO_RESPONSE = 1, 2, 4, 8, 16
+UNREACHABLE, POOR_MODEL, FROZEN_SENSOR, SENSOR_LOST, NO_RESPONSE, OSCILLATING = 1, 2, 4, 8, 16, 32
 _LONG_SILENCE, _LONG_ALARM = 300, 40  # samples and rows, after which the model is called poor
 
 
@@ -27,6 +27,7 @@ def warning_bits(state: Controller) -> int:
                 found |= UNREACHABLE
         silent = tuner.phases.phase == PROBING and tuner.prober.time > _LONG_SILENCE
         found |= POOR_MODEL * (silent or learner.surprise.rows > _LONG_ALARM)
+        found |= OSCILLATING * (tuner.feedback.oscillating > 0)
     return found + NO_RESPONSE * state.watchdog.no_response
 
 

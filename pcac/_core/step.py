@@ -3,9 +3,10 @@
 from .._jit import Matrix, Struct, Vector, clock, flat, kernel, stage
 from .actuator import Actuator, actuate, draw_probe, note_applied, nudge, rest_at
 from .auto.learning.learner import Learner
+from .auto.tuning.advice import advise, review_plan, set_probe
 from .auto.tuning.phases import PROBING
 from .auto.tuning.probe import restart_probe
-from .auto.tuning.supervisor import Tuner, advise, set_probe, supervise
+from .auto.tuning.supervisor import Tuner, supervise
 from .estimation.estimator import Fit, learn, take_back
 from .linalg import all_finite, assign
 from .model import Integrator, Model, last_error, publish
@@ -128,6 +129,8 @@ def step(state: Controller, y: Vector, r: Matrix, applied: Vector, d: Matrix) ->
         )
         if astray and stream.learning and not actuator.overridden:
             take_back(state.fit, state.watchdog.good.theta)
+        if state.tuner is not None and learner is not None:
+            review_plan(state.tuner, learner, state.model, planner.qp)
     actuate(actuator, planner.inputs[0], stream.v)
 
     state.steps += 1

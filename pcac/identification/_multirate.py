@@ -1,6 +1,5 @@
 """The estimator behind `PCAC.auto`, as Python sees it."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,10 +11,13 @@ from .._core.auto.learning.learner import Learner
 from .._core.auto.learning.regression import DRAWS, OWN_LAGS, Regression, Workbench
 from .._core.auto.learning.response import Response
 from .._core.auto.learning.surprise import Surprise
+from .._core.auto.learning.verdict import Evidence
 from .._core.estimation.estimator import Fit
 from .._jit import Array, buffer, filled, integers
 from .model import ARMAModel
 from .regressor import Regressor
+
+_FEW_DRAWS = 4
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ def _make_candidate(layout: Regressor, capacity: Capacity, channels: int) -> Can
         count=filled(np.full(p, OWN_LAGS), np.int64),
         coefficients=buffer(p, capacity.terms, DRAWS),
         variance=buffer(p),
+        channels=channels,
     )
     response = Response(
         value=buffer(m, p, capacity.horizon),
@@ -69,9 +72,9 @@ def make_learner(layout: Regressor, capacity: Capacity) -> Learner:
     p, channels = layout.n_outputs, layout.n_outputs + layout.n_inputs + layout.n_disturbances
     size, levels, terms = (layout.order + 1) * channels, capacity.levels, capacity.terms
     checks.memory(f"{channels} channels", 3 * size**2 + 32 * p * terms, "control fewer at once")
-    simulated = capacity.horizon * p * DRAWS  # `assess` borrows `projected` for these
+    at_once = DRAWS if capacity.span <= layout.order else _FEW_DRAWS  # a small one saves memory
     bench = Workbench(
-        projected=buffer(max(terms, math.ceil(simulated / size)), size),
+        projected=buffer(terms, size),
         left=buffer(size),
         shared=buffer(size),
         inverse=buffer(terms, terms),
@@ -91,8 +94,11 @@ def make_learner(layout: Regressor, capacity: Capacity) -> Learner:
             pending=integers(levels),
         ),
         models=tuple(_make_candidate(layout, capacity, channels) for _ in range(2)),
-        scratch=Scratch(bench=bench, window=buffer(size)),
-        surprise=Surprise(usual=buffer(p), bias=buffer(p), allowance=buffer(p)),
+        scratch=Scratch(
+            bench=bench, window=buffer(size), simulated=buffer(capacity.horizon, p, at_once)
+        ),
+        surprise=Surprise(usual=buffer(p)),
+        evidence=Evidence(),
         order=layout.order,
         span=max(capacity.span, layout.order),
         asked=buffer(p),

@@ -5,20 +5,31 @@ import math
 import numpy as np
 
 from .._core.auto.learning.candidate import Candidate
+from .._core.auto.learning.contest import LATER_START
 from .._core.auto.learning.ladder import MARKS
-from .._core.auto.learning.learner import NEWER_ROWS, Learner
+from .._core.auto.learning.learner import Learner
 from .._core.auto.learning.regression import OWN_LAGS, Regression
+from .._core.auto.learning.verdict import BLOCKED
 from .._jit import Array
 from .._stored import ANY, Entry, Stored, store
 from ..files import State
 
 _ERRORS = {
     "usual_variance": Entry("usual", 0, math.inf),
-    "bias": Entry("bias"),
-    "allowance": Entry("allowance", 0, math.inf),
     "surprise": Entry("level", 0),
-    "offset_rate": Entry("follow", 0, 1),
     "alarmed_rows": Entry("rows"),
+}
+_EVIDENCE = {
+    "proven": Entry("proven"),
+    "suspect": Entry("suspect"),
+    "upset": Entry("upset", 0, BLOCKED),
+    "failing": Entry("failing"),
+    "off_target": Entry("off"),
+    "rows_on_target": Entry("on_target"),
+    "excited_rows": Entry("excited"),
+    "novel_rows": Entry("novel"),
+    "rows_at_rest": Entry("still"),
+    "last_verdict": Entry("verdict", 0, BLOCKED),
 }
 _SIZES = {"largest": Entry("size", 0), "least_variance": Entry("floor", 0)}
 
@@ -32,19 +43,13 @@ def _schemas(learner: Learner) -> dict[str, dict[str, Entry]]:
             "first_valid_rows": Entry("first_rows"),
             "last_sample": Entry("sample"),
             "in_use": Entry("in_use", 0, 1),
-            "challenge": Entry("challenge", 0, NEWER_ROWS),
+            "challenge": Entry("challenge", 0, LATER_START),
             "first_newer_row": Entry("trial_start"),
             "lead": Entry("lead", *ANY),
             "last_level_tried": Entry("tried_level", 0, levels - 1),
             "rows_at_last_try": Entry("tried_rows", 0),
-            "rows_at_rest": Entry("still"),
-            "novel_rows": Entry("novel"),
             "relearned": Entry("relearned"),
             "asked": Entry("asked", 0),
-            "excited_rows": Entry("excited"),
-            "proven": Entry("proven"),
-            "stuck": Entry("stuck"),
-            "cut_off": Entry("cut_off"),
             "lowest_level": Entry("lowest_level", 0, 60),
         },
         "past": {
@@ -105,6 +110,7 @@ def store_learner(learner: Learner) -> State:
         for model in learner.models
     ]
     own = store(learner, schemas["learner"]) | store(learner.scratch.bench, _SIZES)
+    own |= store(learner.evidence, _EVIDENCE)
     past, errors = store(learner.ladder, schemas["past"]), store(learner.surprise, _ERRORS)
     past["age"], past["marks"] = np.divmod(learner.ladder.notes, MARKS)
     return own | {"past": past, "errors": errors, "models": models}
@@ -115,6 +121,7 @@ def restore_learner(learner: Learner, stored: Stored) -> None:
     schemas = _schemas(learner)
     stored.restore(learner, schemas["learner"])
     stored.restore(learner.scratch.bench, _SIZES)
+    stored.restore(learner.evidence, _EVIDENCE)
     past, notes, size = stored.table("past"), learner.ladder.notes, len(learner.scratch.window)
     past.restore(learner.ladder, schemas["past"])
     notes[...] = MARKS * past.array("age", notes.shape, 0, 2**50).astype(int)

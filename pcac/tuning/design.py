@@ -1,5 +1,6 @@
 """The parts of `PCAC.auto`, sized from the limits alone."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -31,18 +32,26 @@ class Settings:
     aggressiveness: float
     importance: Any
     u_target: Any
+    guessed: bool = False  # whether `u0` is left out, and every input's range starts at zero
 
     def __post_init__(self) -> None:
         checks.integer("seed", self.seed, 0)
         checks.real("aggressiveness", self.aggressiveness, 0, 1, closed=True)
         if self.settling_time is not None:
             checks.real("settling_time", self.settling_time, 0)
+        checks.instance("guessed", self.guessed, bool)
         importance = checks.finite("importance", self.importance)
         if (importance < 0).any():
             raise ValueError(f"importance is {checks.show(importance)}; give at least 0")
         object.__setattr__(self, "importance", importance)
         if self.u_target is not None:
             object.__setattr__(self, "u_target", checks.finite("u_target", self.u_target))
+
+    @property
+    def peak_sensitivity(self) -> float:
+        """The bound on it: 1.3 at no aggressiveness, 1.82 at a half, and none at 1."""
+        share = self.aggressiveness
+        return 1.3 + 0.52 * share / (1 - share) if share < 1 else math.inf
 
     @property
     def pull(self) -> float:

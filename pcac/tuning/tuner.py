@@ -1,6 +1,5 @@
 """The state of the tuner behind `PCAC.auto`, and what it tells the user."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,61 +7,32 @@ import numpy as np
 from .. import checks
 from .._core.auto.tuning import supervisor
 from .._core.auto.tuning.demand import Demand
-from .._core.auto.tuning.phases import PROBING, TRACKING, Phases
+from .._core.auto.tuning.feedback import Feedback
+from .._core.auto.tuning.margin import Margin, offset_rate
+from .._core.auto.tuning.oscillation import Swings
+from .._core.auto.tuning.phases import PROBING, Phases
 from .._core.auto.tuning.pricing import SLACK_OVER_Q, Pricing
 from .._core.auto.tuning.probe import Prober
+from .._core.auto.tuning.recheck import Recheck
 from .._core.auto.tuning.trust import Trust
 from .._core.step import Controller
 from .._jit import Array, buffer, filled, integers
-from .._stored import Entry, Stored, store
+from .._observer import make_loop, make_observer
+from .._stored import Stored
 from ..files import State
 from ..identification.identifier import Identifier
 from ..margins import OPEN_LOOP, Margins, find_margins
 from ..mpc.cost import Cost
 from ..mpc.limits import soft_rows
 from ..mpc.mpc import MPC
+from ._stored import restore_tuner, store_tuner
 from .design import Settings
 
 __all__ = ["Tuning"]
 
 PHASES = ("probing", "learning", "tracking")
 _PATIENCE = 4096  # samples: twice the slowest response that is looked for
-_SCHEMA = {
-    "demand": {
-        "goal": Entry("goal"),
-        "farthest_goal": Entry("span", 0),
-        "farthest_output": Entry("farthest", 0),
-        "open_loop_motion": Entry("motion", 0),
-        "scale": Entry("scale", 0, 1e100),
-        "arrived": Entry("arrived"),
-    },
-    "pricing": {"Q": Entry("Q", 0), "R": Entry("R", 1e-300), "chosen_by_auto": Entry("owned")},
-    "trust": {
-        "tested": Entry("tested", 0, math.inf),
-        "squares_in_stage": Entry("squares", 0, math.inf),
-        "samples_in_stage": Entry("samples"),
-        "stage_length": Entry("length", 0),
-        "first_wait": Entry("wait"),
-    },
-    "prober": {
-        "sign": Entry("sign", -1, 1),
-        "part": Entry("part", 0, 2),
-        "length": Entry("length"),
-        "last_step": Entry("began"),
-        "next_step": Entry("ends"),
-        "blind_amplitude": Entry("blind", 0, 1),
-        "recent_motion": Entry("lately", 0, math.inf),
-        "output_has_moved": Entry("moved"),
-        "time": Entry("time"),
-    },
-    "phases": {
-        "phase": Entry("phase", PROBING, TRACKING),
-        "samples": Entry("samples"),
-        "first_sign": Entry("first_sign"),
-        "relearned": Entry("relearned"),
-    },
-}
-_OWN = {"last_large_change": Entry("noted"), "trim": Entry("trim"), "checked": Entry("checked")}
+_FIRST_SMOOTHING = 0.8  # for the one plan before the first design
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +103,7 @@ class Tuner:
                 farthest=buffer(p),
                 motion=buffer(p),
                 scale=buffer(p),
+                least_scale=buffer(p),
             ),
             pricing=Pricing(
                 gain=100.0**knob,
@@ -141,6 +112,7 @@ class Tuner:
                 Q=buffer(p),
                 R=filled(half**-2),
             ),
+            feedback=self._fresh_feedback(),
             trust=Trust(tested=buffer(m), squares=buffer(m)),
             prober=Prober(
                 boldness=2.0**knob,
@@ -150,10 +122,25 @@ class Tuner:
                 length=integers(m),
                 began=integers(m),
                 ends=integers(m),
+                record=buffer(p),
+                guessed=settings.guessed,
             ),
             phases=Phases(),
+            recheck=Recheck(error=buffer(p)),
             noted=buffer(p),
             trim=buffer(p),
+        )
+
+    def _fresh_feedback(self) -> Feedback:
+        n, m, p = self._estimator.layout.order, len(self._half), len(self._importance)
+        size = len(self._estimator.in_use.recent)
+        return Feedback(
+            bound=self.settings.peak_sensitivity,
+            observer=make_observer(n, p, _FIRST_SMOOTHING),
+            margin=Margin(loop=make_loop(n, m, p)),
+            swings=tuple(Swings() for _ in range(p)),
+            steady=buffer(size),
+            explained=buffer(size),
         )
 
     def cost(self) -> Cost:
@@ -180,7 +167,7 @@ class Tuner:
             self._mpc.horizon * stride,
             self._half.copy(),
             core.actuator.first.copy(),
-            state.demand.scale / np.sqrt(state.pricing.gain),
+            np.where(state.pricing.Q > 0, state.pricing.Q, np.inf) ** -0.5,
             core.stream.center[: len(self._importance)].copy(),
             estimator.noise,
             self._mpc.cost,
@@ -197,17 +184,15 @@ class Tuner:
         if state.phases.phase == PROBING:
             return OPEN_LOOP
         unit = np.r_[np.where(state.demand.scale > 0, state.demand.scale, 1.0), self._half]
-        smoothing, rate = 0.0, estimator.learner.surprise.follow
+        smoothing = state.feedback.observer.smoothing
+        rate = offset_rate.function(smoothing)  # type: ignore[attr-defined]
         model, settings = estimator.model_of_rows(self._scale), self._mpc.core.in_force()
         return find_margins(model, settings, unit, smoothing, rate, estimator.stride)
 
     def store(self) -> State:
         """Return what the tuner has found."""
-        parts = {name: store(getattr(self.state, name), _SCHEMA[name]) for name in _SCHEMA}
-        return parts | store(self.state, _OWN)
+        return store_tuner(self.state)
 
     def restore(self, stored: Stored) -> None:
         """Undo `store`."""
-        stored.restore(self.state, _OWN)
-        for name, schema in _SCHEMA.items():
-            stored.table(name).restore(getattr(self.state, name), schema)
+        restore_tuner(self.state, stored)

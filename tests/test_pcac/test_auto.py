@@ -83,17 +83,22 @@ def test_non_square_plants(gains, r):
     assert np.abs(close_loop(auto(plant), plant, 600, r)[1][-50:] - r).max() < 0.02
 
 
-@pytest.mark.parametrize("harmonic", [False, True])
-def test_the_truss_from_limits_alone(harmonic):
-    free, controller = plants.Truss(harmonic=harmonic), pcac.PCAC.auto(4, [-40, -40], [40, 40])
+@pytest.mark.parametrize(
+    ("harmonic", "aggressiveness", "decibels"), [(False, 1, 16), (False, 0.5, 8), (True, 0.5, 12)]
+)
+def test_the_truss_from_limits_alone(harmonic, aggressiveness, decibels):
+    free = plants.Truss(harmonic=harmonic)
+    controller = pcac.PCAC.auto(4, [-40, -40], [40, 40], aggressiveness=aggressiveness)
     _, y = close_loop(controller, plants.Truss(harmonic=harmonic), 10_000)
     uncontrolled = np.array([free.step([0, 0]) for _ in y])
-    assert 20 * np.log10(uncontrolled[5000:].std() / y[5000:].std()) > 12
+    assert 20 * np.log10(uncontrolled[5000:].std() / y[5000:].std()) > decibels
+    assert "oscillating" not in controller.info.warnings
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_heater_lab(seed):
-    lab, controller = plants.HeaterLab(seed=seed), pcac.PCAC.auto(2, [0, 0], [100, 100], seed=seed)
+    lab = plants.HeaterLab(seed=seed)
+    controller = pcac.PCAC.auto(2, [0, 0], [100, 100], u0=0, seed=seed)
     for r in ([45, 35], [55, 45], [40, 40]):
         assert np.sqrt(np.mean((close_loop(controller, lab, 360, r)[1][-150:] - r) ** 2)) < 0.5
 

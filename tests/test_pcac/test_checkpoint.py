@@ -7,10 +7,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import pcac
 import plants
+from pcac.files import read_archive
 from tests.oracles import close_loop
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -52,11 +53,26 @@ def test_a_new_process_goes_on_bit_for_bit(backend, tmp_path):
         assert_array_equal(np.load(tmp_path / f"{index}.npz")["u"], u)
 
 
-@pytest.mark.parametrize("name", ["checkpoint-1", "checkpoint-2", "checkpoint-2-auto"])
+@pytest.mark.parametrize(
+    "name", ["checkpoint-1", "checkpoint-2", "checkpoint-3", "checkpoint-3-auto"]
+)
 def test_released_checkpoints_still_open(name):
     controller = pcac.PCAC.load(FIXTURES / f"{name}.pcac")
     after = json.loads((FIXTURES / f"{name}.json").read_text())
     assert_allclose([controller.step(y, 0.5) for y in after["y"]], after["u"], atol=1e-8)
+
+
+def test_format_2_of_auto_keeps_all_that_it_learnt_and_gains_a_margin():
+    path = FIXTURES / "checkpoint-2-auto.pcac"
+    controller, after = pcac.PCAC.load(path), json.loads(path.with_suffix(".json").read_text())
+    controller.save("again")
+    with read_archive(path, "checkpoint", 2) as old, read_archive("again", "checkpoint", 3) as new:
+        for part in ("steps", "u", "history", "sensors", "input"):
+            assert_equal(new[part], old[part])
+        for part in ("past", "models"):
+            assert_equal(new["estimate"][part], old["estimate"][part])
+    assert_allclose([controller.step(y, 0.5) for y in after["y"]], after["u"], atol=0.02)
+    assert controller.margins().peak_sensitivity < 1.9
 
 
 RELEASED = json.loads((FIXTURES / "checkpoint-1" / "expected.json").read_text())

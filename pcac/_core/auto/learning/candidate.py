@@ -1,14 +1,13 @@
 """A model of one level of the ladder, brought up to date a bounded amount of work at a time."""
 
-from ...._jit import Struct, Vector, kernel, stage
+from ...._jit import Stack, Struct, Vector, kernel, stage
 from ...linalg import axpy, scale
 from .ladder import UPSET, USABLE, Ladder, age, gather, is_marked, oldest_row
 from .regression import OWN_LAGS, Regression, Workbench, add_window, predict, refit, start_over
 from .response import Response, assess
 
-# Rates per row: at which the fit lets the offset drift, and the usual and the highest at which the
-# offset that is planned with follows the errors.
-DRIFT, FOLLOW, FASTEST = 0.02, 0.1, 0.5
+# Rates per row at which the offset may drift: in the fit, and in the predictions that judge a row.
+DRIFT, FOLLOW = 0.02, 0.1
 _NEWS = 0.02  # the growth in rows that is worth a new fit
 
 
@@ -30,32 +29,30 @@ class Scratch(Struct):
 
     bench: Workbench
     window: Vector  # (size,)
+    simulated: Stack  # (horizon, p, a share of DRAWS) step responses
 
 
 @stage
 def begin(model: Candidate, ladder: Ladder, level: int, first_row: int, skips_upsets: bool) -> None:
     """Start on a level's rows from `first_row`, or from the oldest that is still known."""
-    channels = ladder.sums.shape[1]
-    start_over(model.fit, channels)
-    order = len(model.recent) // channels - 1
+    start_over(model.fit)
+    order = len(model.recent) // model.fit.channels - 1
     model.level, model.next_row = level, max(first_row, oldest_row(ladder, level, order))
     model.skips_upsets, model.response.known = skips_upsets, 0
     model.fitted_rows, model.next_output = 0.0, len(model.fit.count) + 1
 
 
 @stage
-def take_row(
-    model: Candidate, ladder: Ladder, window: Vector, follow: float, weight: float
-) -> None:
+def take_row(model: Candidate, ladder: Ladder, window: Vector, weight: float) -> None:
     """Take in the next row, whose window is given. With no weight, only the offsets follow it."""
     row, size = model.next_row, len(window)
     model.next_row += 1
-    rate = max(follow, 1.0 / (model.fit.rows + 1.0))
+    rate = max(FOLLOW, 1.0 / (model.fit.rows + 1.0))
     if age(ladder, model.level, row) >= OWN_LAGS:  # else they are made up
         scale(model.recent, 1.0 - rate, size)
         axpy(model.recent, rate, window, size)
         usable = is_marked(ladder, model.level, row, USABLE)
-        add_window(model.fit, window, DRIFT if weight > 0 else follow, weight * usable)
+        add_window(model.fit, window, DRIFT if weight > 0 else FOLLOW, weight * usable)
 
 
 @kernel
@@ -65,9 +62,26 @@ def offset(model: Candidate, a: int) -> float:
 
 
 @kernel
+def error_from(model: Candidate, a: int, window: Vector, mean: Vector) -> float:
+    """Return the error in predicting output a of a window, by the offset that fits a mean one."""
+    return window[a] - predict(model.fit, a, window) - (mean[a] - predict(model.fit, a, mean))
+
+
+@kernel
 def error(model: Candidate, a: int, window: Vector) -> float:
     """Return the error in predicting output a of a window."""
-    return window[a] - predict(model.fit, a, window) - offset(model, a)
+    return error_from(model, a, window, model.recent)
+
+
+@kernel
+def input_effect(model: Candidate, a: int, window: Vector, mean: Vector) -> float:
+    """Return what the inputs add to the prediction of output a, by being off a mean window's."""
+    fit, p, m, total = model.fit, len(model.fit.count), len(model.response.value), 0.0
+    chosen = fit.chosen[a * fit.coefficients.shape[1] :]
+    for i in range(fit.count[a]):
+        if p <= chosen[i] % fit.channels < p + m:
+            total += fit.coefficients[a, i, 0] * (window[chosen[i]] - mean[chosen[i]])
+    return total
 
 
 @kernel
@@ -78,9 +92,7 @@ def is_current(model: Candidate, ladder: Ladder) -> bool:
 
 
 @stage
-def catch_up(
-    model: Candidate, ladder: Ladder, asked: Vector, scratch: Scratch, urgent: bool, budget: int
-) -> int:
+def catch_up(model: Candidate, ladder: Ladder, asked: Vector, scratch: Scratch, budget: int) -> int:
     """Take in rows, fit each output and assess the result; return what is left of the budget."""
     fit, p, size = model.fit, len(asked), len(scratch.window)
     while model.next_row < ladder.count[model.level]:
@@ -88,16 +100,16 @@ def catch_up(
             return budget
         gather(ladder, model.level, model.next_row, scratch.window)
         upset = model.skips_upsets and is_marked(ladder, model.level, model.next_row, UPSET)
-        take_row(model, ladder, scratch.window, FASTEST if upset else FOLLOW, 0.0 if upset else 1.0)
+        take_row(model, ladder, scratch.window, 0.0 if upset else 1.0)
         budget -= size * size
-    if model.next_output > p and fit.rows > model.fitted_rows * (1.0 if urgent else 1.0 + _NEWS):
+    if model.next_output > p and fit.rows > model.fitted_rows * (1.0 + _NEWS):
         model.next_output, model.fitted_rows = 0, fit.rows
     while model.next_output < p and budget > 0:
         if not scratch.bench.gone[model.next_output]:
             budget = refit(fit, scratch.bench, model.next_output, budget)
         model.next_output += 1
     if model.next_output == p and budget > 0:
-        assess(fit, scratch.bench, asked, model.response)
+        assess(fit, scratch.simulated, asked, model.response)
         model.next_output += 1
         for a in range(p):
             budget -= 16 * (fit.count[a] + 8) * model.response.value.size // p

@@ -1,4 +1,11 @@
-"""When a challenger replaces the model in use: one of another level, or one of newer rows."""
+"""When a challenger replaces the model in use.
+
+OTHER_LEVEL  It has the same rows at another stride. The fastest stride wins that is sure of the
+             response, and whose lags can span it.
+LATER_START  It leaves out the first rows, in which the plant may have been moving by itself. That
+             makes a response look weaker than it is, so it wins if it finds a stronger one.
+NEWER_ROWS   It has only the rows since the model failed, and wins if it has predicted better.
+"""
 
 import math
 
@@ -7,13 +14,14 @@ from ...linalg import clip
 from .candidate import Candidate, error
 from .regression import sum_of_squares
 from .response import Response, disagreement
+from .verdict import BLOCKED, RESPONSE, Evidence
 
+IDLE, OTHER_LEVEL, NEWER_ROWS, LATER_START = range(4)
 FEWEST_ROWS = 10
-_SURE = 0.15  # the relative error of a response that is good enough to control by
-_USELESS = 1.0
-_VANISHED = 0.1  # of an effect
+SURE = 0.15  # the relative error of a response that is good enough to control by
 _AGREE = 0.25  # and the relative difference within which two are the same
-_CLEARLY = 0.7  # a doubt must shrink by this factor to count, so that levels do not flicker
+_CLEARLY = 0.7  # one size is clearly less than another at this share of it
+VERY_SURE = _CLEARLY * SURE
 _FEWEST_RISE_ROWS = 4  # a response that takes fewer is not resolved
 _EVIDENCE = 12.0  # the lead in log likelihood that a fit to newer rows needs
 
@@ -29,10 +37,8 @@ def _averages_away(slow: Candidate, fast: Candidate) -> bool:
     """Tell whether the slower rows lose much of a motion that the faster model can predict."""
     for a in range(len(fast.fit.count)):
         motion = sum_of_squares(fast.fit, a) / fast.fit.rows
-        if (
-            motion > 10 * fast.fit.variance[a]
-            and sum_of_squares(slow.fit, a) / slow.fit.rows < 0.7 * motion
-        ):
+        kept = sum_of_squares(slow.fit, a) / slow.fit.rows
+        if motion > 10 * fast.fit.variance[a] and kept < _CLEARLY * motion:
             return fast.response.time < _FEWEST_RISE_ROWS << (slow.level - fast.level)
     return False
 
@@ -40,13 +46,9 @@ def _averages_away(slow: Candidate, fast: Candidate) -> bool:
 @kernel
 def _slower_is_better(new: Candidate, old: Candidate, order: int, proven: bool) -> bool:
     ours, theirs = _doubt(new), _doubt(old)
-    difference = disagreement(old.response, new.response, 1 << (new.level - old.level))
-    cramped = old.response.time > order and ours < max(theirs, 2 * _SURE)
-    surer = not proven and theirs > _SURE and ours < _CLEARLY * theirs
-    misled = (
-        not proven and ours < min(_SURE, 2 * theirs) and difference > 1.5 * _AGREE
-    )  # by noise, or too soon
-    return new.response.time >= _FEWEST_RISE_ROWS and (cramped or surer or misled)
+    cramped = old.response.time > order and ours < max(theirs, 2 * SURE)
+    surer = not proven and theirs > SURE and ours < _CLEARLY * theirs
+    return new.response.time >= _FEWEST_RISE_ROWS and (cramped or surer)
 
 
 @kernel
@@ -55,30 +57,54 @@ def _faster_will_do(new: Candidate, old: Candidate, order: int) -> bool:
     if new.response.time > 0.8 * order:
         return False
     if old.response.time < _FEWEST_RISE_ROWS:
-        return ours < max(2 * _SURE, theirs)
+        return ours < max(2 * SURE, theirs)
     difference = disagreement(new.response, old.response, 1 << (old.level - new.level))
-    return difference < _AGREE + theirs and ours < max(_CLEARLY * _SURE, theirs)
+    return difference < _AGREE + theirs and ours < max(VERY_SURE, theirs)
 
 
 @kernel
-def suits_better(new: Candidate, old: Candidate, order: int, proven: bool) -> bool:
-    """Prefer the fastest level that is sure of the response, and whose lags can span it."""
+def _suits_better(new: Candidate, old: Candidate, order: int, proven: bool) -> bool:
     ours, theirs = new.response, old.response
-    if new.level > old.level and ours.known > 0 and not ours.doubt < _USELESS:
-        return False
+    if new.level > old.level and ours.known > 0 and not ours.doubt < 1.0:
+        return False  # its error is as large as its response
     if proven and new.level < old.level and theirs.time << (old.level - new.level) > order:
         return False  # whatever it has found, it is not the response that has been relied on
     slow, fast = new if new.level > old.level else old, old if new.level > old.level else new
     resolved = proven and new.level < old.level and theirs.time >= 2 * _FEWEST_RISE_ROWS
-    if not resolved and _averages_away(slow, fast):
+    if not resolved and _averages_away(slow, fast):  # as it would a vibration
         return new.level < old.level
     if ours.known != theirs.known:
-        return ours.known > theirs.known and (ours.doubt < 3 * _SURE or theirs.known == 0)
+        return ours.known > theirs.known
     if ours.known == 0:  # nothing has shown yet, so the plant is at least as slow as the wait
         return new.level > old.level and new.fit.rows >= 1.5 * FEWEST_ROWS
     if new.level > old.level:
         return _slower_is_better(new, old, order, proven)
     return _faster_will_do(new, old, order)
+
+
+@kernel
+def _is_stronger(new: Response, old: Response) -> bool:
+    stronger = True
+    for a in range(len(old.reach)):
+        stronger &= new.reach[a] > (1.0 + SURE) * old.reach[a]
+    return stronger
+
+
+@kernel
+def _could_be_blocked(new: Response, old: Response) -> bool:
+    """Tell whether some input has clearly less of its effect, and none has more or the opposite."""
+    m, p, horizon = old.value.shape
+    weaker = False
+    for j in range(m):
+        before = after = along = 0.0
+        for a in range(p):
+            for t in range(horizon if old.rise[a] > 0 else 0):
+                was, now = old.value[j, a, t] / old.reach[a], new.value[j, a, t] / old.reach[a]
+                before, after, along = before + was**2, after + now**2, along + was * now
+        if along < -SURE * before or _CLEARLY**2 * after > before:
+            return False
+        weaker |= after < _CLEARLY**2 * before
+    return weaker
 
 
 @kernel
@@ -93,32 +119,33 @@ def lead_on(new: Candidate, old: Candidate, window: Vector) -> float:
 
 
 @kernel
-def _has_lost_an_input(new: Response, old: Response) -> bool:
-    """Tell whether an input has no effect left. A failed actuator may well come back."""
-    for j in range(len(old.value)):
-        before = after = 0.0
-        for a in range(len(old.reach)):
-            for t in range(min(2 * int(old.rise[a]), old.value.shape[2])):
-                before += (old.value[j, a, t] / old.reach[a]) ** 2
-                after += (new.value[j, a, t] / old.reach[a]) ** 2
-        if after < _VANISHED**2 * before:
-            return True
-    return False
-
-
-@kernel
-def predicts_better(new: Candidate, old: Candidate, lead: float) -> bool:
-    """Tell whether a fit to newer rows is sure of itself, and has predicted better."""
-    watched = new.fit.rows >= 1.5 * max(FEWEST_ROWS, old.response.time)  # past any inverse response
-    return (
-        watched
-        and not _has_lost_an_input(new.response, old.response)
-        and new.response.doubt <= 2 * _SURE
-        and lead >= _EVIDENCE
-    )
+def replaces(
+    challenge: int,
+    new: Candidate,
+    old: Candidate,
+    evidence: Evidence,
+    lead: float,
+    order: int,
+    span: int,
+) -> bool:
+    """Tell whether the challenger wins."""
+    if challenge == OTHER_LEVEL:
+        return _suits_better(new, old, order, evidence.proven)
+    if challenge == LATER_START:
+        sure = new.response.doubt <= 2 * SURE and new.fit.rows >= 2 * old.response.time
+        return sure and _is_stronger(new.response, old.response)
+    if evidence.upset != RESPONSE and not evidence.suspect:
+        # A blocked or capped plant looks weaker, and its release like anything. Wait for the end.
+        released = evidence.upset == BLOCKED and not evidence.failing
+        if released or _could_be_blocked(new.response, old.response):
+            return False
+    rows, doubt = 1.5 * max(FEWEST_ROWS, old.response.time), 2 * SURE  # past any inverse response
+    if not evidence.failing:  # a fit to few rows can be sure and wrong, so wait if there is time
+        rows, doubt = max(rows, 2 * span), VERY_SURE
+    return new.fit.rows >= rows and new.response.doubt <= doubt and lead >= _EVIDENCE
 
 
 @kernel
 def is_another_plant(new: Candidate, old: Candidate) -> bool:
-    """Tell whether two responses differ by more than feedback makes up for."""
-    return disagreement(old.response, new.response, 1) > 1.6 * _AGREE + new.response.doubt
+    """Tell whether two responses differ by more than the newer one's own size."""
+    return disagreement(old.response, new.response, 1) > 1.0 + new.response.doubt

@@ -29,6 +29,19 @@ def write_predictor(source: Candidate, order: int, theta: Matrix) -> None:
                 theta[a, order * p + lag * (channels - p) + c - p] = value
 
 
+@kernel
+def write_offset(source: Candidate, stream: Stream, mean: Vector, model: Model) -> None:
+    """Write the offset, in the user's units, that makes the model exact on a mean window."""
+    fit, p = source.fit, len(stream.y)
+    gain, center = stream.gain[(stream.order - 1) * p :], stream.center[(stream.order - 1) * p :]
+    for a in range(p):
+        model.offset[a] = center[a] + mean[a]
+        for i in range(fit.count[a]):
+            entry = fit.chosen[a * fit.coefficients.shape[1] + i]
+            from_zero = mean[entry] + center[entry % fit.channels] * abs(gain[entry % fit.channels])
+            model.offset[a] -= fit.coefficients[a, i, 0] * from_zero
+
+
 @stage
 def publish_level(
     source: Candidate, ladder: Ladder, stream: Stream, window: Vector, model: Model
@@ -38,13 +51,12 @@ def publish_level(
     gain, center = stream.gain[(order - 1) * p :], stream.center[(order - 1) * p :]  # [y, u, d]
     clear(flat(model.ar), model.ar.size)
     clear(flat(model.ma), model.ma.size)
+    write_offset(source, stream, source.recent, model)
     for a in range(p):
-        model.offset[a] = center[a] + offset(source, a)
         for i in range(fit.count[a]):
             entry = fit.chosen[a * fit.coefficients.shape[1] + i]
             lag, c = entry // channels, entry % channels
             value = fit.coefficients[a, i, 0] * abs(gain[c])
-            model.offset[a] -= value * center[c]
             if c < p:
                 model.ar[c, (lag - 1) * p + a] = value
             else:

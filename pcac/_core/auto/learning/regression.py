@@ -31,6 +31,7 @@ class Regression(Struct):
     count: Integers  # (p,) how many
     coefficients: Stack  # (p, most, DRAWS)
     variance: Vector  # (p,) of the one-step errors
+    channels: int  # in a row
     rows: float = 0.0
     inflation: float = 1.0  # of that variance, in the draws
 
@@ -38,7 +39,7 @@ class Regression(Struct):
 class Workbench(Struct):
     """Scratch for fitting one output."""
 
-    projected: Matrix  # (most or more, size) L^-1 gram[chosen], where L L' = gram[chosen, chosen]
+    projected: Matrix  # (most, size) L^-1 gram[chosen], where L L' = gram[chosen, chosen]
     left: Vector  # (size,) of each entry's sum of squares, what the chosen do not explain
     shared: Vector  # (size,) the same of its product with the target
     inverse: Matrix  # (most, most) L^-1
@@ -70,7 +71,7 @@ def _read_products(fit: Regression, entry: int, out: Vector) -> None:
 
 
 @kernel
-def start_over(fit: Regression, channels: int) -> None:
+def start_over(fit: Regression) -> None:
     """Forget every row."""
     most = fit.coefficients.shape[1]
     clear(fit.gram, fit.gram.size)
@@ -79,14 +80,15 @@ def start_over(fit: Regression, channels: int) -> None:
     for a in range(len(fit.count)):
         fit.count[a], fit.variance[a] = OWN_LAGS, 0.0
         for i in range(OWN_LAGS):
-            fit.chosen[a * most + i] = (i + 1) * channels + a
+            fit.chosen[a * most + i] = (i + 1) * fit.channels + a
 
 
 @kernel
-def discount(fit: Regression, factor: float) -> None:
-    """Let the rows so far count for less."""
-    scale(fit.gram, factor, fit.gram.size)
-    fit.rows *= factor
+def merge(fit: Regression, newer: Regression) -> None:
+    """Add the rows of another fit, and let those so far count half."""
+    scale(fit.gram, 0.5, fit.gram.size)
+    axpy(fit.gram, 1.0, newer.gram, fit.gram.size)
+    fit.rows = 0.5 * fit.rows + newer.rows
 
 
 @kernel

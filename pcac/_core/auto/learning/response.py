@@ -4,7 +4,7 @@ import math
 
 from ...._jit import Matrix, Stack, Struct, Vector, flat, kernel, stage, vectorized
 from ...linalg import axpy, clear, clip
-from .regression import DRAWS, Regression, Workbench
+from .regression import DRAWS, Regression
 
 _SIGNIFICANT = 25.0  # a response squared over its variance
 _NOTICEABLE = 0.1  # of its reach
@@ -30,30 +30,34 @@ class Response(Struct):
 
 @vectorized
 def _add_product(out: Vector, a: Vector, b: Vector) -> None:
-    for draw in range(DRAWS):
+    for draw in range(len(out)):
         out[draw] += a[draw] * b[draw]
 
 
 @kernel
-def _simulate(fit: Regression, j: int, channels: int, outputs: Vector, out: Response) -> None:
-    """Step input j, for all draws at once. `outputs` takes them by row, output and draw."""
-    p, horizon = out.value[j].shape
+def _simulate(fit: Regression, j: int, first: int, outputs: Stack, out: Response) -> None:
+    """Step input j for the draws from `first` on, as many as `outputs` holds, and add them up."""
+    horizon, p, draws = outputs.shape
     most = fit.coefficients.shape[1]
-    clear(outputs, horizon * p * DRAWS)
+    clear(flat(outputs), outputs.size)
     for t in range(horizon):
         for a in range(p):
-            y, squares = outputs[(t * p + a) * DRAWS :], 0.0
+            y = outputs[t, a]
             for i in range(fit.count[a]):
-                entry = fit.chosen[a * most + i]
-                then, c = t - entry // channels, entry % channels
+                entry, coefficient = fit.chosen[a * most + i], fit.coefficients[a, i][first:]
+                then, c = t - entry // fit.channels, entry % fit.channels
                 if then >= 0 and c < p:
-                    _add_product(y, fit.coefficients[a, i], outputs[(then * p + c) * DRAWS :])
+                    _add_product(y, coefficient, outputs[then, c])
                 elif then >= 0 and c == p + j:
-                    axpy(y, 1.0, fit.coefficients[a, i], DRAWS)
-            for draw in range(DRAWS):
+                    axpy(y, 1.0, coefficient, draws)
+            if first == 0:
+                out.value[j, a, t], out.deviation[j, a, t] = clip(y[0], -_HUGE, _HUGE), 0.0
+            mean, squares = out.value[j, a, t], out.deviation[j, a, t]
+            for draw in range(draws):
                 y[draw] = clip(y[draw], -_HUGE, _HUGE)
-                squares += (y[draw] - y[0]) ** 2
-            out.value[j, a, t], out.deviation[j, a, t] = y[0], math.sqrt(squares / (DRAWS - 1))
+                squares += (y[draw] - mean) ** 2
+            last = first + draws == DRAWS
+            out.deviation[j, a, t] = math.sqrt(squares / (DRAWS - 1)) if last else squares
 
 
 @kernel
@@ -63,16 +67,6 @@ def _size(values: Stack, a: int, t: int) -> float:
     for j in range(len(values)):
         total += values[j, a, t] ** 2
     return total
-
-
-@kernel
-def _is_inverse(out: Response, a: int, t: int, peak: float) -> bool:
-    """Tell whether a response that settles is, at time t, still going the other way."""
-    last, along = out.value.shape[2] - 1, 0.0
-    for j in range(len(out.value)):
-        along += out.value[j, a, t] * out.value[j, a, last]
-    end = _size(out.value, a, last)
-    return along < 0 and end > _MOST_OF_PEAK**2 * peak and end > 4 * _size(out.deviation, a, last)
 
 
 @kernel
@@ -88,26 +82,31 @@ def _rise_time(out: Response, a: int, asked: float) -> int:
         peak = max(peak, _size(out.value, a, t))
     out.reach[a] = math.sqrt(peak)
     for t in range(horizon if seen else 0):
-        if _size(out.value, a, t) >= min(asked**2, _MOST_OF_PEAK**2 * peak) > 0 and not _is_inverse(
-            out, a, t, peak
-        ):
+        if _size(out.value, a, t) >= min(asked**2, _MOST_OF_PEAK**2 * peak) > 0:
             return t + 1
     return 0
 
 
+@kernel
+def look_ahead(response: Response, a: int) -> int:
+    """Return the rows over which output a's response is judged."""
+    rise = int(response.rise[a]) if response.rise[a] > 0 else response.time
+    return min(_LOOK_AHEAD * rise + 2, response.value.shape[2])
+
+
 @stage
-def assess(fit: Regression, work: Workbench, asked: Vector, out: Response) -> None:
+def assess(fit: Regression, simulated: Stack, asked: Vector, out: Response) -> None:
     """Find the responses, their time and their error. `asked` is how far each output must move."""
-    m, p, horizon = out.value.shape
+    m, p = len(out.value), len(asked)
     for j in range(m):
-        _simulate(fit, j, len(work.floor), flat(work.projected), out)  # no fit is under way
+        for first in range(0, DRAWS, simulated.shape[2]):
+            _simulate(fit, j, first, simulated, out)
     out.known, out.time, out.doubt = 0, 0, 0.0
     for a in range(p):
         rise = _rise_time(out, a, asked[a]) if fit.rows >= _FEWEST_ROWS else 0
         out.rise[a], out.known, out.time = rise, out.known + (rise > 0), max(out.time, rise)
     for a in range(p):
-        rise = int(out.rise[a]) if out.rise[a] > 0 else out.time
-        ahead, effect, error = min(_LOOK_AHEAD * rise + 2, horizon), 0.0, 0.0
+        ahead, effect, error = look_ahead(out, a), 0.0, 0.0
         for j in range(m):
             out.effect[j, a] = out.error[j, a] = 0.0
             for t in range(ahead):
@@ -118,6 +117,21 @@ def assess(fit: Regression, work: Workbench, asked: Vector, out: Response) -> No
             out.doubt = max(out.doubt, math.sqrt(error / effect))
     if out.known == 0:
         out.doubt = math.inf
+
+
+@kernel
+def accelerates(response: Response) -> bool:
+    """Tell whether an output responds about as the square of the time, as a pushed mass does."""
+    m, p, horizon = response.value.shape
+    for j in range(m):
+        for a in range(p):
+            step = response.value[j, a]
+            early, middle = abs(step[horizon // 4]), abs(step[horizon // 2])
+            late, least = abs(step[horizon - 1]), response.reach[a] / 2
+            # A parabola grows 4 times in each; a dead time or a runaway has next to nothing early.
+            if middle > 3 * early and max(2.5 * middle, least) < late < 50 * early:
+                return True
+    return False
 
 
 @kernel

@@ -8,7 +8,7 @@ from ...planning.bounds import Bounds
 from ..learning.candidate import Candidate
 from ..learning.response import Response
 
-_NOISE_MARGIN = 30.0  # the scale over the noise: keeps the inputs' jitter near 1/30 of their range
+NOISE_MARGIN = 30.0  # the scale over the noise: keeps the inputs' jitter near 1/30 of their range
 _FADE, _REMEMBERED = 0.99, 0.05  # per row, and of the farthest that an output has been
 _NEAR = 0.15  # of the way
 
@@ -22,6 +22,9 @@ class Demand(Struct):
     farthest: Vector  # (p,) of the output itself
     motion: Vector  # (p,) the same, while the loop was open
     scale: Vector  # (p,) the error that costs as much as a move of half an input's range
+    least_scale: Vector  # (p,) that the noise allows
+    rows_held: int = 0  # in closed loop, since a set point last changed much
+    holding: bool = False  # whether that is long enough for the outputs to have settled
     arrived: bool = False  # whether the closed loop has brought every output near its goal
 
 
@@ -54,10 +57,36 @@ def note_sample(
 
 
 @kernel
+def is_off(demand: Demand, y: Vector, a: int, share: float) -> bool:
+    """Tell whether output a is more than a share of its scale from its goal."""
+    return abs(y[a] - demand.goal[a]) > share * demand.scale[a]
+
+
+@kernel
+def any_off(demand: Demand, y: Vector, share: float) -> bool:
+    """Tell whether any output is."""
+    off = False
+    for a in range(len(y)):
+        off |= is_off(demand, y, a, share)
+    return off
+
+
+@kernel
+def accounts_for_all(demand: Demand, model: Candidate) -> bool:
+    """Tell whether every output that has moved is seen to respond."""
+    for a in range(len(demand.span)):
+        noise = 100 * model.fit.variance[a] * (1 << model.level)
+        if model.response.rise[a] == 0 and demand.farthest[a] ** 2 > noise:
+            return False
+    return True
+
+
+@kernel
 def rescale(demand: Demand, model: Candidate, usual: Vector, asked: Vector) -> None:
     """Size each output by what is asked of it, within what the inputs and the noise allow."""
     for a in range(len(asked)):
-        noise = _NOISE_MARGIN * math.sqrt(max(usual[a], model.fit.variance[a]))
+        noise = NOISE_MARGIN * math.sqrt(max(usual[a], model.fit.variance[a]))
+        demand.least_scale[a] = noise
         asked[a] = max(demand.span[a], 2 * demand.motion[a])
         possible = model.response.reach[a] / 2 if model.response.rise[a] > 0 else math.inf
         scale = min(max(min(asked[a], possible), noise), 1e100)

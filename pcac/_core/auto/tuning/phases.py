@@ -4,7 +4,7 @@ probing  -> learning   the outputs that move are seen to respond, or some have b
                        again as that took
 learning -> tracking   every input's effect is known, or probing has done what it can
 tracking -> learning   the model is in doubt: it has been replaced, its errors outlast those of a
-                       load, or an output stays off its set point
+                       load, the loop oscillates, or an input stays at its limit unexplained
 any      -> probing    no output is seen to respond any longer
 """
 
@@ -13,9 +13,9 @@ from ..learning.learner import Learner
 from ..learning.response import Response
 
 PROBING, LEARNING, TRACKING = range(3)
-_KNOWN = 0.05  # the relative error of an input's effect at which its probing may stop
-_SHORTEST, _LONGEST = 3, 30  # of learning, in response times
-_LOAD = 3  # the errors of a load have died away after so many
+KNOWN = 0.05  # the relative error of an input's effect at which its probing may stop
+SETTLING = 3  # response times, after which a move or a load has died away
+_LONGEST = 30  # of learning, in response times
 
 
 class Phases(Struct):
@@ -28,6 +28,12 @@ class Phases(Struct):
 
 
 @kernel
+def response_time(response: Response) -> int:
+    """Return the rows that the closed loop takes to respond."""
+    return response.time + 5
+
+
+@kernel
 def _is_known(response: Response, Q: Vector) -> bool:
     """Tell whether the effect of every input is known."""
     for j in range(len(response.effect)):
@@ -35,7 +41,7 @@ def _is_known(response: Response, Q: Vector) -> bool:
         for a in range(len(Q)):
             effect += Q[a] * response.effect[j, a]
             error += Q[a] * response.error[j, a]
-        if not error < _KNOWN**2 * effect:
+        if not error < KNOWN**2 * effect:
             return False
     return True
 
@@ -50,16 +56,17 @@ def next_phase(
     """
     model, alarm = learner.models[learner.in_use], learner.surprise.rows
     replaced, phases.relearned = learner.relearned != phases.relearned, learner.relearned
-    response_time = model.response.time + 5.0
+    rows = response_time(model.response)
     if model.response.known == 0:
         return PROBING
     if phases.phase == PROBING:
         phases.first_sign = phases.first_sign if phases.first_sign else phases.samples
         return LEARNING if ready or phases.samples > 2 * phases.first_sign else PROBING
     if phases.phase == TRACKING:
-        return LEARNING if replaced or recheck or alarm > _LOAD * response_time else TRACKING
-    if replaced:
+        return LEARNING if replaced or recheck or alarm > SETTLING * rows else TRACKING
+    if replaced or recheck:
         phases.samples = 0
-    times = (phases.samples >> model.level) / response_time
-    known = times > _SHORTEST and alarm == 0 and _is_known(model.response, Q)
+    times = (phases.samples >> model.level) / rows
+    calm = alarm == 0 and not learner.evidence.suspect
+    known = times > SETTLING and calm and _is_known(model.response, Q)
     return TRACKING if (known or times > _LONGEST) and not waiting else LEARNING

@@ -3,14 +3,15 @@
 import math
 
 from ...._jit import Struct, Vector, flat, kernel
-from ...linalg import clear
+from ...linalg import clear, clip
 from ...planning.bounds import Bounds
 from ...planning.weights import Weights
 from ..learning.response import Response
 from .demand import Demand
 
 SLACK_OVER_Q = 1e3
-_CAUTION = 10.0  # times the expected squared error of a move, since moves add up before they show
+_CAUTION = 5.0  # times the expected squared error of a move, since moves add up before they show
+_HOLDING = 0.2  # of an output's scale, while it is held at a set point
 
 
 class Pricing(Struct):
@@ -25,17 +26,26 @@ class Pricing(Struct):
 
 
 @kernel
-def choose_weights(pricing: Pricing, demand: Demand, response: Response) -> None:
-    """Set Q from the scales, and R from the ranges and the uncertainty."""
+def choose_weights(pricing: Pricing, demand: Demand, response: Response, price: float) -> None:
+    """Set Q from the scales, and R from the ranges, the uncertainty and the margin's `price`.
+
+    The observer sets the margin, so a plan that acts sooner on what it finds rejects a load better
+    at no risk. A new set point would then take large moves, so that waits until the outputs settle.
+    """
     for a in range(len(pricing.Q)):
-        pricing.Q[a] = pricing.gain / demand.scale[a] ** 2 if demand.scale[a] > 0 else 0.0
+        scale = demand.scale[a]
+        if demand.holding:
+            scale = clip(demand.least_scale[a] / 2, _HOLDING * scale, scale)
+        pricing.Q[a] = pricing.gain / scale**2 if scale > 0 else 0.0
     for j in range(len(pricing.R)):
         expected = 0.0
         for a in range(len(pricing.Q)):
-            expected += pricing.Q[a] * response.error[j, a]
-        pricing.R[j] = (1.0 + _CAUTION * (expected if expected < 1e8 else 1e8)) / pricing.half[
-            j
-        ] ** 2
+            if demand.scale[a] > 0:
+                expected += pricing.gain / demand.scale[a] ** 2 * response.error[j, a]
+        caution = (
+            _CAUTION * (_HOLDING if demand.holding else 1.0) * (expected if expected < 1e8 else 1e8)
+        )
+        pricing.R[j] = price * (1.0 + caution) / pricing.half[j] ** 2
 
 
 @kernel

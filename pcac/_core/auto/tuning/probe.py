@@ -14,15 +14,15 @@ from ...linalg import clip
 from ...planning.bounds import Bounds
 from ...random import uniform
 from ...stream import Stream
-from ..learning.response import Response
-from .demand import Demand, own_limit
+from ..learning.response import Response, look_ahead
+from .demand import NOISE_MARGIN, Demand, own_limit
 
 FIRST, _LARGEST = 0.05, 0.5  # of an input's half range
 _GROWTH = 1.04  # the most per sample
 _KICK_WAIT, _KICK_SHARE = 32, 512  # a kick grows by `FIRST` in so many samples; it lasts 1/512
-_KICK_ECHO = 16  # samples within which a motion is put down to a kick
-_DRIFT = 0.6  # of the way to a set point: more than a first probe can cause
-_VAGUE = 0.35  # the doubt above which a known effect is no reason for a smaller probe
+_LITTLE, _DRIFT = 0.1, 0.2  # of the way to a set point: too little effect, and too far off that way
+_FURTHER = 1.2  # an output drifts while it gets this much further out in this much more time
+_OVERDUE = 8  # times the wait for the first motion: a response should have been found by then
 _MOVED = 6.0  # deviations of the noise
 _OF_SCALE, _OF_ERROR, _OF_MARGIN = 0.05, 0.2, 0.15  # the effect that a probe may have
 _WAITING, _WATCHING, _KNOWING = 0.4, 0.13, 0.35  # a step's share of the time, or of the response
@@ -38,16 +38,18 @@ class Prober(Struct):
     length: Integers  # (m,) of the cycle's first part
     began: Integers  # (m,) the time of each input's last step
     ends: Integers  # (m,) and of its next
+    record: Vector  # (p,) how far each output had been, when one last got clearly further
+    guessed: bool  # whether the first input is only the middle of a range that starts at zero
+    record_time: int = 0
     blind: float = FIRST  # the amplitude while the effect is unknown
-    lately: float = 0.0  # the outputs' motion over what is asked of them, fading as 1 / time
-    moved: bool = False  # whether an output has left its noise, so that any dead time is over
+    moved: int = 0  # when an output first left its noise, so that any dead time was over; or 0
     time: int = 0  # since this probing began
 
 
 @kernel
 def restart_probe(prober: Prober) -> None:
     """Begin a new probing."""
-    prober.time = 0
+    prober.time = prober.record_time = 0
     for j in range(len(prober.ends)):
         prober.ends[j] = prober.part[j] = 0
 
@@ -58,35 +60,74 @@ def _kick(prober: Prober) -> float:
 
 
 @kernel
-def grow(prober: Prober, demand: Demand, stream: Stream, unseen: bool) -> None:
+def _is_astray(demand: Demand, bounds: Bounds, a: int, start: float, y: float, size: float) -> bool:
+    """Tell whether output a has left the way from its start to its goal, or is nearing a limit."""
+    low, high = min(start, demand.goal[a]), max(start, demand.goal[a])
+    above = min(size, own_limit(bounds, a, True) - high)
+    below = min(size, low - own_limit(bounds, a, False))
+    return y - high > _DRIFT * above or low - y > _DRIFT * below
+
+
+@kernel
+def grow(prober: Prober, demand: Demand, bounds: Bounds, stream: Stream, open_loop: bool) -> None:
     """Raise the blind amplitude if it is lost in the noise, has little effect, or waits in vain.
 
-    A set point that can be reached bounds the gain from below, and so the effect of the probe.
-    In open loop only recent motion counts, since an early one may have been a kick's.
+    A set point that can be reached bounds the gain from below, and so the effect of the probe. In
+    open loop it is also raised if a drift or a load hides it, so that the loop can close and act.
     """
-    needed, effect, moved = _LARGEST, 0.0, prober.moved
-    prober.lately *= 1.0 - 1.0 / (prober.time + 8)
+    clearest, effect, astray = 0.0, 0.0, False
     for a in range(len(stream.y)):
-        noise = math.sqrt(stream.variance[a])
-        prober.moved |= demand.farthest[a] > _MOVED * noise and prober.time > 8
-        if demand.span[a] > 0:  # once it has moved, large errors are the model's, and not noise
-            needed = min(needed, 0.0 if moved else noise / demand.span[a])
-        if demand.span[a] > 30 * noise:
-            effect = max(effect, demand.farthest[a] / demand.span[a])
-            prober.lately = max(prober.lately, abs(stream.y[a] - stream.center[a]) / demand.span[a])
-    first_motion = prober.moved and not moved and 0 < effect < _OF_SCALE
-    for j in range(len(prober.began) if first_motion else 0):
-        if prober.time - prober.began[j] < _KICK_ECHO and _kick(prober) > 2 * prober.blind:
-            prober.blind = _kick(prober)  # only a kick has had an effect: a dead zone
-            restart_probe(prober)
-            prober.time = _KICK_ECHO
-    if prober.moved and effect > 0:
-        recent = min(effect, prober.lately) if unseen else effect
-        # Far less motion than is allowed, or a drift beside which the probe's own effect is lost:
-        small = recent < 1.4 * _OF_SCALE or (effect > _DRIFT and unseen)
-        needed = max(needed, prober.blind * (1.0 + 2.0 / prober.time if small else 1.0))
+        noise, farthest = math.sqrt(stream.variance[a]), demand.farthest[a]
+        if prober.moved == 0 and farthest > _MOVED * noise and prober.time > 8:
+            prober.moved = prober.time
+        if farthest > math.sqrt(_FURTHER) * prober.record[a]:
+            prober.record[a], prober.record_time = farthest, prober.time
+        if demand.span[a] > _MOVED * noise and open_loop:  # else it is on target: there is no hurry
+            clearest = max(clearest, demand.span[a] / max(noise, 1e-290))
+        size = max(demand.span[a], NOISE_MARGIN * noise, 1e-290)
+        # In open loop an early motion counts for ever less, since it may have been a kick's.
+        recent = (prober.record_time + 1) / (prober.time + 1) if open_loop else 1.0
+        effect = max(effect, recent * farthest / size)
+        astray |= _is_astray(demand, bounds, a, stream.center[a], stream.y[a], size)
+    needed = 1.0 / clearest if clearest > 0 else 0.0
+    if prober.moved > 0:  # large errors are now the model's, and not noise
+        drifts = astray and prober.time < _FURTHER * prober.record_time
+        hidden = open_loop and (drifts or prober.time > _OVERDUE * prober.moved)
+        needed = prober.blind * (1.0 + 2.0 / max(prober.time, 1) * (effect < _LITTLE or hidden))
     needed = max(needed, FIRST * prober.time / prober.patience)
     prober.blind = clip(needed, FIRST, min(prober.blind * _GROWTH, _LARGEST))
+
+
+@kernel
+def retreat(prober: Prober, stream: Stream, actuator: Actuator) -> None:
+    """Switch the inputs off if a guessed start has taken an output half way to a limit.
+
+    That needs no sign of the gain: a plant that is at rest is most often switched off.
+    """
+    bounds, nearing = actuator.limits, False
+    for a in range(len(stream.y)):
+        start = stream.center[a]
+        limit = own_limit(bounds, a, stream.y[a] > start)
+        inside = own_limit(bounds, a, False) < start < own_limit(bounds, a, True)
+        nearing |= inside and abs(stream.y[a] - start) > abs(limit - start) / 2
+    if nearing and prober.guessed and len(bounds.input_rows) == 0:
+        prober.guessed, prober.blind = False, FIRST
+        for j in range(len(actuator.first)):
+            actuator.first[j] = clip(0.0, bounds.u_min[j], bounds.u_max[j])
+
+
+@kernel
+def one_sidedness(actuator: Actuator, j: int, half: float) -> float:
+    """Return 2 if input j starts at a limit, and so has twice as far to go; else 1."""
+    bounds, first = actuator.limits, actuator.first[j]
+    return 2.0 if min(bounds.u_max[j] - first, first - bounds.u_min[j]) < FIRST * half else 1.0
+
+
+@kernel
+def blind_amplitude(prober: Prober, j: int) -> float:
+    """Return the share of its half range by which input j is probed while nothing is known."""
+    kicking = prober.moved == 0 and prober.time - prober.began[j] <= prober.time // _KICK_SHARE
+    return max(_kick(prober) * kicking, prober.blind)
 
 
 @kernel
@@ -96,22 +137,19 @@ def _effect(response: Response, j: int, a: int) -> float:
     That is the response's RMS, or what it does within one step of the probe: after a long dead
     time, that is much more.
     """
-    step, ahead = response.value[j, a], 2 * int(response.rise[a]) + 2
+    step, ahead = response.value[j, a], look_ahead(response, a)
     size = math.sqrt((response.effect[j, a] + 4 * response.error[j, a]) / ahead)
     length = 1 + int(_KNOWING * response.time)
-    for t in range(length, min(ahead, len(step))):
+    for t in range(length, ahead):
         size = max(size, abs(step[t] - step[t - length]))
     return size
 
 
 @kernel
-def amplitude(
+def informed_amplitude(
     prober: Prober, demand: Demand, response: Response, bounds: Bounds, y: Vector, j: int
 ) -> float:
     """Return the share of its half range by which input j may be probed, given its effect."""
-    if response.known == 0:
-        kicking = not prober.moved and prober.time - prober.began[j] <= prober.time // _KICK_SHARE
-        return max(_kick(prober) * kicking, prober.blind)
     most = _LARGEST if response.known == len(y) else prober.blind
     for a in range(len(y)):
         if response.rise[a] > 0:
@@ -120,7 +158,7 @@ def amplitude(
             margin = min(above, min(y[a], goal) - own_limit(bounds, a, False))
             allowed = min(_OF_ERROR * abs(y[a] - demand.goal[a]), _OF_MARGIN * abs(margin))
             most = min(most, (_OF_SCALE * demand.scale[a] + allowed) / _effect(response, j, a))
-    return max(most, prober.blind) if response.doubt > _VAGUE else most
+    return most
 
 
 @kernel
@@ -134,7 +172,7 @@ def advance_probe(
             if prober.part[j] == 0:
                 usual = _KNOWING * response.time * stride
                 if blind:
-                    usual = (_WATCHING if prober.moved else _WAITING) * prober.time
+                    usual = (_WATCHING if prober.moved > 0 else _WAITING) * prober.time
                 prober.length[j] = 1 + int((usual + 1) * (1.0 + 0.5 * uniform(out.generator)))
                 prober.sign[j] = 1.0 if uniform(out.generator) > 0 else -1.0
             prober.sign[j], prober.began[j] = -prober.sign[j], prober.time

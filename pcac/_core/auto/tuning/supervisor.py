@@ -1,27 +1,26 @@
-"""The decisions of `PCAC.auto`, made between learning and planning."""
+"""What `PCAC.auto` makes of each sample, between learning and planning."""
 
-from ...._jit import Matrix, Struct, Vector, kernel, stage
+from ...._jit import Struct, Vector, kernel, stage
 from ...actuator import Actuator
-from ...linalg import assign, clear
+from ...linalg import clear
 from ...model import Model
-from ...planning.qp import QP
 from ...sensors import Sensors
 from ...stream import Stream
 from ...watchdog import Watchdog
+from ..learning.contest import NEWER_ROWS, SURE
 from ..learning.ladder import completes_row
-from ..learning.learner import Learner, distrust, forget_rows
+from ..learning.learner import Learner, distrust, forget_rows, note_course
 from ..learning.publishing import publish_level
-from .demand import Demand, note_sample, rescale, settle
-from .governor import govern, limit_input, limit_outputs, trim_offset
-from .phases import PROBING, TRACKING, Phases, next_phase
-from .pricing import Pricing, choose_weights, write_weights
-from .probe import FIRST, Prober, advance_probe, amplitude, grow, restart_probe
-from .trust import Trust, accounts_for_all, note_input, room
+from ..learning.verdict import BLOCKED, RESPONSE
+from .demand import Demand, accounts_for_all, any_off, is_off, note_sample, rescale, settle
+from .feedback import Feedback, check_oscillation, observe_rows
+from .phases import KNOWN, PROBING, SETTLING, TRACKING, Phases, next_phase, response_time
+from .pricing import Pricing, choose_weights
+from .probe import FIRST, Prober, one_sidedness, restart_probe
+from .recheck import Recheck, is_banging, is_due, note_errors, note_limits
+from .trust import PROBED, Trust, note_input
 
-_EXCITING = 0.1  # of an output's scale: a change of set point that is worth learning from
-_EXCUSED = 0.25  # of that change: the error that may come of it, and not of a load
-_PINNED = 3  # response times at a limit, after which an output that is far off is stuck
-_FAR = 0.3  # of an output's scale
+_NEAR, _FAR = 0.1, 0.3  # of an output's scale: a distance that matters, and a large one
 
 
 class Tuner(Struct):
@@ -29,12 +28,13 @@ class Tuner(Struct):
 
     demand: Demand
     pricing: Pricing
+    feedback: Feedback
     trust: Trust
     prober: Prober
     phases: Phases
+    recheck: Recheck
     noted: Vector  # (p,) the set points at their last large change
     trim: Vector  # (p,) added to them, against the pull toward `u_target`
-    checked: int = 0  # the windows without progress at which the model was last rechecked
 
 
 @kernel
@@ -44,56 +44,81 @@ def _start_again(tuner: Tuner, learner: Learner, stream: Stream) -> None:
     forget_rows(learner)
     clear(demand.span, len(demand.span))
     clear(demand.farthest, len(demand.span))
+    clear(tuner.prober.record, len(demand.span))
     clear(stream.variance, len(demand.span))
     restart_probe(tuner.prober)
-    tuner.prober.blind, tuner.prober.moved, tuner.phases.phase = FIRST, False, PROBING
+    tuner.prober.blind, tuner.prober.moved, tuner.phases.phase = FIRST, 0, PROBING
     stream.started, stream.anchored, stream.errors = False, False, 0
 
 
 @kernel
 def _note_excitation(tuner: Tuner, learner: Learner, actuator: Actuator) -> None:
     """Tell the learner of what moves the plant from outside the loop."""
-    demand = tuner.demand
+    demand, evidence = tuner.demand, learner.evidence
     for a in range(len(demand.goal)):
         change = abs(demand.goal[a] - tuner.noted[a])
-        if demand.importance[a] > 0 and change > _EXCITING * demand.scale[a]:
-            learner.surprise.allowance[a] += _EXCUSED * change
-            tuner.noted[a], learner.excited = demand.goal[a], 2 * learner.span
+        if demand.importance[a] > 0 and change > _NEAR * demand.scale[a]:
+            tuner.noted[a], demand.rows_held = demand.goal[a], 0
+            evidence.excited = 2 * learner.span
     if actuator.moved if actuator.overridden else tuner.phases.phase != TRACKING:
-        learner.excited = max(learner.excited, learner.span // 2)
+        evidence.excited = max(evidence.excited, learner.span // 2)
+
+
+@kernel
+def _question_model(tuner: Tuner, learner: Learner, y: Vector, watchdog: Watchdog) -> bool:
+    """Follow an output that is off its set point; return whether to probe again because of it."""
+    demand, evidence = tuner.demand, learner.evidence
+    off, far = any_off(demand, y, _NEAR), any_off(demand, y, _FAR)
+    pinned = tuner.recheck.pinned
+    rows = response_time(learner.models[learner.in_use].response)
+    note_course(learner, off, pinned, rows)
+    # A model that has predicted the way to the limit is right: the set point is out of reach.
+    closed = tuner.phases.phase != PROBING
+    in_doubt = far and (evidence.upset != RESPONSE or not evidence.proven)
+    stuck = max(watchdog.stuck - 1, 0) * learner.span
+    due = is_due(tuner.recheck, stuck, SETTLING * rows, in_doubt and closed)
+    if due and evidence.proven:
+        distrust(learner, pinned + 5 if pinned < 2 * learner.span else 0)  # with the way there
+    note_errors(tuner.recheck, demand, y, due)
+    return due
 
 
 @kernel
 def _change_phase(tuner: Tuner, learner: Learner, y: Vector, watchdog: Watchdog) -> None:
-    demand, phases, response = tuner.demand, tuner.phases, learner.models[learner.in_use].response
-    waiting, stuck, longest = False, watchdog.stuck, 0.0
+    demand, phases, evidence = tuner.demand, tuner.phases, learner.evidence
+    source, waiting = learner.models[learner.in_use], False
     for a in range(len(y)):
-        far = abs(y[a] - demand.goal[a]) > _FAR * demand.scale[a]
-        waiting |= far and response.rise[a] == 0
-        for j in range(len(watchdog.pinned) if far else 0):
-            longest = max(longest, watchdog.pinned[j])
-    stuck = max(stuck, int(longest > _PINNED * (response.time + 5)))
-    # A wrong model and an unreachable set point look alike: check, but ever more rarely.
-    recheck = phases.phase == TRACKING and stuck > 7 * tuner.checked
-    tuner.checked, learner.stuck = stuck if recheck or stuck == 0 else tuner.checked, stuck > 0
-    learner.cut_off = watchdog.no_response
-    if recheck:
-        distrust(
-            learner, int(longest) + 5 if longest < 2 * learner.span else 0
-        )  # with the way there
-    phase = next_phase(
-        phases,
-        learner,
-        tuner.pricing.Q,
-        accounts_for_all(demand, learner.models[learner.in_use]),
-        recheck,
-        waiting,
-    )
+        waiting |= is_off(demand, y, a, _FAR) and source.response.rise[a] == 0
+    recheck = _question_model(tuner, learner, y, watchdog)
+    recheck |= phases.phase == TRACKING and tuner.feedback.oscillating > 0
+    ready = accounts_for_all(demand, source)
+    phase = next_phase(phases, learner, tuner.pricing.Q, ready, recheck, waiting)
     if phase != phases.phase:
         if phases.phase == TRACKING:
             restart_probe(tuner.prober)
         phases.phase, phases.samples, phases.first_sign = phase, 0, 0
-    learner.proven |= phase == TRACKING
+    if phase == TRACKING and not evidence.suspect:  # it has been relearnt, or has stood the check
+        tuner.feedback.back_offs = 0
+    sure = source.response.doubt < SURE and evidence.on_target > response_time(source.response)
+    tracks = phase == TRACKING and (source.response.doubt < KNOWN or not any_off(demand, y, _FAR))
+    evidence.proven = phase != PROBING and (evidence.proven or sure or tracks)
+
+
+@kernel
+def _watch_loop(
+    tuner: Tuner, learner: Learner, stream: Stream, watchdog: Watchdog, model: Model, ours: bool
+) -> None:
+    """Run the observer. If the inputs are `ours` and the loop oscillates, distrust the model."""
+    saturated = True
+    for j in range(len(watchdog.pinned)):
+        saturated &= watchdog.pinned[j] > 0
+    observe_rows(tuner.feedback, learner, stream, model, saturated)
+    relied_on = learner.evidence.proven or not stream.learning  # else errors are to be learnt from
+    banging = is_banging(tuner.recheck, learner.evidence.upset == BLOCKED)
+    if ours and relied_on and check_oscillation(tuner.feedback, learner, banging):
+        learner.evidence.suspect = True
+        if learner.challenge != NEWER_ROWS:
+            distrust(learner, learner.span)
 
 
 @stage
@@ -108,13 +133,10 @@ def supervise(
     model: Model,
 ) -> bool:
     """Follow the sample. At the end of a row, publish the model, set the phase, and say so."""
-    source, demand, closed = (
-        learner.models[learner.in_use],
-        tuner.demand,
-        tuner.phases.phase != PROBING,
-    )
+    source, demand, feedback = learner.models[learner.in_use], tuner.demand, tuner.feedback
+    closed = tuner.phases.phase != PROBING
     idle = actuator.overridden and not actuator.ever_moved and source.response.known == 0
-    if stream.started and (idle or (sensors.false_start and not learner.proven)):
+    if stream.started and (idle or (sensors.false_start and not learner.evidence.proven)):
         _start_again(tuner, learner, stream)
     if not stream.started:
         return False
@@ -127,63 +149,27 @@ def supervise(
         note_input(tuner.trust, demand, source, stream.v, actuator.first)
     else:
         tuner.trust.wait = tuner.prober.time
-        for j in range(len(actuator.first) if tuner.prober.blind > FIRST else 0):
-            tuner.trust.tested[j] = 0.8 * tuner.prober.blind * tuner.pricing.half[j]
+        for j in range(len(actuator.first)):
+            half = tuner.pricing.half[j]
+            # From a limit the probe is twice as high, and all of it is on one side.
+            probed = tuner.prober.blind * half * one_sidedness(actuator, j, half) ** 2
+            tuner.trust.tested[j] = PROBED * probed
     tuner.phases.samples += 1
     if not completes_row(learner.ladder, source.level):
         return False
+
     publish_level(source, learner.ladder, stream, learner.scratch.window, model)
     if tuner.phases.phase == TRACKING:
         settle(demand)
     rescale(demand, source, learner.surprise.usual, learner.asked)
-    choose_weights(tuner.pricing, demand, source.response)
+    demand.rows_held += closed
+    settled = demand.rows_held > (SETTLING + 1) * response_time(source.response)
+    demand.holding = demand.arrived and settled
+    choose_weights(tuner.pricing, demand, source.response, feedback.margin.price)
+    feedback.oscillating = max(feedback.oscillating - 1, 0)
+    note_limits(tuner.recheck, watchdog, actuator)
     if stream.learning:
         _change_phase(tuner, learner, model.y_past[: len(stream.y)], watchdog)
+    if tuner.phases.phase != PROBING:
+        _watch_loop(tuner, learner, stream, watchdog, model, closed and not actuator.overridden)
     return True
-
-
-@stage
-def advise(
-    tuner: Tuner, learner: Learner, actuator: Actuator, y: Vector, targets: Matrix, qp: QP
-) -> None:
-    """Give the QP its weights, targets and limits, by what is known."""
-    source, demand, pricing = learner.models[learner.in_use], tuner.demand, tuner.pricing
-    stride, stated = 1 << source.level, actuator.limits
-    if pricing.owned:
-        write_weights(pricing, demand.importance, qp.weights, qp.bounds)
-        if len(qp.weights.extra_rows) and tuner.phases.phase == TRACKING:
-            trim_offset(demand, y, tuner.trim)
-        govern(demand, source.response, y, tuner.trim, targets)
-    for j in range(len(pricing.half)):
-        first, now = actuator.first[j], actuator.anchor[j]
-        reach = room(tuner.trust, demand, source.response, j, pricing.half[j], abs(now - first))
-        reach = max(reach, 2 * actuator.resolution[j])
-        limit_input(stated, j, min(first - reach, now), max(first + reach, now), stride, qp.bounds)
-    limit_outputs(stated, source.response, y, stride, qp.bounds)
-
-
-@stage
-def set_probe(tuner: Tuner, learner: Learner, stream: Stream, actuator: Actuator) -> None:
-    """Say whether the loop is open, and size the probe of the next input."""
-    source, prober, demand = learner.models[learner.in_use], tuner.prober, tuner.demand
-    actuator.open_loop = tuner.phases.phase == PROBING
-    actuator.probing = stream.learning and tuner.phases.phase != TRACKING
-    if actuator.overridden and actuator.open_loop:  # be ready to go on from the operator's input
-        assign(actuator.first, 1.0, stream.v, len(actuator.first))
-    if not actuator.probing:
-        return
-    # In manual mode the probe does not move on. It is still asked for, so that a hand-over shows.
-    if not actuator.overridden or prober.time == 0:
-        grow(prober, demand, stream, actuator.open_loop)
-        blind = learner.stuck or source.response.known < len(stream.y)
-        advance_probe(prober, source.response, 1 << source.level, blind, actuator)
-    for j in range(len(actuator.first)):
-        half = tuner.pricing.half[j]
-        peak = (
-            prober.boldness
-            * half
-            * amplitude(prober, demand, source.response, actuator.limits, stream.y, j)
-        )
-        if not actuator.open_loop:
-            peak = min(peak, max(tuner.trust.tested[j], prober.blind * half))
-        actuator.amplitude[j] = max(peak, actuator.resolution[j] * actuator.open_loop)

@@ -1,0 +1,84 @@
+"""What `PCAC.auto` gives the planner and the actuator: weights, targets, limits and the probe."""
+
+from ...._jit import Matrix, Vector, stage
+from ...actuator import Actuator
+from ...linalg import assign, clip
+from ...model import Model
+from ...planning.qp import QP
+from ...stream import Stream
+from ..learning.ladder import gather
+from ..learning.learner import Learner
+from ..learning.response import accelerates
+from .feedback import keep_margin
+from .governor import govern, limit_input, limit_outputs, trim_offset
+from .phases import PROBING, TRACKING
+from .pricing import write_weights
+from .probe import advance_probe, blind_amplitude, grow, informed_amplitude, one_sidedness, retreat
+from .supervisor import Tuner
+from .trust import room, runs_away
+
+
+@stage
+def advise(
+    tuner: Tuner, learner: Learner, actuator: Actuator, y: Vector, targets: Matrix, qp: QP
+) -> None:
+    """Give the QP its weights, targets and limits, by what is known."""
+    source, demand, pricing = learner.models[learner.in_use], tuner.demand, tuner.pricing
+    stride, stated = 1 << source.level, actuator.limits
+    if pricing.owned:
+        write_weights(pricing, demand.importance, qp.weights, qp.bounds)
+        if len(qp.weights.extra_rows) and tuner.phases.phase == TRACKING:
+            trim_offset(demand, y, tuner.trim)
+        govern(demand, source.response, y, tuner.trim, targets)
+    window = learner.scratch.window
+    gather(learner.ladder, source.level, learner.ladder.count[source.level] - 1, window)
+    urgent = runs_away(source.response, window, source.fit.channels)
+    for j in range(len(pricing.half)):
+        first, now = actuator.first[j], actuator.anchor[j]
+        reach = room(tuner.trust, demand, source.response.doubt, j, abs(now - first), urgent)
+        reach = max(reach, 2 * actuator.resolution[j])
+        limit_input(stated, j, min(first - reach, now), max(first + reach, now), stride, qp.bounds)
+    limit_outputs(stated, source.response, y, stride, qp.bounds)
+
+
+@stage
+def review_plan(tuner: Tuner, learner: Learner, model: Model, qp: QP) -> None:
+    """Keep the margin of the loop that has just made a plan."""
+    source, demand = learner.models[learner.in_use], tuner.demand
+    unit = tuner.feedback.margin.loop.unit
+    for a in range(len(demand.scale)):
+        unit[a] = demand.scale[a] if demand.scale[a] > 0 else 1.0
+    assign(unit[len(demand.scale) :], 1.0, tuner.pricing.half, len(tuner.pricing.half))
+    moving_mass = not demand.holding and accelerates(source.response)
+    keep_margin(tuner.feedback, source, model, qp, moving_mass)
+
+
+@stage
+def set_probe(tuner: Tuner, learner: Learner, stream: Stream, actuator: Actuator) -> None:
+    """Say whether the loop is open, and size the probe of the next input."""
+    source, prober, demand = learner.models[learner.in_use], tuner.prober, tuner.demand
+    response, stated = source.response, actuator.limits
+    actuator.open_loop = tuner.phases.phase == PROBING
+    actuator.probing = stream.learning and tuner.phases.phase != TRACKING
+    if actuator.overridden and actuator.open_loop:  # be ready to go on from the operator's input
+        assign(actuator.first, 1.0, stream.v, len(actuator.first))
+    if not actuator.probing:
+        return
+    if actuator.open_loop and stream.started and not actuator.overridden:
+        retreat(prober, stream, actuator)
+    # In manual mode the probe does not move on. It is still asked for, so that a hand-over shows.
+    if not actuator.overridden or prober.time == 0:
+        grow(prober, demand, stated, stream, actuator.open_loop)
+        advance_probe(prober, response, 1 << source.level, response.known < len(stream.y), actuator)
+    for j in range(len(actuator.first)):
+        half, now = tuner.pricing.half[j], actuator.intended[j]
+        if response.known == 0:
+            peak = half * one_sidedness(actuator, j, half) * blind_amplitude(prober, j)
+        else:
+            peak = half * informed_amplitude(prober, demand, response, stated, stream.y, j)
+        peak *= prober.boldness
+        if not actuator.open_loop:
+            peak = min(peak, max(tuner.trust.tested[j], prober.blind * half))
+            if tuner.recheck.worse:  # it may not step back from a limit to make room
+                peak = clip(min(now - stated.u_min[j], stated.u_max[j] - now), 0.0, peak)
+        actuator.amplitude[j] = max(peak, actuator.resolution[j] * actuator.open_loop)

@@ -1,0 +1,147 @@
+"""How firmly `PCAC.auto` answers errors: its observer, and when that is designed anew."""
+
+import math
+
+from ...._jit import Struct, Vector, kernel, stage
+from ...linalg import assign, axpy, scale
+from ...model import Model
+from ...observer import Observer, forecast_errors, forget_errors, most_smoothing, take_error
+from ...planning.qp import QP
+from ...stream import Stream
+from ..learning.candidate import Candidate, error_from, input_effect
+from ..learning.ladder import age, gather, oldest_row
+from ..learning.learner import Learner
+from ..learning.publishing import write_offset
+from ..learning.verdict import BLOCKED, UNEXPLAINED
+from .margin import Margin, begin_search, offset_rate, search
+from .oscillation import Swings, note_swing
+
+_NEWS = 0.05  # the relative change in the rows, or in the weights, that is worth a new design
+# Factors on the bound's excess over 1: for each back-off, and for a mass on its way.
+_BACK_OFF, _MOVING_MASS = 0.4, 4.0
+MOST_BACK_OFFS = 2
+_SLOWLY = 0.1  # of the offset's rate
+
+
+class Feedback(Struct):
+    """The observer, on the rows of the model in use."""
+
+    bound: float  # on the peak sensitivity, as the user wants it
+    observer: Observer
+    margin: Margin
+    swings: tuple[Swings, ...]  # of each output
+    steady: Vector  # (size,) a running mean of the windows: the plan's offset is the error on it
+    explained: Vector  # (size,) the same, when the model last explained a row
+    level: int = 0  # of those rows
+    next_row: int = 0  # of the ladder
+    rows: int = 0  # in that mean
+    back_offs: int = 0
+    oscillating: int = 0  # rows for which that is still reported
+    designed_bound: float = 0.0  # at the last design; 0 if a new one is due
+    designed_rows: float = 0.0  # of the fit
+    designed_weight: float = 0.0  # the root of Q over R
+
+
+@kernel
+def _take_row(
+    feedback: Feedback, source: Candidate, window: Vector, model: Model, unwind: float
+) -> None:
+    """Follow a row's error, or with a share `unwind` of the rate, go back to before a block."""
+    observer, steady = feedback.observer, feedback.steady
+    if feedback.rows == 0:
+        assign(steady, 1.0, window, len(window))
+        forget_errors(observer)
+    feedback.rows += 1
+    for a in range(len(observer.error)):
+        observer.error[a] = error_from(source, a, window, steady)
+    rate = max(offset_rate(observer.smoothing), 1.0 / feedback.rows)
+    rate *= unwind if unwind > 0 else 1.0
+    scale(steady, 1.0 - rate, len(steady))
+    axpy(steady, rate, feedback.explained if unwind > 0 else window, len(steady))
+    take_error(observer, model, observer.smoothing)
+
+
+@stage
+def observe_rows(
+    feedback: Feedback, learner: Learner, stream: Stream, model: Model, saturated: bool
+) -> None:
+    """Give the model its offset and forecast. After a gap, go over the recent rows again."""
+    source, ladder, observer = learner.models[learner.in_use], learner.ladder, feedback.observer
+    first, end, verdict = feedback.next_row, ladder.count[source.level], learner.evidence.verdict
+    anew = feedback.level != source.level or first != end - 1
+    if anew:
+        first = max(oldest_row(ladder, source.level, learner.order), end - 2 * learner.span)
+        feedback.rows, feedback.designed_bound = 0, 0.0
+        observer.smoothing = min(observer.smoothing, most_smoothing(observer, model))
+    # Once the input is staying at its limit, a fast unwinding would only make it chatter there.
+    share = _SLOWLY if learner.evidence.failing else 1.0
+    unwind = share if saturated and verdict == BLOCKED and not anew else 0.0
+    for row in range(first, end):
+        if age(ladder, source.level, row) <= 1:  # an episode begins
+            feedback.rows = 0
+        gather(ladder, source.level, row, learner.scratch.window)
+        _take_row(feedback, source, learner.scratch.window, model, unwind)
+    if learner.evidence.failing:  # a blocked plant is at rest, whatever the model expects
+        forget_errors(observer)
+    if anew or verdict < UNEXPLAINED:
+        assign(feedback.explained, 1.0, feedback.steady, len(feedback.steady))
+    feedback.level, feedback.next_row = source.level, end
+    write_offset(source, stream, feedback.steady, model)
+    forecast_errors(observer, model, observer.smoothing, offset_rate(observer.smoothing))
+
+
+@kernel
+def check_oscillation(feedback: Feedback, learner: Learner, banging: bool) -> bool:
+    """Back off if the row that `observe_rows` took last shows the loop to oscillate, and say so.
+
+    Swings cannot grow once the inputs are `banging` from limit to limit, so that counts too.
+    """
+    source, window, found = learner.models[learner.in_use], learner.scratch.window, banging
+    rate = offset_rate(feedback.observer.smoothing)
+    for a in range(len(feedback.swings)):
+        noise = math.sqrt(source.fit.variance[a]) + 1e-145
+        error = feedback.observer.error[a] / noise
+        effect = input_effect(source, a, window, feedback.steady) / (1.0 - rate) / noise
+        found |= note_swing(feedback.swings[a], error, effect, 2 * rate)
+    if found:
+        feedback.back_offs = min(feedback.back_offs + 1, MOST_BACK_OFFS)
+        feedback.oscillating = learner.span
+    return found
+
+
+@kernel
+def _bound(feedback: Feedback, moving_mass: bool) -> float:
+    """Return the bound in force.
+
+    A plant that accelerates meets the usual one only with an observer so slow that the model's
+    errors on the way to a set point would outlast the move several times. It gets it on arrival.
+    """
+    excess = feedback.bound - 1.0
+    if feedback.back_offs > 0:
+        return 1.0 + min(excess, 1.0) * _BACK_OFF**feedback.back_offs
+    return 1.0 + excess * (_MOVING_MASS if moving_mass else 1.0)
+
+
+@kernel
+def _differs(now: float, then: float) -> bool:
+    return abs(now - then) > _NEWS * then
+
+
+@stage
+def keep_margin(
+    feedback: Feedback, source: Candidate, model: Model, qp: QP, moving_mass: bool
+) -> None:
+    """After a plan, design the observer anew if its bound, model or weights have changed."""
+    margin, unit, p = feedback.margin, feedback.margin.loop.unit, len(model.ar)
+    Q = R = 0.0
+    for a in range(p):
+        Q += qp.weights.output[0, a, a] * unit[a] ** 2
+    for j in range(len(unit) - p):
+        R += qp.weights.move[j, j] * unit[p + j] ** 2
+    bound, rows, weight = _bound(feedback, moving_mass), source.fit.rows, math.sqrt(Q / R)
+    news = _differs(rows, feedback.designed_rows) or _differs(weight, feedback.designed_weight)
+    if bound != feedback.designed_bound or (news and not margin.searching):
+        feedback.designed_bound, feedback.designed_rows = bound, rows
+        feedback.designed_weight = weight
+        begin_search(margin, feedback.observer, model, qp, bound)
+    search(margin, feedback.observer, model, qp)

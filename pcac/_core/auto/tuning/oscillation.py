@@ -1,0 +1,61 @@
+"""Finds an oscillation that the loop itself keeps up.
+
+It shows in the model's one-step errors, as regular swings that grow and that the inputs feed. The
+errors of a periodic load do not grow, those of a wandering load are worked against, and a
+resonance that the model knows leaves no such errors at all.
+"""
+
+import math
+
+from ...._jit import Struct, kernel
+
+# In deviations of the noise: a change of sign that ends a swing, and a peak that is a concern.
+_CROSSED, _LARGE = 1.5, 8.0
+_GROWN = 1.5  # times the peak of the first two swings
+_FED = 0.8  # of the errors' sum of squares, left with the inputs' effect added: they do not help
+
+
+class Swings(Struct):
+    """One output's errors, lightly filtered. A swing is half a cycle."""
+
+    value: float = 0.0
+    sign: float = 1.0
+    rows: int = 0  # of this swing
+    peak: float = 0.0
+    fed: float = 0.0  # above zero if the inputs have fed it
+    last_rows: int = 0  # of the one before
+    count: int = 0  # clear, regular and fed swings in a row
+    base: float = 0.0  # the peak that they must grow from
+
+
+@kernel
+def _end_swing(swings: Swings) -> None:
+    regular = swings.rows <= 2 * swings.last_rows and swings.last_rows <= 2 * swings.rows
+    counts = swings.fed > 0 and swings.peak > 2 * _CROSSED
+    if not (regular and counts and 2 * swings.peak >= swings.base):
+        swings.count, swings.base = 0, 0.0
+    swings.count += counts
+    if 0 < swings.count <= 2:
+        swings.base = max(swings.base, swings.peak)
+    swings.sign, swings.last_rows = -swings.sign, swings.rows
+    swings.rows, swings.peak, swings.fed = 0, 0.0, 0.0
+
+
+@kernel
+def note_swing(swings: Swings, error: float, effect: float, rate: float) -> bool:
+    """Take in an error and the inputs' effect, over the noise; return whether the loop oscillates.
+
+    The errors are filtered at `rate`.
+    """
+    swings.value += rate * (error - swings.value)
+    size = swings.value / math.sqrt(rate / (2.0 - rate))
+    if size * swings.sign < -_CROSSED:
+        _end_swing(swings)
+    swings.rows, swings.peak = swings.rows + 1, max(swings.peak, abs(size))
+    swings.fed += (error + effect) ** 2 - _FED * error**2
+    grown = swings.count >= 2 and swings.peak > _GROWN * swings.base
+    on_time = swings.last_rows <= 3 * swings.rows and swings.rows <= 2 * swings.last_rows
+    found = grown and swings.peak > _LARGE and on_time
+    if found:
+        swings.count, swings.base = 0, 0.0
+    return found

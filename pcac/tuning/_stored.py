@@ -1,0 +1,103 @@
+"""The stored form of the tuner behind `PCAC.auto`."""
+
+import math
+
+from .._core.auto.tuning.feedback import MOST_BACK_OFFS, Feedback
+from .._core.auto.tuning.margin import DEAREST, FREQUENCIES, SMOOTHINGS
+from .._core.auto.tuning.phases import PROBING, TRACKING
+from .._core.auto.tuning.supervisor import Tuner
+from .._jit import Struct
+from .._stored import ANY, Entry, Stored, store
+from ..files import State
+
+_SCHEMA = {
+    "demand": {
+        "goal": Entry("goal"),
+        "farthest_goal": Entry("span", 0),
+        "farthest_output": Entry("farthest", 0),
+        "open_loop_motion": Entry("motion", 0),
+        "scale": Entry("scale", 0, 1e100),
+        "rows_held": Entry("rows_held"),
+        "holding": Entry("holding"),
+        "arrived": Entry("arrived"),
+    },
+    "pricing": {"Q": Entry("Q", 0), "R": Entry("R", 1e-300), "chosen_by_auto": Entry("owned")},
+    "trust": {
+        "tested": Entry("tested", 0, math.inf),
+        "squares_in_stage": Entry("squares", 0, math.inf),
+        "samples_in_stage": Entry("samples"),
+        "stage_length": Entry("length", 0),
+        "first_wait": Entry("wait"),
+    },
+    "prober": {
+        "sign": Entry("sign", -1, 1),
+        "part": Entry("part", 0, 2),
+        "length": Entry("length"),
+        "last_step": Entry("began"),
+        "next_step": Entry("ends"),
+        "blind_amplitude": Entry("blind", 0, 1),
+        "record": Entry("record", 0),
+        "guessed_start": Entry("guessed"),
+        "record_time": Entry("record_time"),
+        "first_motion": Entry("moved"),
+        "time": Entry("time"),
+    },
+    "recheck": {
+        "error": Entry("error", 0),
+        **{k: Entry(k) for k in ("pinned", "side", "free", "crossings", "waited", "worse")},
+    },
+    "phases": {
+        "phase": Entry("phase", PROBING, TRACKING),
+        "samples": Entry("samples"),
+        "first_sign": Entry("first_sign"),
+        "relearned": Entry("relearned"),
+    },
+}
+_OWN = {"last_large_change": Entry("noted"), "trim": Entry("trim")}
+_SWINGS = {name: Entry(name, *ANY) for name in ("value", "peak", "fed", "base")}
+_SWINGS |= {name: Entry(name) for name in ("sign", "rows", "last_rows", "count")}
+
+
+def _feedback_parts(feedback: Feedback) -> dict[str, tuple[Struct, dict[str, Entry]]]:
+    """Return each part with its entries. Whatever is used as an index gets its bound."""
+    own = {name: Entry(name) for name in ("steady", "explained", "level", "next_row", "rows")}
+    own |= {"back_offs": Entry("back_offs", 0, MOST_BACK_OFFS), "oscillating": Entry("oscillating")}
+    own |= {f"designed_{k}": Entry(f"designed_{k}", *ANY) for k in ("bound", "rows", "weight")}
+    search = {
+        "price": Entry("price", 1, 4 * DEAREST),
+        "searching": Entry("searching"),
+        "bound": Entry("bound", 1, math.inf),
+        "raised": Entry("raised"),
+        "most_smoothing": Entry("most", 0, 1),
+        "trial": Entry("trial", 0, SMOOTHINGS - 1),
+        "passed": Entry("passed", 0, FREQUENCIES),
+        "frequency": Entry("frequency", 0, FREQUENCIES - 1),
+        "least_peak": Entry("least", *ANY),
+    }
+    loop = {name: Entry(name, *ANY) for name in ("gains", "plain")}
+    loop["terms"] = Entry("terms", 0, len(feedback.margin.loop.plain))
+    observer = {"smoothing": Entry("smoothing", 0, 0.999), "faded_errors": Entry("faded")}
+    return {
+        "rows": (feedback, own),
+        "observer": (feedback.observer, observer),
+        "search": (feedback.margin, search),
+        "loop": (feedback.margin.loop, loop),
+        **{f"swings_{a}": (swings, _SWINGS) for a, swings in enumerate(feedback.swings)},
+    }
+
+
+def store_tuner(tuner: Tuner) -> State:
+    """Return what the tuner has found."""
+    parts = {name: store(getattr(tuner, name), _SCHEMA[name]) for name in _SCHEMA}
+    feedback = {name: store(*part) for name, part in _feedback_parts(tuner.feedback).items()}
+    return parts | store(tuner, _OWN) | {"feedback": feedback}
+
+
+def restore_tuner(tuner: Tuner, stored: Stored) -> None:
+    """Undo `store_tuner`. Without its feedback, that is worked out again from the rows."""
+    stored.restore(tuner, _OWN)
+    for name, schema in _SCHEMA.items():
+        stored.table(name).restore(getattr(tuner, name), schema)
+    if stored.has("feedback"):
+        for name, part in _feedback_parts(tuner.feedback).items():
+            stored.table("feedback").table(name).restore(*part)

@@ -1,0 +1,186 @@
+"""PCAC.auto on plants that are not what it learnt, or not at rest when it starts."""
+
+import warnings
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import pcac
+import plants
+from pcac._core.auto.learning import verdict
+
+PLANTS = {  # numerator, denominator, dead time
+    "lag": ([1], [30, 1], 2),
+    "three lags": ([1], [125, 75, 15, 1], 1),
+    "dead time": ([1], [6, 1], 14),
+    "integrator": ([0.05], [4, 1, 0], 3),
+}
+
+
+class Rig:
+    """A plant behind an actuator that the test can change."""
+
+    def __init__(self, name, seed=0, **options):
+        top, bottom, delay = PLANTS[name]
+        core = plants.LinearPlant.from_transfer_function(
+            top, bottom, continuous=True, noise=0.002, seed=seed
+        )
+        self.plant, self.warned = plants.DeadTime(core, delay), set()
+        self.controller = pcac.PCAC.auto(1, -1, 1, seed=seed, **options)
+
+    def run(self, r, steps=300, actuator=lambda u, k: u):
+        errors = []
+        for k in range(steps):
+            y = self.plant.step(actuator(self.controller.u, k))
+            self.controller.step(y, r)
+            self.warned |= set(self.controller.info.warnings)
+            errors.append(y[0] - r)
+        return np.array(errors)
+
+    def learn(self):
+        for r in (0.2, -0.1, 0):
+            self.run(r, 350)
+        return self
+
+
+@pytest.mark.parametrize("name", PLANTS)
+@pytest.mark.parametrize("max_bytes", [None, 65536])
+def test_the_margin_is_by_design_and_the_plant_may_double_its_gain(name, max_bytes):
+    rig = Rig(name, max_bytes=max_bytes).learn()
+    assert 1.65 < rig.controller.margins().peak_sensitivity < 1.9
+    rig.controller.freeze()
+    assert np.abs(rig.run(0, 900, lambda u, k: 2 * u)).max() < 0.03
+    assert not rig.warned
+
+
+def test_aggressiveness_sets_the_peak_and_there_is_no_loop_while_probing():
+    assert Rig("lag").controller.margins() == pcac.Margins(1, (0, np.inf), np.inf, np.inf)
+    gentle, bold = (Rig("dead time", aggressiveness=a).learn().controller for a in (0, 1))
+    assert gentle.margins().peak_sensitivity == pytest.approx(1.3, abs=0.04)
+    assert bold.margins().peak_sensitivity > 2.5
+
+
+def test_the_frozen_loop_goes_unstable_at_the_gain_that_it_reports():
+    def oscillates(factor):
+        rig = Rig("three lags").learn()
+        rig.controller.freeze()
+        gain = factor * rig.controller.margins().gain[1]
+        rig.run(0, 2000, lambda u, k: gain * u)
+        return "oscillating" in rig.warned
+
+    assert oscillates(1.1) and not oscillates(0.85)
+
+
+def test_where_the_bound_cannot_be_met_it_takes_the_best_and_says_so():
+    plant = plants.LinearPlant([[1.15]], [[0.3]], [[1]], noise=1e-4)
+    delayed, controller = plants.DeadTime(plant, 1), pcac.PCAC.auto(1, -1, 1)
+    for _ in range(500):
+        controller.step(y := delayed.step(controller.u), 0.05)
+    found = controller.margins()
+    assert abs(y - 0.05) < 0.005 and 2 < found.peak_sensitivity < 6 and found.gain[0] > 0
+
+
+@pytest.mark.parametrize("name", PLANTS)
+def test_it_backs_off_from_an_oscillation_and_relearns(name):
+    rig = Rig(name).learn()
+    assert np.abs(rig.run(0, 900, lambda u, k: 3.2 * u)).max() < 0.15
+    assert "oscillating" in rig.warned
+    rig.run(0.1, 400, lambda u, k: 3.2 * u)
+    assert np.abs(rig.run(0, 400, lambda u, k: 3.2 * u)[-150:]).max() < 0.015
+    assert rig.controller.tuning.relearned and not rig.controller.info.warnings
+
+
+@pytest.mark.parametrize("period", [9, 25, 40, 70, 200])
+def test_a_periodic_load_is_no_oscillation(period):
+    rig = Rig("three lags").learn()
+    rig.run(0, 900, lambda u, k: u + 0.1 * np.sin(2 * np.pi * k / period))
+    assert "oscillating" not in rig.warned
+
+
+@pytest.mark.parametrize("name", ["lag", "three lags", "dead time"])
+@pytest.mark.parametrize("held", [lambda u, k: 0 * u, lambda u, k: np.minimum(u, 0.15)])
+def test_a_blocked_or_capped_plant_costs_no_knowledge_however_often(name, held):
+    rig = Rig(name).learn()
+    for _ in range(4):
+        rig.run(0.3, 400, held)
+        assert np.abs(rig.run(0, 400)[-100:]).max() < 0.015
+    assert rig.controller.tuning.relearned == 0
+    assert_allclose(rig.controller.model.dc_gain(), 1, rtol=0.2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_mass_that_is_held_and_let_go_is_not_flung_past_its_target(seed):
+    controller, position, speed, farthest = pcac.PCAC.auto(1, -1, 1, seed=seed), 0.0, 0.0, 0.0
+    for k in range(2500):
+        speed += 0.004 * controller.u[0] - 0.01 * speed
+        position += speed
+        if 1800 <= k < 2100 and position > 0.3:
+            position, speed = 0.3, 0.0
+        controller.step(round(position, 4), [0.6, -0.4, 0, 1, 1][k // 600])
+        farthest = max(farthest, position)
+    assert farthest < 1.25 and position == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_it_does_not_go_on_filling_a_tank_that_it_cannot_empty(seed):
+    controller, rng = pcac.PCAC.auto(1, 0, 1, u0=0, seed=seed), np.random.default_rng(seed)
+    level, flow = 0.0, 0.0
+    for k in range(6000):
+        flow += (controller.u[0] - flow) / 5
+        level += 0.02 * flow + 0.6 * (k == 1000)  # someone empties a bucket into it
+        controller.step(level + 0.003 * rng.normal(), 1.0)
+    assert 1.6 <= level + 0.02 < 2.0
+
+
+def test_a_guessed_start_is_warned_of_and_left_before_a_limit():
+    with warnings.catch_warnings(action="error"):
+        pcac.PCAC.auto(1, -1, 1), pcac.PCAC.auto(1, 0, 1, u0=0.5)
+    for seed in range(6):
+        with pytest.warns(UserWarning, match="u0 is not given") as said:
+            controller = pcac.PCAC.auto(1, 0, 10, y_max=60, seed=seed)
+        oven = plants.LinearPlant.from_transfer_function(
+            [80], np.convolve([2500, 1], [30, 1]), continuous=True, noise=0.1, seed=seed
+        )
+        y = [controller.step(y := oven.step(controller.u), 40) * 0 + y for _ in range(3000)]
+        assert len(said) == 1 and np.max(y) < 60 and abs(np.mean(y[-300:]) - 40) < 1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_probing_ends_under_loads_that_are_far_larger_than_its_effect(seed):
+    rig, rng = Rig("dead time", seed), np.random.default_rng(seed)
+    load = rng.uniform(-0.5, 0.5, 30).repeat(200)
+    errors = rig.run(0, len(load), lambda u, k: u + load[k])
+    assert np.abs(errors[3000:]).mean() < 0.35 * np.abs(load[3000:]).mean()
+
+
+@pytest.mark.parametrize(
+    ("known", "alarmed", "expected"),
+    [
+        ({"excited": 1}, True, verdict.RESPONSE),
+        ({"still": 40}, False, verdict.AT_REST),
+        ({"proven": True, "excited": 1}, True, verdict.UNEXPLAINED),
+        ({"proven": True, "excited": 1, "novel": 1}, True, verdict.RESPONSE),
+        ({"proven": True, "upset": verdict.UNEXPLAINED}, False, verdict.UNEXPLAINED),
+        ({"proven": True, "upset": verdict.BLOCKED, "novel": 1}, False, verdict.BLOCKED),
+    ],
+)
+def test_each_row_gets_one_verdict(known, alarmed, expected):
+    assert verdict.judge_row(verdict.Evidence(**known), alarmed, 40) == expected
+
+
+@pytest.mark.parametrize("name", ["lag", "three lags"])
+def test_a_much_longer_dead_time_is_relearnt(name):
+    rig = Rig(name).learn()
+    rig.plant = plants.DeadTime(rig.plant, 12)
+    rig.run(0.2, 700)
+    assert np.abs(rig.run(-0.1, 500)[-150:]).max() < 0.02
+    assert "oscillating" in rig.warned or name != "lag"  # that one is thrown from limit to limit
+
+
+def test_a_sensor_that_gets_ten_times_noisier_is_got_used_to():
+    rig, rng = Rig("three lags").learn(), np.random.default_rng(0)
+    for _ in range(2500):
+        rig.controller.step((y := rig.plant.step(rig.controller.u)) + 0.02 * rng.normal(), 0.1)
+    assert abs(y - 0.1) < 0.03 and rig.controller.info.phase == "tracking"
+    assert not rig.controller.info.warnings
