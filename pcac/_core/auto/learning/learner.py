@@ -167,10 +167,9 @@ def _decide(learner: Learner, old: Candidate, new: Candidate) -> None:
     wins = too_fast or replaces(
         challenge, new, old, evidence, learner.lead, learner.order, learner.span
     )
-    # After an oscillation, the model is cleared only by a challenger that is sure and no better.
-    over = rows > _TRIAL * learner.span and (
-        new.response.doubt <= VERY_SURE or not evidence.suspect
-    )
+    # After an oscillation, a challenger that is not yet sure gets a longer trial.
+    extended = evidence.suspect and new.response.doubt > VERY_SURE
+    over = rows > _TRIAL * learner.span * (2 if extended else 1)
     if wins or over or challenge != NEWER_ROWS:
         learner.challenge = IDLE
     if not wins:

@@ -12,6 +12,7 @@ from ...._jit import Struct, kernel
 # In deviations of the noise: a change of sign that ends a swing, and a peak that is a concern.
 _CROSSED, _LARGE = 1.5, 8.0
 _GROWN = 1.5  # times the peak of the first two swings
+_ENOUGH = 3  # swings before the one that has grown; loads often make two by chance
 _FED = 0.8  # of the errors' sum of squares, left with the inputs' effect added: they do not help
 
 
@@ -53,7 +54,7 @@ def note_swing(swings: Swings, error: float, effect: float, rate: float) -> bool
         _end_swing(swings)
     swings.rows, swings.peak = swings.rows + 1, max(swings.peak, abs(size))
     swings.fed += (error + effect) ** 2 - _FED * error**2
-    grown = swings.count >= 2 and swings.peak > _GROWN * swings.base
+    grown = swings.count >= _ENOUGH and swings.peak > _GROWN * swings.base
     on_time = swings.last_rows <= 3 * swings.rows and swings.rows <= 2 * swings.last_rows
     found = grown and swings.peak > _LARGE and on_time
     if found:
