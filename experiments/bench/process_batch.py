@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 import plants
 
@@ -62,6 +63,12 @@ class Sampled:
         self._pipe.append(u)
         self._x = self._A @ self._x + self._B * self._pipe.popleft()
         return y
+
+    def response(self, z: NDArray[np.complex128]) -> NDArray[np.complex128]:
+        """Return the transfer function at the points `z`."""
+        resolvent = z[:, None, None] * np.eye(len(self._A)) - self._A
+        states = np.linalg.solve(resolvent, self._B[None, :, None])[..., 0]
+        return states @ self._C * z ** -len(self._pipe)
 
 
 def _lags(*times: float, factor: Sequence[float] = (1.0,)) -> Array:
@@ -121,7 +128,7 @@ class PID:
     """Tuned by the AMIGO rules from the exact step response; its input is within -1 to 1."""
 
     def __init__(self, process: Process, pace: int) -> None:
-        plant = process.sampled(pace)
+        plant = self._plant = process.sampled(pace)
         response = np.array([plant.step(1.0) for _ in range(13 * pace)])
         slopes = np.diff(response)
         k = int(np.flatnonzero(slopes > 0.999 * slopes.max())[0])
@@ -144,3 +151,12 @@ class PID:
         unwind = (limited - free) / max(np.sqrt(self._Ti * self._Td), 1.0)
         self._sum += self._gain * (r - y[0]) / self._Ti + unwind
         return np.array([limited])
+
+    def margins(self) -> tuple[float, float]:
+        """Return the loop's peak sensitivity, and the factor by which the plant's gain may grow."""
+        z, keep = np.exp(1j * np.geomspace(1e-4, np.pi, 4000)), 1 - 1 / (1 + self._Td / 10)
+        slope = (1 - keep) * (z - 1) / (z - keep)
+        law = self._gain * (1 + 1 / (self._Ti * (z - 1)) + self._Td * slope) / z
+        loop = law * self._plant.response(z)
+        crossings = -loop.real[1:][loop.imag[1:] * loop.imag[:-1] <= 0]
+        return float(np.abs(1 / (1 + loop)).max()), float(1 / crossings[crossings < 1].max())

@@ -14,6 +14,7 @@ _EVERY = {5: 1, 20: 1, 200: 3, 2000: 12}  # pace: take every n-th plant
 _SET_POINTS = np.array([1, 1, -0.5, 0.5, 0.5])  # in steps; the last part has a load
 _LIMITS = (-1.0, 1.5)
 _NOISE, _SETTLED = 0.01, 0.05
+_UNBOUNDED = 1e3  # stands for an infinite figure, between which no quantile can be taken
 
 
 def _follow(
@@ -33,10 +34,12 @@ def score_process(process: Process, pace: int, seed: int, **options: Any) -> dic
     random = np.random.default_rng([seed, pace])
     size, noise = 0.1 * 4 ** random.random(), _NOISE * random.standard_normal((5, 15 * pace))
     low, high = size * np.array(_LIMITS)
-    y, u = _follow(process, pace, pcac.PCAC.auto(1, -1, 1, seed=seed, **options), size, noise)
+    controller, pid = pcac.PCAC.auto(1, -1, 1, seed=seed, **options), PID(process, pace)
+    y, u = _follow(process, pace, controller, size, noise)
     limited = pcac.PCAC.auto(1, -1, 1, y_min=low, y_max=high, seed=seed, **options)
     fenced = _follow(process, pace, limited, size, noise[:3])[0]
-    pid_y, pid_u = _follow(process, pace, PID(process, pace), size, noise)
+    pid_y, pid_u = _follow(process, pace, pid, size, noise)
+    margins, (pid_peak, pid_gain) = controller.margins(), pid.margins()
     ours, theirs, tail = np.abs(y.T - _SET_POINTS).T, np.abs(pid_y.T - _SET_POINTS).T, -3 * pace
     return {
         "settled": np.sqrt((ours[1:, tail:] ** 2).mean(axis=1)).max() < _SETTLED,
@@ -46,6 +49,10 @@ def score_process(process: Process, pace: int, seed: int, **options: Any) -> dic
         "learning": ours[:2].sum() / theirs[:2].sum(),
         "load": ours[4].sum() / theirs[4].sum(),
         "jitter": np.abs(np.diff(u[4, tail:])).sum() / np.abs(np.diff(pid_u[4, tail:])).sum(),
+        "peak": margins.peak_sensitivity,
+        "pid_peak": pid_peak,
+        "gain_margin": margins.gain[1],
+        "pid_gain_margin": pid_gain,
     }
 
 
@@ -68,12 +75,24 @@ def score_column(name: str, faster: int, seed: int) -> dict[str, float]:
 
 
 def _spread(rows: list[dict[str, float]], figure: str, *quantiles: float) -> str:
-    values = [row[figure] for row in rows if figure in row]
-    return " / ".join(f"{q:.2f}" for q in np.quantile(values, quantiles)) if values else ""
+    values = np.minimum([row[figure] for row in rows if figure in row], _UNBOUNDED)
+    return " / ".join(f"{q:.2f}" for q in np.quantile(values, quantiles)) if len(values) else ""
+
+
+def _margins_table(groups: dict[str, list[dict[str, float]]]) -> str:
+    table = [
+        [name]
+        + [_spread(rows, figure, 0.5, 0.9) for figure in ("peak", "pid_peak")]
+        + [_spread(rows, figure, 0.5, 0.1) for figure in ("gain_margin", "pid_gain_margin")]
+        for name, rows in groups.items()
+        if "peak" in rows[0]
+    ]
+    header = ["plants", "peak sensitivity, median / 90%", "the PID's"]
+    return markdown_table([*header, "gain margin, median / 10%", "the PID's"], table)
 
 
 def measure_published(quick: bool, seed: int) -> tuple[dict[str, Any], str]:
-    """Return every plant's figures, and their table."""
+    """Return every plant's figures, and their tables."""
     processes, groups = list(batch()), {}
     for pace, every in {5: 30, 20: 45}.items() if quick else _EVERY.items():
         chosen = range(0, len(processes), every)
@@ -102,4 +121,4 @@ def measure_published(quick: bool, seed: int) -> tuple[dict[str, Any], str]:
     ]
     header = ["plants", "settled", "overshoot, 90% / worst", "the PID's", "worst breach"]
     header += ["learning", "load, median / 90%", "jitter"]
-    return groups, markdown_table(header, table)
+    return groups, f"{markdown_table(header, table)}\n{_margins_table(groups)}"

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from experiments.bench import peers, untuned, worst
+from experiments.bench import peers, process_batch, untuned, worst
 from experiments.bench.families import FAMILIES
 from experiments.paper import correlated_noise
 
@@ -42,6 +42,20 @@ def test_auto_settles_a_plant_of_each_family(family):
     settled, overshoot, _, ratio = untuned.score(family, 0)
     assert settled and overshoot < 1.5
     assert 0.8 < ratio < 3
+
+
+@pytest.mark.parametrize("index", [2, 30, 70, 125])
+def test_the_pid_goes_unstable_at_its_gain_margin(index):
+    process = list(process_batch.batch())[index]
+    peak, margin = process_batch.PID(process, 20).margins()
+    assert margin > 0.99 * peak / (peak - 1)  # what the peak guarantees
+    for factor in (0.95, 1.05):
+        pid, plant = process_batch.PID(process, 20), process.sampled(20)
+        y = []
+        for k in range(6000):
+            y.append(plant.step(factor * margin * pid.u[0] + 1e-6 * (k == 0)))
+            pid.u = pid.step(y[-1:], 0.0)
+        assert (np.abs(y[-500:]).max() > np.abs(y[:500]).max()) == (factor > 1)
 
 
 def test_the_peers_solve_the_same_problems(pcac_command):
