@@ -33,7 +33,7 @@ def _saturated(seed: int) -> TimedLoop:
 
 
 def _auto_tank(seed: int) -> TimedLoop:
-    controller = pcac.PCAC.auto(2, [0, 0], [6, 6], y_min=10, y_max=14.5, seed=seed)
+    controller = pcac.PCAC.auto(2, [0, 0], [6, 6], y_min=10, y_max=14.5, u0=3, seed=seed)
     return TimedLoop(plants.QuadrupleTank(seed=seed), controller, np.array([14.0, 12.0]))
 
 
