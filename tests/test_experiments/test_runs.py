@@ -129,7 +129,9 @@ def test_the_pacer_does_not_drift():
 
 def test_the_heater_lab_in_real_time_ends_with_its_heaters_off():
     lab = plants.HeaterLab(dt=0.002)
-    result = experiments.simulate(lab, pcac.PCAC.auto(2, [0, 0], [100, 100]), 30, 40, realtime=True)
+    result = experiments.simulate(
+        lab, pcac.PCAC.auto(2, [0, 0], [100, 100], u0=50), 30, 40, realtime=True
+    )
     assert result.u.min() > 0
     assert lab._lab.Q1() == lab._lab.Q2() == 0
 

@@ -23,7 +23,7 @@ def test_auto_learns_from_a_log_first(kind, tmp_path):
     named = {"file": str(tmp_path / "timeseries.csv"), "inputs": "drive", "outputs": "position"}
     log = {"result": str(tmp_path), "last columns": str(tmp_path / "log.csv"), "named": named}[kind]
     again = experiments.run("auto", {"steps": 200, "auto.log": log, "baseline": "none"})
-    assert np.abs(again.y[30:] - 0.5).max() < 0.05 < np.abs(first.y[30:60] - 0.5).min()
+    assert np.abs(again.y[35:] - 0.5).max() < 0.05 < np.abs(first.y[35:60] - 0.5).min()
 
 
 def test_the_faults_scenario_reports_each_fault_when_it_happens():

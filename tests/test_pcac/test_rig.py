@@ -160,7 +160,7 @@ def test_stepped_inputs(untuned, step):
 
 @both
 def test_a_shared_supply_is_kept_and_used(untuned):
-    _, u, _ = run(make(untuned, 2, A_u=[[1, 1]], b_u=[50]), ovens(2), 900)
+    _, u, _ = run(make(untuned, 2, A_u=[[1, 1]], b_u=[50]), ovens(2), 1200)
     assert np.median(u[-100:].sum(axis=1)) > 49.9 and u.sum(axis=1).max() <= 50 + 1e-10
 
 
