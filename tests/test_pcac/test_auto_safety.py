@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import pcac
 import plants
 from pcac._core.auto.learning import verdict
+from tests.oracles import close_loop
 
 PLANTS = {  # numerator, denominator, dead time
     "lag": ([1], [30, 1], 2),
@@ -184,3 +185,12 @@ def test_a_sensor_that_gets_ten_times_noisier_is_got_used_to():
         rig.controller.step((y := rig.plant.step(rig.controller.u)) + 0.02 * rng.normal(), 0.1)
     assert abs(y - 0.1) < 0.03 and rig.controller.info.phase == "tracking"
     assert not rig.controller.info.warnings
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_long_inverse_response_is_not_taken_for_the_whole_response(seed):
+    plant = plants.LinearPlant.from_transfer_function(
+        [-75, 1], np.poly([-1 / 67] * 3) * 67**3, continuous=True, noise=0.0015, seed=seed
+    )
+    _, y = close_loop(pcac.PCAC.auto(1, -1, 1, seed=seed), plant, 6000, 0.15)
+    assert np.abs(y[-1000:] - 0.15).max() < 0.02

@@ -44,6 +44,23 @@ def _averages_away(slow: Candidate, fast: Candidate) -> bool:
 
 
 @kernel
+def _turns_round(slow: Response, fast: Response) -> bool:
+    """Tell whether a response surely ends the other way from all that the faster rows can see."""
+    m, p, horizon = slow.value.shape
+    for a in range(p):
+        along = last = error = 0.0
+        for j in range(m):
+            end = slow.value[j, a, horizon - 1]
+            last, error = last + end**2, error + slow.deviation[j, a, horizon - 1] ** 2
+            for t in range(horizon):
+                along += end * fast.value[j, a, t]
+        sure = error < (2 * SURE) ** 2 * last and last > (_CLEARLY * slow.reach[a]) ** 2
+        if sure and along < 0 and slow.rise[a] > 0 and fast.rise[a] > 0:
+            return True
+    return False
+
+
+@kernel
 def _slower_is_better(new: Candidate, old: Candidate, order: int, proven: bool) -> bool:
     ours, theirs = _doubt(new), _doubt(old)
     cramped = old.response.time > order and ours < max(theirs, 2 * SURE)
@@ -70,6 +87,8 @@ def _suits_better(new: Candidate, old: Candidate, order: int, proven: bool) -> b
     if proven and new.level < old.level and theirs.time << (old.level - new.level) > order:
         return False  # whatever it has found, it is not the response that has been relied on
     slow, fast = new if new.level > old.level else old, old if new.level > old.level else new
+    if not proven and _turns_round(slow.response, fast.response):
+        return new.level > old.level
     resolved = proven and new.level < old.level and theirs.time >= 2 * _FEWEST_RISE_ROWS
     if not resolved and _averages_away(slow, fast):  # as it would a vibration
         return new.level < old.level
@@ -141,7 +160,8 @@ def replaces(
             return False
     rows, doubt = 1.5 * max(FEWEST_ROWS, old.response.time), 2 * SURE  # past any inverse response
     if not evidence.failing:  # a fit to few rows can be sure and wrong, so wait if there is time
-        rows, doubt = max(rows, 2 * span), VERY_SURE
+        rows = max(rows, 2 * span)
+        doubt = VERY_SURE * clip(new.fit.rows / rows, 1.0, 2.0)
     return new.fit.rows >= rows and new.response.doubt <= doubt and lead >= _EVIDENCE
 
 

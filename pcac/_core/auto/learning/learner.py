@@ -182,10 +182,10 @@ def _decide(learner: Learner, old: Candidate, new: Candidate) -> None:
     for level in range(0 if challenge == OTHER_LEVEL else len(learner.first_rows)):
         back = (max(rows, 0) << old.level) >> level
         learner.first_rows[level] = max(learner.ladder.count[level] - back, 0)
-    if challenge == NEWER_ROWS:
-        learner.relearned, evidence.on_target = learner.relearned + 1, 0
-        evidence.proven = evidence.suspect = False
     learner.in_use, learner.tried_rows = 1 - learner.in_use, 0.0
+    if challenge == NEWER_ROWS:  # its level stands until the others have rows enough to judge by
+        learner.relearned, learner.tried_rows = learner.relearned + 1, 2 * new.fit.rows
+        evidence.proven, evidence.suspect, evidence.on_target = False, False, 0
     calm_down(learner.surprise)
 
 

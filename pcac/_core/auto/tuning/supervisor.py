@@ -100,7 +100,8 @@ def _change_phase(tuner: Tuner, learner: Learner, y: Vector, watchdog: Watchdog)
     if phase == TRACKING and not evidence.suspect:  # it has been relearnt, or has stood the check
         tuner.feedback.back_offs = 0
     sure = source.response.doubt < SURE and evidence.on_target > response_time(source.response)
-    tracks = phase == TRACKING and (source.response.doubt < KNOWN or not any_off(demand, y, _FAR))
+    known = source.response.doubt < KNOWN and tuner.recheck.pinned == 0
+    tracks = phase == TRACKING and (known or not any_off(demand, y, _FAR))
     evidence.proven = phase != PROBING and (evidence.proven or sure or tracks)
 
 
