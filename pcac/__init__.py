@@ -11,6 +11,8 @@ from .excitation import Probe
 from .identification.identifier import Identifier
 from .identification.model import ARMAModel
 from .identification.regressor import Regressor
+from .identification.schedule import Schedule
+from .identification.scheduled_model import ScheduledModel
 from .identification.selection import OrderSelector
 from .margins import Margins
 from .mpc._dense import QuadraticProgram
@@ -45,6 +47,8 @@ __all__ = [
     "QuadraticProgram",
     "RMSRatio",
     "Regressor",
+    "Schedule",
+    "ScheduledModel",
     "Sensors",
     "SqrtRLS",
     "StepInfo",

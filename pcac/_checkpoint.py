@@ -1,6 +1,6 @@
 """Checkpoint format 3, as docs/files.md describes it."""
 
-from dataclasses import asdict
+from dataclasses import asdict, fields
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from .files import State
 from .identification._multirate import Capacity
 from .identification._workspace import store_stream
 from .identification.identifier import Identifier
-from .identification.regressor import Regressor
+from .identification.regressor import read_regressor
 from .mpc._workspace import Workspace
 from .mpc.cost import Cost
 from .mpc.limits import Limits
@@ -62,7 +62,7 @@ def identifier_settings(identifier: Identifier) -> State:
 def build_identifier(stored: Stored) -> Identifier:
     """Build a checkpoint's identifier, through the checks that any arguments get."""
     settings, estimate = stored.table("settings").table("identifier"), stored.table("estimate")
-    layout = Regressor(**settings.table("regressor").values)
+    layout = read_regressor(settings.table("regressor").values)
     p, m = layout.n_outputs, layout.n_inputs
     # The arrays are really there, so a size that agrees with them is safe to allocate.
     estimate.array("theta", (layout.size, p))
@@ -82,7 +82,7 @@ def build_identifier(stored: Stored) -> Identifier:
             options[f"{name}_scale"] = its_scale
             options[f"{name}_center"] = None if np.isnan(its_center).all() else its_center
     identifier = Identifier(
-        **asdict(layout),
+        **{field.name: getattr(layout, field.name) for field in fields(layout)},
         **options,
         forgetting=scheme,
         outlier_threshold=settings.values["outlier_threshold"],

@@ -23,6 +23,7 @@ from .excitation import Probe, make_generator
 from .files import PathLike, read_archive, write_archive
 from .identification.identifier import Identifier, read_disturbance, unusable_input
 from .identification.model import ARMAModel
+from .identification.scheduled_model import ScheduledModel
 from .info import StepInfo
 from .margins import Margins, find_margins
 from .mpc._blueprint import Blueprint, Sizes, check_periods
@@ -255,8 +256,13 @@ class PCAC:
 
     @property
     def model(self) -> ARMAModel:
-        """The current model, in your units."""
+        """The current model, in your units; with a schedule, at the present operating point."""
         return self._identifier.model
+
+    @property
+    def scheduled_model(self) -> ScheduledModel | None:
+        """The model over all operating points; None unless a schedule is in use."""
+        return self._identifier.scheduled_model
 
     @property
     def tuning(self) -> Tuning | None:

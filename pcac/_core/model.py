@@ -2,6 +2,7 @@
 
 from .._jit import Matrix, Struct, Vector, kernel, stage
 from .linalg import assign, axpy, dot, scale
+from .scheduled import linearize
 from .stream import Stream
 
 
@@ -42,28 +43,48 @@ def _follow(means: Integrator, stream: Stream) -> None:
 
 
 @kernel
+def _mean_error(estimate: Matrix, means: Integrator, a: int) -> float:
+    """Return output a's scaled error on the means."""
+    if not means.weight > 0:
+        return 0.0
+    return (means.target[a] - dot(estimate[a], means.phi, len(means.phi))) / means.weight
+
+
+@kernel
 def last_error(estimate: Matrix, stream: Stream, means: Integrator, out: Vector) -> None:
     """Write the error on the last sample, in the user's units, before the means follow it."""
     for a in range(len(out)):
-        expected = dot(estimate[a], stream.phi, len(stream.phi))
-        if means.weight > 0:
-            expected += (
-                means.target[a] - dot(estimate[a], means.phi, len(means.phi))
-            ) / means.weight
+        expected = dot(estimate[a], stream.phi, len(stream.phi)) + _mean_error(estimate, means, a)
         out[a] = stream.y[a] - stream.center[a] + expected / stream.gain[a]
+
+
+@kernel
+def _linear_here(estimate: Matrix, stream: Stream) -> Matrix:
+    """Return the estimate; with a schedule, as it is at rest at the last sample."""
+    basis, p, width = stream.basis, len(stream.y), len(stream.v)
+    if basis is None:
+        return estimate
+    start, end = stream.order * p, len(basis.point) - 1
+    for i in range(end):
+        basis.resting[i] = stream.history[i % p if i < start else start + (i - start) % width]
+        basis.point[i] = (basis.resting[i] - stream.center[i]) * stream.gain[i]
+    basis.point[end] = 1.0
+    linearize(basis, estimate, stream.gain)
+    return basis.local
 
 
 @stage
 def publish(estimate: Matrix, stream: Stream, means: Integrator, model: Model) -> None:
     """Write the estimate in the user's units, and the past."""
     n, feedthrough = stream.order, int(stream.feedthrough)
-    p, width, size = len(stream.y), len(stream.v), len(stream.phi)
+    p, width, size = len(stream.y), len(stream.v), len(stream.history)
     start, gain, center = n * p, stream.gain, stream.center
     end = start + (n + feedthrough) * width
     if means.rate > 0 and stream.fresh and stream.errors > 0:
         _follow(means, stream)
+    linear = _linear_here(estimate, stream)
     for a in range(p):
-        theta, unit = estimate[a], -1.0 / gain[a]
+        theta, unit = linear[a], -1.0 / gain[a]
         for b in range(p):
             for i in range(n):
                 model.ar[b, i * p + a] = unit * gain[b] * theta[i * p + b]
@@ -75,8 +96,6 @@ def publish(estimate: Matrix, stream: Stream, means: Integrator, model: Model) -
         if stream.centered:
             for i in range(end):
                 constant -= theta[i] * gain[i] * center[i]
-        if means.weight > 0:
-            constant += (means.target[a] - dot(theta, means.phi, size)) / means.weight
-        model.offset[a] = center[a] + unit * constant
+        model.offset[a] = center[a] + unit * (constant + _mean_error(estimate, means, a))
     assign(model.y_past, 1.0, stream.history, start)
     assign(model.v_past, 1.0, stream.history[start:], n * width)

@@ -4,6 +4,7 @@ import math
 
 from .._jit import Integers, Matrix, Struct, Vector, kernel, stage
 from .linalg import assign, dot, push
+from .scheduled import Basis, expand
 
 LEARNED, HELD, DROPPED, OUTLIER = range(4)
 ZERO, STEADY, UNKNOWN = range(3)  # what came before the first sample
@@ -27,6 +28,7 @@ class Stream(Struct):
     threshold: float  # an error of this many times the usual is an outlier
     max_outliers: int
     through_gaps: bool
+    basis: Basis | None  # of a schedule, which makes `phi` and `initial` longer
     gain: Vector  # (size,) one over the scale, negative for outputs
     center: Vector  # (size,)
 
@@ -65,7 +67,7 @@ def usable_inputs(stream: Stream, u: Vector, d: Vector) -> bool:
 @stage
 def place(stream: Stream, theta: Matrix, at_rest: bool) -> None:
     """Take the centres and the history from the new sample, and centre the initial estimate."""
-    p, width, size = len(stream.y), len(stream.v), len(stream.phi)
+    p, width, size = len(stream.y), len(stream.v), len(stream.history)
     start = stream.order * p
     end = start + (stream.order + stream.feedthrough) * width
     for i in range(end):
@@ -75,12 +77,14 @@ def place(stream: Stream, theta: Matrix, at_rest: bool) -> None:
         if not stream.anchored:
             stream.center[i] = first if math.isnan(given) else given
         stream.history[i] = first if at_rest else stream.center[i]
+    copies = 0 if stream.basis is None else stream.basis.whole * len(stream.basis.weights)
     for a in range(0 if stream.anchored else len(stream.initial)):
-        assign(theta[a], 1.0, stream.initial[a], size)
+        assign(theta[a], 1.0, stream.initial[a], len(stream.phi))
         if size > end:
             theta[a, end] += stream.center[a] * stream.gain[a]
-            for i in range(end):
-                theta[a, end] += theta[a, i] * stream.gain[i] * stream.center[i]
+            for first in range(0, (1 + copies) * size, size):
+                for i in range(end):
+                    theta[a, first + end] += theta[a, first + i] * stream.gain[i] * stream.center[i]
 
 
 @kernel
@@ -175,8 +179,10 @@ def screen(stream: Stream, theta: Matrix, y: Vector, u: Vector, d: Vector) -> No
         _start(stream, theta)
     if stream.feedthrough:
         push(history[start:], stream.v, (stream.order + 1) * width)
-    for i in range(len(phi)):
+    for i in range(len(history)):
         phi[i] = (history[i] - center[i]) * gain[i]
+    if stream.basis is not None:
+        expand(stream.basis, history, phi)
     stream.sample = _judge_row(stream, _judge_outputs(stream, theta))
     stream.fresh, stream.usable = stream.sample < DROPPED, stream.sample == LEARNED
     for a in range(len(y)):

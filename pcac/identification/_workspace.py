@@ -11,7 +11,7 @@ from .._jit import Array, buffer, filled, integers
 from .._stored import Stored
 from ..files import State
 from .model import ARMAModel
-from .regressor import Regressor
+from .regressor import Regressor, make_basis
 
 HISTORIES = ("zero", "steady", "unknown")
 SAMPLE_NAMES = ("learned", "held", "dropped", "outlier")
@@ -41,12 +41,13 @@ def make_stream(layout: Regressor, settings: Settings, theta: Array) -> Stream:
         before=HISTORIES.index(settings.history),
         given_center=filled(settings.center),
         centered=bool(settings.center.any()),
-        initial=filled(given.T / np.abs(gain)),
+        initial=filled(given.T / np.abs(gain[layout.sources])),
         threshold=settings.outlier_threshold or math.inf,
         max_outliers=min(settings.max_outliers, 2**62),
         through_gaps=settings.learn_through_gaps,
+        basis=layout.schedule and make_basis(layout),
         gain=filled(gain),
-        center=buffer(layout.size),
+        center=buffer(len(gain)),
         y=buffer(p),
         v=buffer(len(scale) - p),
         history=filled(layout.spread(0.0, 0.0, 1.0)),

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ from ._backends import Backend, make_backend
 from ._workspace import HISTORIES, SAMPLE_NAMES, Settings, make_stream, restore_stream
 from .model import ARMAModel
 from .regressor import Regressor
+from .schedule import Schedule
+from .scheduled_model import ScheduledModel
 
 __all__ = ["Identifier"]
 
@@ -69,7 +71,7 @@ class Identifier:
         Initial covariance of the scaled coefficients: a scalar, a diagonal or a matrix over the
         regressors. "column" also takes a stack of p matrices. "vec" also takes the paper's full
         matrix over ``vec([F_1 .. G_n])``, in which the output index runs fastest.
-    theta0 : ARMAModel or array_like, optional
+    theta0 : ARMAModel, ScheduledModel or array_like, optional
         Initial estimate in your units: a model, or theta as `Regressor` lays it out, or its
         transpose.
     forgetting : float, scheme, "rms-ratio" or "f-test", optional
@@ -95,6 +97,9 @@ class Identifier:
     learn_through_gaps : bool
         Whether to learn while a dropped or rejected measurement, replaced by its prediction, is
         still in the regressor. If false, that is done only once most rows are affected.
+    schedule : Schedule, optional
+        Fit a `ScheduledModel`, which always has an offset. A controller plans on it as it is at
+        the present operating point. A `p0` that is not a scalar covers its whole regressor.
 
     Attributes
     ----------
@@ -109,7 +114,7 @@ class Identifier:
         order: int,
         backend: str | Estimator | Callable[[int, int], Estimator] = "matrix",
         p0: ArrayLike = 1e3,
-        theta0: ARMAModel | ArrayLike | None = None,
+        theta0: ARMAModel | ScheduledModel | ArrayLike | None = None,
         forgetting: float | str | Scheme | None = None,
         feedthrough: bool = True,
         offset: bool = False,
@@ -125,8 +130,13 @@ class Identifier:
         outlier_threshold: float | None = None,
         max_outliers: int = 3,
         learn_through_gaps: bool = False,
+        schedule: Schedule | None = None,
     ) -> None:
-        layout = Regressor(n_inputs, n_outputs, order, feedthrough, offset, n_disturbances)
+        offset = True if schedule is not None else offset
+        sizes = n_inputs, n_outputs, order
+        layout = Regressor(*sizes, feedthrough, offset, n_disturbances, schedule)
+        if schedule is not None and checks.weight("p0", p0).ndim == 0:
+            p0 = _shares(layout) * p0
         engine = make_backend(backend, layout, p0, theta0 is not None, forgetting)
         channels = {"y": n_outputs, "u": n_inputs, "d": n_disturbances}
         scales = {"y": y_scale, "u": u_scale, "d": d_scale}
@@ -159,12 +169,14 @@ class Identifier:
         self._identify = bind(identify, self._stream, engine.fit, **engine.stand_ins)
 
     @classmethod
-    def from_model(cls, model: ARMAModel, p0: ArrayLike = 1.0, **options: Any) -> "Identifier":
+    def from_model(
+        cls, model: ARMAModel | ScheduledModel, p0: ArrayLike = 1.0, **options: Any
+    ) -> "Identifier":
         """Start from a known model, taking the sizes and structure from it.
 
         Parameters
         ----------
-        model : ARMAModel
+        model : ARMAModel or ScheduledModel
             The initial estimate.
         p0 : array_like
             How far the model is doubted, as in `Identifier`. With a scalar, the offset is doubted
@@ -172,18 +184,21 @@ class Identifier:
         **options
             Other arguments of `Identifier`.
         """
-        checks.instance("model", model, ARMAModel)
-        defaults: dict[str, Any] = {
-            "order": model.order,
-            "feedthrough": bool(model.G[0].any() or model.H[0].any()),
-            "offset": bool(model.offset.any()),
-            "n_disturbances": model.n_disturbances,
-            "history": "unknown",
-        }
-        options = defaults | options
+        if isinstance(model, ScheduledModel):
+            layout = model.regressor
+        else:
+            checks.instance("model", model, ARMAModel)
+            structure = bool(model.G[0].any() or model.H[0].any()), bool(model.offset.any())
+            sizes = model.n_inputs, model.n_outputs, model.order
+            layout = Regressor(*sizes, *structure, model.n_disturbances)
+        names = ("order", "feedthrough", "offset", "n_disturbances", "schedule")
+        options = {name: getattr(layout, name) for name in names} | {"history": "unknown"} | options
+        options["offset"] = options["offset"] or options["schedule"] is not None
         if options["offset"] and checks.weight("p0", p0).ndim == 0:
-            shape = (options[key] for key in ("order", "feedthrough", "offset", "n_disturbances"))
-            p0 = Regressor(model.n_inputs, model.n_outputs, *shape).spread(1, 1, 1e6) * p0
+            layout = replace(layout, **{name: options[name] for name in names})
+            shares = _shares(layout)
+            shares[layout.linear.size - 1] = 1e6
+            p0 = shares * p0
         return cls(model.n_inputs, model.n_outputs, p0=p0, theta0=model, **options)
 
     @property
@@ -193,15 +208,39 @@ class Identifier:
 
     @property
     def model(self) -> ARMAModel:
-        """The current estimate, in your units."""
-        stream, p = self._stream, self.regressor.n_outputs
+        """The current estimate, in your units; with a schedule, at the last sample."""
+        stream, layout = self._stream, self.regressor
+        p, m = layout.n_outputs, layout.n_inputs
         if self.core.backend.fit.learner is not None:
-            center = stream.center[(self.regressor.order - 1) * p :][: p + len(stream.v)]
+            center = stream.center[(layout.order - 1) * p :][: p + len(stream.v)]
             return self.estimator.model(self.core.settings.scale, center)
-        theta = self.core.backend.fit.theta.T * stream.gain[:, None] / -stream.gain[:p]
-        offset = stream.center[:p] - stream.center @ theta
-        offset += theta[-1] * self.regressor.offset
-        return self.regressor.model(theta * np.sign(stream.gain)[:, None], offset)
+        if layout.schedule is None:
+            theta = self._theta()
+            signed = theta * np.sign(stream.gain)[:, None]
+            return layout.model(
+                theta, None if layout.offset else stream.center[:p] - stream.center @ signed
+            )
+        v = stream.history[layout.order * p :][: len(stream.v)]
+        return ScheduledModel(layout, self._theta()).at(stream.history[:p], v[:m], v[m:])
+
+    @property
+    def scheduled_model(self) -> ScheduledModel | None:
+        """The current estimate with its schedule, in your units; None if it has none."""
+        if self.regressor.schedule is None:
+            return None
+        return ScheduledModel(self.regressor, self._theta())
+
+    def _theta(self) -> Array:
+        """Undo the scaling and the centring."""
+        stream, layout, size = self._stream, self.regressor, self.regressor.linear.size
+        p, gain = layout.n_outputs, stream.gain[layout.sources, None]
+        theta = self.core.backend.fit.theta.T * gain / -stream.gain[:p]
+        if layout.offset:
+            copies = np.count_nonzero(layout.sources == 0)
+            blocks = theta[: copies * size].reshape(copies, size, p)
+            theta[size - 1 : copies * size : size] -= stream.center @ blocks
+            theta[size - 1] += stream.center[:p]
+        return theta * np.sign(gain)
 
     @property
     def error(self) -> Array:
@@ -252,9 +291,27 @@ class Identifier:
             raise unusable_input("u", self._u, self._d)
 
 
-def _initial_theta(layout: Regressor, theta0: ARMAModel | ArrayLike | None) -> Array | None:
+def _shares(layout: Regressor) -> Array:
+    """Return each coefficient's initial covariance, over a scalar `p0`."""
+    shares = np.full(layout.size, layout.schedule.prior if layout.schedule else 1.0)
+    shares[: layout.linear.size] = 1.0
+    return shares
+
+
+def _initial_theta(layout: Regressor, theta0: Any) -> Array | None:
     if theta0 is None:
         return None
+    if isinstance(theta0, ScheduledModel):
+        theirs = theta0.regressor
+        same = map(
+            np.array_equal, (layout.lags, *layout.variables), (theirs.lags, *theirs.variables)
+        )
+        if not all(same) or theta0.n_outputs != layout.n_outputs:
+            raise ValueError(
+                f"theta0 is {theta0}, with another order or schedule; use Identifier.from_model, "
+                "and leave those as they are"
+            )
+        return theta0.theta.copy()
     if isinstance(theta0, ARMAModel):
         return layout.theta(theta0)
     shape, theta = (layout.size, layout.n_outputs), checks.finite("theta0", theta0)

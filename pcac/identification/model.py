@@ -99,12 +99,8 @@ class ARMAModel:
         ndarray, shape (samples, p)
         """
         n, p = self.order, self.n_outputs
-        u = checks.series("u", u, self.n_inputs)
+        u, d = driving_signals(u, d, self.n_inputs, self.n_disturbances)
         count = len(u)
-        d = np.zeros((count, self.n_disturbances)) if d is None else d
-        d = checks.series("d", d, self.n_disturbances)
-        if len(d) != count:
-            raise ValueError(f"d has {len(d)} rows; give {count}, as many as u")
         y = np.vstack([recent("y_past", y_past, n, p), np.tile(self.offset, (count, 1))])
         for name, past, signal, gains in (("u", u_past, u, self.G), ("d", d_past, d, self.H)):
             whole = np.vstack([recent(f"{name}_past", past, n, signal.shape[1]), signal])
@@ -169,6 +165,17 @@ class ARMAModel:
 def _stack(name: str, value: ArrayLike) -> Array:
     values = checks.finite(name, value)
     return values.reshape(-1, 1, 1) if values.ndim == 1 else values
+
+
+def driving_signals(
+    u: ArrayLike, d: ArrayLike | None, inputs: int, disturbances: int
+) -> tuple[Array, Array]:
+    """Check the series of a simulation; `d` is zero by default."""
+    u = checks.series("u", u, inputs)
+    d = checks.series("d", np.zeros((len(u), disturbances)) if d is None else d, disturbances)
+    if len(d) != len(u):
+        raise ValueError(f"d has {len(d)} rows; give {len(u)}, as many as u")
+    return u, d
 
 
 def recent(name: str, past: ArrayLike | None, order: int, channels: int) -> Array:

@@ -1,13 +1,16 @@
 """The ARMA regressor: where each past sample stands in it, and so each coefficient in theta."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from .._jit import Array
+from .._core.scheduled import Basis, expand
+from .._jit import Array, bind, buffer, filled
 from .model import ARMAModel
+from .schedule import Schedule, per_channel
 
 __all__ = ["Regressor"]
 
@@ -29,6 +32,10 @@ class Regressor:
         Whether the final 1 is included.
     n_disturbances : int
         The number of measured disturbances.
+    schedule : Schedule, optional
+        It needs the offset. For each of its `variables` and each of their nodes, the regressor goes
+        on with the node's weight: times all of the above for an output or a disturbance, and alone
+        for an input.
     """
 
     n_inputs: int
@@ -37,6 +44,7 @@ class Regressor:
     feedthrough: bool = True
     offset: bool = False
     n_disturbances: int = 0
+    schedule: Schedule | None = None
 
     def __post_init__(self) -> None:
         for name in ("n_inputs", "n_outputs", "order", "n_disturbances"):
@@ -45,12 +53,52 @@ class Regressor:
         for name in ("feedthrough", "offset"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise ValueError(f"{name} is {checks.show(getattr(self, name))}; give a bool")
+        if self.schedule is not None:
+            checks.instance("schedule", self.schedule, Schedule)
+            if not self.offset:
+                raise ValueError("offset is False, but a schedule needs one; set offset=True")
+            per_channel(self.schedule, self.n_outputs, self.n_inputs, self.n_disturbances)
+
+    @cached_property
+    def linear(self) -> "Regressor":
+        """The same without a schedule."""
+        return self if self.schedule is None else replace(self, schedule=None)
+
+    @cached_property
+    def variables(self) -> tuple[Array, Array, int]:
+        """The schedule's variables, which are entries of the linear regressor.
+
+        These are their places (variables,), their ranges (variables, 2), and how many of them, at
+        the start, are outputs and disturbances. Those have lag 1; an input has one at every lag.
+        """
+        if self.schedule is None:
+            return np.zeros(0, int), np.zeros((0, 2)), 0
+        p, m, count = self.n_outputs, self.n_inputs, self.n_disturbances
+        ranges = per_channel(self.schedule, p, m, count)
+        channel = self.spread(np.arange(p), np.arange(p, len(ranges)), 0)[:-1].astype(int)
+        used, is_input = ~np.isnan(ranges[channel, 0]), (p <= channel) & (channel < p + m)
+        whole = np.flatnonzero(used & ~is_input & (self.linear.lags[:-1] == 1))
+        entries = np.r_[whole, np.flatnonzero(used & is_input)]
+        return entries, ranges[channel[entries]], len(whole)
 
     @property
     def size(self) -> int:
         """The number of regressors."""
         driving = (self.order + self.feedthrough) * (self.n_inputs + self.n_disturbances)
-        return int(self.order * self.n_outputs + driving + self.offset)
+        linear = int(self.order * self.n_outputs + driving + self.offset)
+        if self.schedule is None:
+            return linear
+        entries, _, whole = self.variables
+        return linear + self.schedule.nodes * (whole * linear + len(entries) - whole)
+
+    @property
+    def sources(self) -> Array:
+        """Which entry of the linear regressor each regressor is a multiple of, shape (`size`,)."""
+        own = np.arange(self.linear.size)
+        if self.schedule is None:
+            return own
+        copies = np.tile(own, 1 + self.schedule.nodes * self.variables[2])
+        return np.r_[copies, np.full(self.size - len(copies), own[-1])]
 
     @property
     def lags(self) -> Array:
@@ -58,10 +106,15 @@ class Regressor:
         lags = np.arange(1 - self.feedthrough, self.order + 1)
         outputs = np.repeat(lags[lags > 0], self.n_outputs)
         driving = np.repeat(lags, self.n_inputs + self.n_disturbances)
-        return np.r_[outputs, driving, np.zeros(int(self.offset), int)]
+        lags = np.r_[outputs, driving, np.zeros(int(self.offset), int)]
+        if self.schedule is None:
+            return lags
+        (entries, _, whole), nodes = self.variables, self.schedule.nodes
+        copies = np.tile(np.maximum(lags, 1), whole * nodes)
+        return np.r_[lags, copies, np.repeat(lags[entries[whole:]], nodes)]
 
     def spread(self, y: ArrayLike, v: ArrayLike, constant: float) -> Array:
-        """Lay out one value per channel, `y` (p,) and `v` (m + d,), as a vector (`size`,)."""
+        """Lay out one value per channel, `y` (p,) and `v` (m + d,), as the linear regressor does."""
         y = np.broadcast_to(y, self.n_outputs)
         v = np.broadcast_to(v, self.n_inputs + self.n_disturbances)
         lags = self.order + self.feedthrough
@@ -91,11 +144,21 @@ class Regressor:
         v = np.hstack([u, d])
         outputs = [-y[n - lag : end - lag] for lag in range(1, n + 1)]
         driving = [v[n - lag : end - lag] for lag in range(1 - self.feedthrough, n + 1)]
-        return np.hstack([*outputs, *driving, np.ones((end - n, int(self.offset)))])
+        rows = np.hstack([*outputs, *driving, np.ones((end - n, int(self.offset)))])
+        if self.schedule is None:
+            return rows
+        histories = filled(rows * self.spread(-1.0, 1.0, 1.0))
+        rows = filled(np.pad(rows, ((0, 0), (0, self.size - rows.shape[1]))))
+        extend = bind(expand, make_basis(self))
+        for history, row in zip(histories, rows, strict=True):
+            extend(history, row)
+        return rows
 
     def model(self, theta: ArrayLike, offset: ArrayLike | None = None) -> ARMAModel:
         """Read `theta` (size, p) as a model; `offset` (p,) replaces its constant term."""
         theta = checks.finite("theta", theta)
+        if self.schedule is not None:
+            raise ValueError("this regressor has a schedule; use ScheduledModel(regressor, theta)")
         n, p, m = self.order, self.n_outputs, self.n_inputs
         if theta.shape != (self.size, p):
             raise ValueError(f"theta has shape {theta.shape}; give ({self.size}, {p})")
@@ -123,4 +186,26 @@ class Regressor:
         padding = ((0, self.order - model.order), (0, 0), (0, 0))
         parts = [np.pad(model.F, padding).mT, np.pad(gains, padding)[1 - self.feedthrough :].mT]
         rows = [part.reshape(-1, self.n_outputs) for part in parts]
-        return np.vstack(rows + [model.offset] * int(self.offset))
+        theta = np.vstack(rows + [model.offset] * int(self.offset))
+        return np.pad(theta, ((0, self.size - len(theta)), (0, 0)))
+
+
+def make_basis(layout: Regressor) -> Basis:
+    """Return the kernels' form of a regressor's schedule."""
+    assert layout.schedule is not None
+    (entries, ranges, whole), size = layout.variables, layout.linear.size
+    return Basis(
+        entries=filled(entries, np.int64),
+        ranges=filled(ranges),
+        whole=whole,
+        weights=buffer(layout.schedule.nodes),
+        point=buffer(size),
+        resting=buffer(size),
+        local=buffer(layout.n_outputs, size),
+    )
+
+
+def read_regressor(values: dict) -> Regressor:
+    """Undo ``dataclasses.asdict``."""
+    schedule = values.get("schedule")
+    return Regressor(**values | {"schedule": schedule and Schedule(**schedule)})

@@ -97,14 +97,18 @@ class OrderSelector:
             raise ValueError("offset is False, but the 'select' backend fits one; set offset=True")
         n, p, order = layout.size - 1, layout.n_outputs, layout.order
         checks.memory(f"order {order} with {n} regressors", 2 * n * (n + p), "lower the order")
-        lag = layout.lags[:n]
-        nesting = np.argsort(lag, kind="stable")
+        constant = layout.linear.size - 1
+        places = np.delete(np.arange(n + 1), constant)
+        lag = layout.lags[places]
+        nesting = places[np.argsort(lag, kind="stable")]
         channel = np.r_[np.arange(layout.n_inputs), np.full(layout.n_disturbances, -1)]
+        inputs = np.r_[layout.spread(-1, channel, -1), np.full(n - constant, -1)]
         self._work = Rivals(
             learners=(_make_learner(n, p, order), _make_learner(n, p, order)),
             nesting=filled(nesting, np.int64),
+            constant=constant,
             cuts=filled(np.cumsum(np.bincount(lag))[1:], np.int64),
-            inputs=filled(layout.spread(-1, channel, -1)[nesting], np.int64),
+            inputs=filled(inputs[nesting], np.int64),
             last=buffer(p),
             resolution=buffer(p),
             sample=buffer(n + p),

@@ -36,6 +36,7 @@ class Rivals(Struct):
 
     learners: tuple[Rival, ...]
     nesting: Integers  # (n,) the regressor's entries, by lag
+    constant: int  # the place of the one entry that is left out of them
     cuts: Integers  # (order,) how many of them each order uses
     inputs: Integers  # (n,) which input each is a lag of; -1 for none
     last: Vector  # (p,) measurement
@@ -181,4 +182,4 @@ def update_rivals(rivals: Rivals, estimate: Matrix, phi: Vector, y: Vector) -> N
         theta = learner.fit.theta[a]
         for i in range(n):
             estimate[a, rivals.nesting[i]] = theta[i]
-        estimate[a, n] = learner.mean[n + a] - dot(theta, learner.mean, n)
+        estimate[a, rivals.constant] = learner.mean[n + a] - dot(theta, learner.mean, n)
