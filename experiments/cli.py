@@ -162,6 +162,9 @@ def identify(
     decimal: Annotated[str | None, typer.Option(help="The decimal mark, if in doubt.")] = None,
     sheet: Annotated[str | None, typer.Option(help="A workbook's, by name or number.")] = None,
     dt: Annotated[float | None, typer.Option(help="The sample time to resample to.")] = None,
+    nonlinear: Annotated[
+        bool, typer.Option("--nonlinear", help="Let the model vary with the operating point.")
+    ] = False,
     as_json: Annotated[
         bool, typer.Option("--json", help="Print only JSON; save only with --out.")
     ] = False,
@@ -171,6 +174,7 @@ def identify(
     """Fit an ARMA model to logged data, and save it for a scenario to start from."""
     reading: dict[str, Any] = {"time": time, "encoding": encoding, "decimal": decimal}
     reading |= {"sheet": sheet, "dt": dt, "feedthrough": feedthrough, "offset": offset}
+    reading |= {"nonlinear": nonlinear}
     with _progress("identifying") as progress:
         found = identify_log(file, inputs, outputs, order, progress=progress, **reading)
     out = out or (None if as_json else free_folder(file.stem))

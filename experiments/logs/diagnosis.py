@@ -1,13 +1,16 @@
 """When not to trust a model."""
 
 import numpy as np
+from scipy import signal
+
+import pcac
 
 from .._types import Array
 from .choice import Choice
 from .dynamics import poles
 from .feedback import explained_news, responds_at_once
 from .log import Log
-from .validation import rms
+from .validation import longest_run, rms, simulate
 
 _WEAK_EXCITATION = 1e-4
 _NO_DITHER = 0.9  # of an input's news, explained by the outputs
@@ -15,6 +18,13 @@ _POOR_FIT = 50.0  # percent
 _UNCERTAIN = 0.1  # of a gain, at two standard deviations
 _CORRELATED = 0.15, 4.5  # a correlation counts above this, and so many of its deviations
 _LAGS, _MOST_ROWS = 50, 50_000
+_CURVED, _MATTERS = 0.35, 0.03  # of the errors' variance; and those errors, of the output's spread
+OF_THE_MODEL = (
+    "poor simulated fit",
+    "the errors correlate",
+    "the gain to",
+    "the model is unstable",
+)
 
 
 def _whitened(x: Array) -> Array:
@@ -64,6 +74,41 @@ def _gain_warnings(log: Log, choice: Choice) -> list[str]:
         for label, doubt in zip(log.output_labels, doubts, strict=True)
         if doubt > _UNCERTAIN
     ]
+
+
+def _explained(errors: Array, columns: Array) -> float:
+    """Return the share of the errors that the columns predict, fitted to other stretches of rows."""
+    parts, left = np.arange(len(errors)) * 8 // len(errors) % 2, 0.0
+    columns = np.c_[columns / (columns.std(axis=0) + 1e-300), np.ones(len(errors))]
+    for part in (0, 1):
+        weights = np.linalg.lstsq(columns[parts != part], errors[parts != part], 1e-8)[0]
+        left += np.sum((errors - columns @ weights)[parts == part] ** 2)
+    return 1 - left / (len(errors) * errors.var() + 1e-300)
+
+
+def varying_gain(log: Log, choice: Choice) -> list[str]:
+    """Warn if powers of the signals explain much of the simulation's error."""
+    model = choice.model
+    rows = longest_run(log, model.order, model.order + 10, len(log.y))
+    if rows is None or rows.stop - rows.start < 200 or np.abs(poles(model)).max(initial=0) >= 1:
+        return []
+    simulated, found = simulate(log, model, rows, choice.is_simulator), []
+    u = (log.u[rows] - log.u[rows].mean(axis=0)) / (log.u[rows].std(axis=0) + 1e-300)
+    linear = pcac.ARMAModel(model.F, model.G)
+    through_inputs = [linear.simulate(u**k * one) for k in (2, 3) for one in np.eye(u.shape[1])]
+    for a, label in enumerate(log.output_labels):
+        errors, y = log.y[rows, a] - simulated[:, a], simulated[:, a] - simulated[:, a].mean()
+        if not errors.std() > _MATTERS * y.std() > 0:
+            continue
+        powers, A = (y / y.std())[:, None] ** np.array([1, 2, 3]), np.r_[1, model.F[:, a, a]]
+        lagged = signal.lfilter([1], A, powers, axis=0) if np.abs(np.roots(A)).max() < 1 else powers
+        columns = np.column_stack([powers, lagged, *(part[:, a] for part in through_inputs)])
+        if _explained(errors, columns) - max(_explained(errors, columns[:, [0, 3]]), 0) > _CURVED:
+            found.append(
+                f"the gain or the speed of {label} seems to vary with the operating point; try "
+                "--nonlinear"
+            )
+    return found
 
 
 def warnings(

@@ -9,6 +9,7 @@ from pcac.files import PathLike
 
 from .._figures import finish, literal, new_figure, stacked
 from .._types import Array
+from ..operating_points import draw_profile
 from .dynamics import frequency_responses, step_responses
 
 
@@ -18,11 +19,14 @@ def _draw_rows(part: Any, data: dict[str, Array], report: dict[str, Any]) -> Non
     for j, axes in enumerate(panels[:p]):
         axes.plot(data["row"], data["y"][:, j], color="0.65", lw=2.5, label="measured")
         low, high = axes.get_ylim()
-        shown = (
+        shown = [
             ("one_step", "one step ahead", "C0"),
             ("simulated", "simulated from the inputs", "C1"),
-        )
-        for key, label, colour in shown[report["method"] == "output error" :]:
+        ]
+        shown = shown[report["method"].startswith("output error") :]
+        for key, label, colour in [("linear", "by a linear model", "C4")] * (
+            "linear" in data
+        ) + shown:
             values = np.clip(data[key][:, j], 3 * low - 2 * high, 3 * high - 2 * low)
             axes.plot(data["row"], values, colour, lw=1, label=label)
     for j, axes in enumerate(panels[p:]):
@@ -71,8 +75,13 @@ def draw(
 ) -> Any:
     """Return the figure, and save it if there is a path."""
     height = 1 + 1.5 * (model.n_inputs + model.n_outputs)
-    figure = new_figure(11, height + 4, path)
-    upper, lower = figure.subfigures(2, height_ratios=[height, 4])
+    heights = [height, *[2.6] * ("nonlinear" in report), 4]
+    figure = new_figure(11, sum(heights), path)
+    upper, *middle, lower = figure.subfigures(len(heights), height_ratios=heights)
+    for part in middle:
+        names, unit = (report["inputs"], report["outputs"]), "time" if report["dt"] else "samples"
+        draw_profile(part.subplots(1, 2), report["nonlinear"], *names, report["dt"] or 1.0, unit)
+        lower.suptitle("the best linear model")
     _draw_rows(upper, held_out, report)
     if checks is not None:
         _draw_model(lower, model, report, checks)

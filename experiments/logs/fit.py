@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -31,13 +31,30 @@ def _mode(mode: dict[str, float]) -> str:
     return f"time constant {_number(mode['time_constant'], '.4g')}"
 
 
+def _variation(report: dict[str, Any]) -> list[str]:
+    """Return the lines on a scheduled model."""
+    if (found := report.get("nonlinear")) is None:
+        return []
+    gain, time = (np.array(found[key], float) for key in ("gain", "response_time"))
+    lines, known = [], np.isfinite(gain).all(axis=(1, 2))
+    for a, j in np.ndindex(gain.shape[1:]) if known.any() and not found["ahead"] else ():
+        gains, times = gain[known, a, j], time[known, a, j] * (report["dt"] or 1.0)
+        lines.append(
+            f"{printable(report['inputs'][j])} -> {printable(report['outputs'][a])}: gain from "
+            f"{gains.min():.3g} to {gains.max():.3g}, response time from {times.min():.3g} to "
+            f"{times.max():.3g}"
+        )
+    fits = ", ".join(_number(fit, ".1f") + "%" for fit in found["linear_simulation_fit"])
+    return [*lines, f"the best linear model has a simulated fit of {fits}, and these figures:"]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Identification:
     """A model fitted to a log. Printing it gives a short report.
 
     Attributes
     ----------
-    model : pcac.ARMAModel
+    model : pcac.ARMAModel or pcac.ScheduledModel
         Fitted to all the rows, in the log's samples and units.
     report : dict
         What ``pcac identify --json`` prints. A fit is ``100 (1 - |error| / |y - mean|)`` per
@@ -48,12 +65,21 @@ class Identification:
     correlations : dict of str to ndarray
         Of the errors, from lag 0: with their "own" past (lags, p) and with the "inputs"
         (lags, p, m). "bound" is their standard deviation by chance.
+    linear : pcac.ARMAModel or None
+        Beside a scheduled model, the best linear one. The report's coefficients, gains and modes
+        are then this one's, and its "nonlinear" says how gain and response time vary.
     """
 
-    model: pcac.ARMAModel
+    model: pcac.ARMAModel | pcac.ScheduledModel
     report: dict[str, Any]
     held_out: dict[str, Array]
     correlations: dict[str, Array] | None = None
+    linear: pcac.ARMAModel | None = None
+
+    @property
+    def linear_model(self) -> pcac.ARMAModel:
+        """The `model` if that is linear, and otherwise the best linear one."""
+        return self.linear or cast(pcac.ARMAModel, self.model)
 
     def __repr__(self) -> str:
         report = self.report
@@ -69,7 +95,7 @@ class Identification:
                 _number(report["gain_deviation"][a][j], ".2g"),
                 _number(report["dead_time"][a][j], ".3g"),
             ]
-            for a, j in np.ndindex(self.model.G.shape[1:])
+            for a, j in np.ndindex(self.linear_model.G.shape[1:])
         ]
         header = ["output", "residual RMS", "held-out fit, one step", "held-out fit, simulated"]
         unit = f"the log's unit; a sample is {report['dt']:g}" if report["dt"] else "samples"
@@ -78,6 +104,7 @@ class Identification:
                 **report
             ),
             markdown_table(header, fits),
+            *_variation(report),
             markdown_table(["path", "gain", "standard deviation", "dead time"], paths),
             f"modes: {'; '.join(map(_mode, report['modes'])) or 'none'}",
             f"times are in {unit}",
@@ -90,7 +117,7 @@ class Identification:
         """Return a figure of the held-out rows, the responses and the errors; save it to a path."""
         from .figure import draw
 
-        return draw(self.model, self.report, self.held_out, self.correlations, path)
+        return draw(self.linear_model, self.report, self.held_out, self.correlations, path)
 
     def save(self, folder: PathLike, force: bool = False) -> None:
         """Write ``model.pcac``, ``fit.json`` and ``fit.png``; `force` replaces them."""
@@ -114,6 +141,7 @@ def identify(
     sheet: str | int | None = None,
     dt: float | None = None,
     progress: Progress | None = None,
+    nonlinear: bool = False,
 ) -> Identification:
     """Fit an ARMA model to a log, as ``pcac identify`` does.
 
@@ -138,10 +166,13 @@ def identify(
         times. If the file has no times, the time between its rows.
     progress : callable, optional
         Called with the stages done and their number.
+    nonlinear : bool
+        Whether to fit a `pcac.ScheduledModel`, to the error of its simulation.
     """
     from .choice import STAGES, choose  # these load much of scipy
+    from .nonlinear import fit_scheduled
     from .reading import read_log
-    from .report import assess
+    from .report import assess, assess_scheduled
 
     progress = progress or (lambda done, total: None)
     progress(0, STAGES)
@@ -149,6 +180,13 @@ def identify(
     progress(1, STAGES)
     with threadpool_limits(1):  # the matrices are narrow, and threads only slow them
         choice = choose(log, order, feedthrough, offset, progress)
-        report, held_out, correlations = assess(log, choice)
+        report, held_out, correlations = assess(log, choice, nonlinear)
+        found = Identification(choice.model, plain(report), held_out, correlations)
+        if nonlinear:
+            scheduled = fit_scheduled(log, choice.trained, choice.split, order)
+            report, held_out = assess_scheduled(log, scheduled, choice, report, held_out)
+            found = Identification(
+                scheduled.model, plain(report), held_out, correlations, choice.model
+            )
     progress(STAGES, STAGES)
-    return Identification(choice.model, plain(report), held_out, correlations)
+    return found

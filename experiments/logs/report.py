@@ -4,13 +4,18 @@ from typing import Any
 
 import numpy as np
 
+import pcac
+
 from .._types import Array
+from ..operating_points import profile
 from . import diagnosis, dynamics
 from .choice import Choice
 from .log import Log
+from .nonlinear import Scheduled
 from .validation import fit_percent, longest_run, one_step_errors, rms, simulate
 
 _MANY_SAMPLES, _ENOUGH_SAMPLES = 100, 20  # in a response
+_CHUNK, _MOST_PROFILED, _LONGEST_LEAD = 4096, 20_000, 500  # rows
 
 
 def _held_out(log: Log, choice: Choice, errors: Array) -> dict[str, Array]:
@@ -33,7 +38,9 @@ def _telling_fit(log: Log, held_out: dict[str, Array]) -> Array:
         return 100 * (1 - rms(errors) / spread)
 
 
-def assess(log: Log, choice: Choice) -> tuple[dict[str, Any], dict[str, Array], dict[str, Array]]:
+def assess(
+    log: Log, choice: Choice, nonlinear: bool
+) -> tuple[dict[str, Any], dict[str, Array], dict[str, Array]]:
     """Return the report, the held-out rows, and the correlations of the errors."""
     model, dt, split = choice.model, log.dt or 1.0, choice.split
     unseen, errors = one_step_errors(log, choice.trained), one_step_errors(log, model)
@@ -73,4 +80,56 @@ def assess(log: Log, choice: Choice) -> tuple[dict[str, Any], dict[str, Array], 
         "notes": notes,
         "warnings": diagnosis.warnings(log, choice, _telling_fit(log, held_out), checks),
     }
+    if not nonlinear:
+        report["warnings"] += diagnosis.varying_gain(log, choice)
     return report, held_out, checks
+
+
+def _scheduled_errors(log: Log, model: pcac.ScheduledModel) -> Array:
+    """Return the errors in predicting each row; NaN where its history has a gap."""
+    n, errors = model.order, np.full(log.y.shape, np.nan)
+    for start in range(n, len(errors), _CHUNK):
+        u, y = (np.nan_to_num(x[start - n : start + _CHUNK]) for x in (log.u, log.y))
+        errors[start : start + _CHUNK] = y[n:] - model.regressor.rows(u, y) @ model.theta
+    errors[log.history < n] = np.nan
+    return errors
+
+
+def assess_scheduled(
+    log: Log, found: Scheduled, choice: Choice, linear: dict[str, Any], held_out: dict[str, Array]
+) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Turn the linear model's report and held-out rows into those of a scheduled one."""
+    model, n, split = found.model, found.model.order, choice.split
+    start, end = held_out["row"][0] - 1, held_out["row"][-1]
+    response = len(dynamics.step_responses(choice.model, len(log.y)))
+    # An early start lets the noise in the first outputs die away.
+    first = start - min(log.history[start] - n, response, _LONGEST_LEAD)
+    simulated = found.trained.simulate(log.u[first:end], log.y[:first][-n:], log.u[:first][-n:])
+    simulated = np.r_[log.y[start:first], simulated[max(start - first, 0) :]]
+    unseen = _scheduled_errors(log, found.trained)
+    fit = fit_percent(np.nan_to_num(simulated - held_out["y"], nan=np.inf), held_out["y"])
+    every = slice(None, None, len(log.y) // _MOST_PROFILED + 1)
+    varying = profile(model, log.y[every], log.u[every], log.u[every, :0], response // 5 + 5)
+    warnings = [text for text in linear["warnings"] if not text.startswith(diagnosis.OF_THE_MODEL)]
+    if not (fit > linear["simulation_fit"]).any():
+        warnings.append(
+            "on the held-out rows it is no better than a linear model; leave out --nonlinear, or "
+            "log over a wider range"
+        )
+    signals = [name for name in "yu" if getattr(model.schedule, name) is not None]
+    varies = " and ".join({"y": "outputs", "u": "inputs"}[name] for name in signals)
+    report = linear | {
+        "order": n,
+        "method": f"output error, varying with the {varies}",
+        "residual_rms": rms(_scheduled_errors(log, model)),
+        "one_step_fit": fit_percent(unseen[split:], log.y[split:]),
+        "simulation_fit": fit,
+        "nonlinear": varying | {"linear_simulation_fit": linear["simulation_fit"]},
+        "warnings": warnings,
+    }
+    one_step = held_out["y"] - unseen[start:end]
+    return report, held_out | {
+        "simulated": simulated,
+        "one_step": one_step,
+        "linear": held_out["simulated"],
+    }

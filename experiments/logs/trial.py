@@ -14,7 +14,7 @@ _HEADER = """\
 
 def trial_scenario(found: Identification) -> str:
     """Return its text. It asks for what a third of the inputs' range brings about."""
-    model, report, rows = found.model, found.report, found.held_out
+    model, report, rows = found.linear_model, found.report, found.held_out
     responses, (A, B, C, D) = step_responses(model, report["rows"]), model.state_space()
     reach = np.where(np.ptp(rows["u"], axis=0) > 0, np.ptp(rows["u"], axis=0), 1.0)
     plant = {"type": "state-space", "A": A, "B": B, "C": C, "D": D}

@@ -42,6 +42,13 @@ def expand(basis: Basis, history: Vector, phi: Vector) -> None:
 
 
 @stage
+def expand_rows(basis: Basis, histories: Matrix, rows: Matrix) -> None:
+    """Do that for many rows."""
+    for k in range(len(rows)):
+        expand(basis, histories[k], rows[k])
+
+
+@stage
 def linearize(basis: Basis, estimate: Matrix, gain: Vector) -> None:
     """Write `local`, given `point` and `resting`. `gain` leads from the latter to the former."""
     size, weights, point = len(basis.point), basis.weights, basis.point

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from .._core.scheduled import Basis, expand
-from .._jit import Array, bind, buffer, filled
+from .._core.scheduled import Basis, expand_rows
+from .._jit import Array, buffer, filled
 from .model import ARMAModel
 from .schedule import Schedule, per_channel
 
@@ -114,7 +114,7 @@ class Regressor:
         return np.r_[lags, copies, np.repeat(lags[entries[whole:]], nodes)]
 
     def spread(self, y: ArrayLike, v: ArrayLike, constant: float) -> Array:
-        """Lay out one value per channel, `y` (p,) and `v` (m + d,), as the linear regressor does."""
+        """Lay out one value per channel, `y` (p,) and `v` (m + d,), as a linear regressor."""
         y = np.broadcast_to(y, self.n_outputs)
         v = np.broadcast_to(v, self.n_inputs + self.n_disturbances)
         lags = self.order + self.feedthrough
@@ -147,12 +147,11 @@ class Regressor:
         rows = np.hstack([*outputs, *driving, np.ones((end - n, int(self.offset)))])
         if self.schedule is None:
             return rows
-        histories = filled(rows * self.spread(-1.0, 1.0, 1.0))
-        rows = filled(np.pad(rows, ((0, 0), (0, self.size - rows.shape[1]))))
-        extend = bind(expand, make_basis(self))
-        for history, row in zip(histories, rows, strict=True):
-            extend(history, row)
-        return rows
+        histories = np.ascontiguousarray(rows * self.spread(-1.0, 1.0, 1.0))
+        extended = np.empty((len(rows), self.size))
+        extended[:, : rows.shape[1]] = rows
+        expand_rows(make_basis(self), histories, extended)
+        return extended
 
     def model(self, theta: ArrayLike, offset: ArrayLike | None = None) -> ARMAModel:
         """Read `theta` (size, p) as a model; `offset` (p,) replaces its constant term."""

@@ -80,7 +80,7 @@ def test_each_recursion_equals_regularised_least_squares(backend):
 
 
 def test_an_initial_model_survives_scales_and_centres():
-    model, rng = random_scheduled(2)
+    model, _ = random_scheduled(2)
     identifier = pcac.Identifier.from_model(model, u_scale=3, y_scale=[0.5, 7], d_scale=2)
     identifier.freeze()
     identifier.update([0.3], [1.0, -4.0], [2.0])
