@@ -4,18 +4,20 @@ from .fmu import FMUPlant
 from .gym import GymPlant
 from .lab import HeaterLab
 from .linear import LinearPlant
-from .nonlinear import CSTR, ODEPlant, QuadrupleTank
+from .nonlinear import CSTR, ConicalTank, Neutralization, ODEPlant, QuadrupleTank
 from .protocol import Plant, load_plant
 from .truss import Truss
 from .wrappers import DeadTime, Switching
 
 __all__ = [
     "CSTR",
+    "ConicalTank",
     "DeadTime",
     "FMUPlant",
     "GymPlant",
     "HeaterLab",
     "LinearPlant",
+    "Neutralization",
     "ODEPlant",
     "Plant",
     "QuadrupleTank",

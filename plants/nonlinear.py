@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ._base import Array, Simulated, finite, integrable, positive, vector, whole
 
-__all__ = ["CSTR", "ODEPlant", "QuadrupleTank"]
+__all__ = ["CSTR", "ConicalTank", "Neutralization", "ODEPlant", "QuadrupleTank"]
 
 
 class ODEPlant(Simulated):
@@ -64,7 +64,39 @@ class ODEPlant(Simulated):
         return y
 
 
-class QuadrupleTank(ODEPlant):
+class _BuiltIn(ODEPlant):
+    """An ODE plant whose equations are compiled, as is its integrator."""
+
+    _OUTPUTS = slice(0, 1)
+
+    def _build(
+        self, kind: str, constants: Any, x0: Any, inputs: int, dt: Any, noise: Any, seed: int
+    ) -> None:
+        from . import _rates  # this loads numba
+
+        self._equations = getattr(_rates, kind), np.array(constants, float)
+        self._integrate, self._work = _rates.integrate, np.zeros((8, len(x0)))
+        super().__init__(self._rates, x0, inputs, integrable(dt), noise=noise, seed=seed)
+        self._integrate(*self._equations, self.state.copy(), np.zeros(inputs), 1e-6, self._work)
+
+    def _rates(self, t: float, x: Array, u: Array) -> Array:
+        from ._rates import rates
+
+        rates(*self._equations, np.array(x, float), np.array(u, float), out := np.empty(len(x)))
+        return out
+
+    def _measure(self, x: Array, u: Array) -> Array:
+        return x[self._OUTPUTS].copy()
+
+    def _advance(self, u: Array) -> Array:
+        y, x = self._measure(self.state, u), np.array(self.state, float)
+        if not self._integrate(*self._equations, x, u, self.dt, self._work):
+            raise ArithmeticError(f"the ODE failed at t = {self.steps * self.dt:g} s")
+        self.state = x
+        return y
+
+
+class QuadrupleTank(_BuiltIn):
     """Johansson's four tanks (IEEE TCST, 2000): two pump voltages (V) set two lower levels (cm).
 
     It starts at rest with 3 V on both pumps.
@@ -83,6 +115,7 @@ class QuadrupleTank(ODEPlant):
 
     input_labels = ("pump 1 (V)", "pump 2 (V)")
     output_labels = ("level 1 (cm)", "level 2 (cm)")
+    _OUTPUTS = slice(0, 2)
     _AREAS = np.array([28.0, 32.0, 28.0, 32.0])  # cm^2
     _DRAINS = np.array([0.071, 0.057, 0.071, 0.057]) * np.sqrt(2 * 981.0)  # cm^2.5 / s
     _PUMPS = np.array([3.33, 3.35])  # cm^3 / (V s)
@@ -90,27 +123,15 @@ class QuadrupleTank(ODEPlant):
     def __init__(
         self, split: ArrayLike = (0.7, 0.6), dt: float = 5.0, noise: ArrayLike = 0.01, seed: int = 0
     ) -> None:
-        self._split = vector("split", split, 2)
-        if ((self._split < 0) | (self._split > 1)).any():
+        shares = vector("split", split, 2)
+        if ((shares < 0) | (shares > 1)).any():
             raise ValueError(f"split is {split!r}; give shares from 0 to 1")
-        flows = self._pumped(np.full(2, 3.0))
-        flows[:2] += flows[2:]
-        rest = (flows / self._DRAINS) ** 2
-        super().__init__(self._rates, rest, 2, integrable(dt), self._levels, noise=noise, seed=seed)
-
-    def _pumped(self, u: Array) -> Array:
-        flow = self._PUMPS * np.maximum(u, 0)
-        return np.r_[self._split * flow, ((1 - self._split) * flow)[::-1]]
-
-    def _rates(self, t: float, x: Array, u: Array) -> Array:
-        drained = self._DRAINS * np.sqrt(np.maximum(x, 0))
-        return (self._pumped(u) - drained + np.r_[drained[2:], 0, 0]) / self._AREAS
-
-    def _levels(self, x: Array, u: Array) -> Array:
-        return x[:2]
+        pumped = np.r_[shares * self._PUMPS, ((1 - shares) * self._PUMPS)[::-1]]
+        rest = (3.0 * (pumped + np.r_[pumped[2:], 0, 0]) / self._DRAINS) ** 2
+        self._build("TANKS", np.r_[self._AREAS, self._DRAINS, pumped], rest, 2, dt, noise, seed)
 
 
-class CSTR(ODEPlant):
+class CSTR(_BuiltIn):
     """An exothermic stirred reactor (Seborg et al., Process Dynamics and Control).
 
     The coolant's temperature (K) sets the reactor's (K). It starts at rest with coolant at 300 K,
@@ -129,6 +150,7 @@ class CSTR(ODEPlant):
 
     input_labels = ("coolant (K)",)
     output_labels = ("reactor (K)",)
+    _OUTPUTS = slice(1, 2)
 
     def __init__(
         self,
@@ -138,23 +160,66 @@ class CSTR(ODEPlant):
         noise: float = 0.01,
         seed: int = 0,
     ) -> None:
-        self._feed_temperature = positive("feed_temperature", feed_temperature)
-        self._feed_concentration = positive("feed_concentration", feed_concentration, or_zero=True)
+        temperature = positive("feed_temperature", feed_temperature)
+        concentration = positive("feed_concentration", feed_concentration, or_zero=True)
         rest = [0.877253, 324.475443]
-        super().__init__(
-            self._rates, rest, 1, integrable(dt), self._temperature, noise=noise, seed=seed
-        )
+        self._build("REACTOR", [concentration, temperature], rest, 1, dt, noise, seed)
 
-    def _rates(self, t: float, x: Array, u: Array) -> Array:
-        concentration, temperature = x
-        volume, heat_capacity = 100.0, 239.0  # L; J / (L K). The flow is one volume a minute.
-        reaction = 7.2e10 * np.exp(-8750.0 / temperature) * concentration
-        heat = 5e4 * reaction + 5e4 / volume * (u[0] - temperature)
-        per_minute = [
-            self._feed_concentration - concentration - reaction,
-            self._feed_temperature - temperature + heat / heat_capacity,
-        ]
-        return np.array(per_minute) / 60
 
-    def _temperature(self, x: Array, u: Array) -> Array:
-        return x[1:]
+class Neutralization(_BuiltIn):
+    """A stirred tank in which a flow of base (mL/s) sets the pH (Henson and Seborg, 1994).
+
+    It starts at rest near pH 7, with 15.55 mL/s of base. Its gain is highest near pH 8.3.
+
+    Parameters
+    ----------
+    acid, buffer : float
+        The other two flows, in mL/s. Less buffer makes the curve steeper.
+    dt : float
+        The sample time in seconds.
+    noise : float
+        The RMS of the sensor noise, in pH.
+    seed : int
+    """
+
+    input_labels = ("base (mL/s)",)
+    output_labels = ("acidity (pH)",)
+
+    def __init__(
+        self,
+        acid: float = 16.6,
+        buffer: float = 0.55,
+        dt: float = 5.0,
+        noise: float = 0.01,
+        seed: int = 0,
+    ) -> None:
+        from ._rates import acidity
+
+        self._acidity = acidity
+        flows = [positive("acid", acid), positive("buffer", buffer, or_zero=True)]
+        self._build("PH", flows, [0.0, 0.0], 1, dt, noise, seed)
+        self.state = self._rates(0.0, self.state, np.array([15.55])) * 2900 / (sum(flows) + 15.55)
+
+    def _measure(self, x: Array, u: Array) -> Array:
+        return np.array([self._acidity(x)])
+
+
+class ConicalTank(_BuiltIn):
+    """A tank that widens toward the top: the inflow (m^3/s) sets the level (m).
+
+    It starts at rest at 0.5 m, with 0.354 m^3/s. At 2 m it is eleven times as wide in area.
+
+    Parameters
+    ----------
+    dt : float
+        The sample time in seconds.
+    noise : float
+        The RMS of the sensor noise, in m.
+    seed : int
+    """
+
+    input_labels = ("inflow (m³/s)",)
+    output_labels = ("level (m)",)
+
+    def __init__(self, dt: float = 1.0, noise: float = 0.002, seed: int = 0) -> None:
+        self._build("CONE", [1.0, 2.5 * np.pi, 0.5], [0.5], 1, dt, noise, seed)

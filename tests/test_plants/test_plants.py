@@ -179,3 +179,25 @@ def test_whole_number_actions_are_rounded():
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("plant", "low", "high"),
+    [
+        (plants.QuadrupleTank, 0, 6),
+        (plants.CSTR, 290, 303),
+        (plants.Neutralization, 8, 25),
+        (plants.ConicalTank, 0.1, 1),
+    ],
+)
+def test_the_compiled_integrator_agrees_with_scipy(plant, low, high):
+    ours = plant(noise=0)
+    theirs = plants.ODEPlant(ours._rates, ours.state, ours.n_inputs, ours.dt, ours._measure)
+    for u in np.random.default_rng(0).uniform(low, high, (6, ours.n_inputs)).repeat(10, axis=0):
+        assert ours.step(u) == pytest.approx(theirs.step(u), rel=1e-6)
+
+
+def test_the_new_plants_rest_where_their_balances_say():
+    tank, cone = plants.Neutralization(noise=0), plants.ConicalTank(noise=0)
+    assert [tank.step(15.55) for _ in range(50)][-1] == pytest.approx(7.0, abs=0.02)
+    assert [cone.step(0.5) for _ in range(600)][-1] == pytest.approx(1.0, abs=1e-5)
