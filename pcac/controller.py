@@ -32,7 +32,7 @@ from .mpc._workspace import STATUS_NAMES, Workspace
 from .mpc.limits import Limits
 from .mpc.mpc import MPC
 from .sensors import Sensors, per_output
-from .tuning.design import SHARES, Settings, design
+from .tuning.design import SIZES, Settings, design
 from .tuning.tuner import PHASES, Tuner, Tuning
 
 __all__ = ["PCAC", "StepInfo"]
@@ -210,8 +210,8 @@ class PCAC:
         importance : array_like, shape (p,)
             A relative weight for each output; 0 means that it has only its limits, no set point.
         max_bytes : int, optional
-            The RAM that its generated C may take. A small one looks less far back and ahead,
-            chooses fewer inputs, and finds time scales in a narrower range.
+            The RAM that its generated C may take. The gain schedule is the first to go. Then it
+            looks less far back and ahead, chooses fewer inputs, and finds fewer time scales.
 
         Returns
         -------
@@ -223,16 +223,16 @@ class PCAC:
         guessed = not given and not np.any(limits.u_min)
         settings = Settings(seed, settling_time, aggressiveness, importance, u_target, guessed)
         most = math.inf if max_bytes is None else checks.integer("max_bytes", max_bytes)
-        for share in SHARES:
-            identifier, mpc, u0 = design(n_outputs, n_disturbances, limits, u0, settings, share)
+        for size in SIZES:
+            identifier, mpc, u0 = design(n_outputs, n_disturbances, limits, u0, settings, *size)
             tuner = Tuner(settings, identifier, mpc)
             controller = cls(identifier, mpc, None, u0=u0, integral_gain=0.0, sensors=sensors)
             controller._attach(tuner)
-            if max_bytes is None or (size := controller.state_bytes + _STACK) <= most:
+            if max_bytes is None or (need := controller.state_bytes + _STACK) <= most:
                 if not given and (controller.u != 0).any():
                     warnings.warn(_MID_RANGE.format(checks.show(controller.u)), stacklevel=2)
                 return controller
-        raise ValueError(f"max_bytes is {max_bytes}; this controller needs at least {size}")
+        raise ValueError(f"max_bytes is {max_bytes}; this controller needs at least {need}")
 
     @property
     def identifier(self) -> Identifier:

@@ -7,6 +7,7 @@ name, its version and a tree of plain values in which ``{"$array": name}`` stand
 import json
 import math
 import os
+import re
 import stat
 import uuid
 import zipfile
@@ -18,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-__all__ = ["PathLike", "atomic", "read_archive", "write_archive"]
+__all__ = ["PathLike", "atomic", "kind_of_archive", "read_archive", "write_archive"]
 
 _MOST_COMPRESSION = 1100  # deflate cannot do better
 
@@ -89,6 +90,15 @@ def write_archive(path: PathLike, kind: str, version: int, state: State) -> None
 
         header = {"format": f"pcac {kind}", "version": version, "state": state}
         archive.writestr("header.json", json.dumps(header, default=store, indent=1))
+
+
+def kind_of_archive(path: PathLike) -> str | None:
+    """Return what an archive says it holds, such as "model"; None for any other file."""
+    with suppress(Exception), zipfile.ZipFile(path) as archive, archive.open("header.json") as text:
+        # The name comes first, so there is no need to unpack a header of any size.
+        found = re.match(rb'\s*\{\s*"format":\s*"pcac ([a-z ]+)"', text.read(200))
+        return found[1].decode() if found else None
+    return None
 
 
 @contextmanager

@@ -171,6 +171,13 @@ def all_finite(x: Vector) -> bool:
 
 
 @kernel
+def follow(mean: Vector, rate: float, x: Vector) -> None:
+    """Move a running mean a share of the way to x, over the length of x."""
+    scale(mean, 1.0 - rate, len(x))
+    axpy(mean, rate, x, len(x))
+
+
+@kernel
 def clip(value: float, low: float, high: float) -> float:
     """Return the nearest value in an interval."""
     return min(max(value, low), high)

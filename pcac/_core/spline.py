@@ -34,3 +34,13 @@ def add_slopes(out: Vector, low: float, high: float, z: float) -> None:
     out[i] += pieces * (t - 1.0)
     out[i + 1] += pieces * (1.0 - 2 * t)
     out[i + 2] += pieces * t
+
+
+@kernel
+def value_at(values: Vector, low: float, high: float, z: float) -> float:
+    """Return a curve at z."""
+    place = _place(len(values), low, high, z)
+    i = int(place)
+    t = place - i
+    sides = values[i] * (1.0 - t) ** 2 + values[i + 2] * t * t
+    return sides / 2 + values[i + 1] * (0.5 + t - t * t)

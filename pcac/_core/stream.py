@@ -82,9 +82,10 @@ def place(stream: Stream, theta: Matrix, at_rest: bool) -> None:
         assign(theta[a], 1.0, stream.initial[a], len(stream.phi))
         if size > end:
             theta[a, end] += stream.center[a] * stream.gain[a]
-            for first in range(0, (1 + copies) * size, size):
+            for copy in range(1 + copies):
+                own = theta[a][copy * size :]
                 for i in range(end):
-                    theta[a, first + end] += theta[a, first + i] * stream.gain[i] * stream.center[i]
+                    own[end] += own[i] * stream.gain[i] * stream.center[i]
 
 
 @kernel

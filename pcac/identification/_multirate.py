@@ -1,6 +1,6 @@
 """The estimator behind `PCAC.auto`, as Python sees it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,10 +12,14 @@ from .._core.auto.learning.regression import DRAWS, OWN_LAGS, Regression, Workbe
 from .._core.auto.learning.response import Response
 from .._core.auto.learning.surprise import Surprise
 from .._core.auto.learning.verdict import Evidence
+from .._core.auto.schedule.equation import NODES
 from .._core.estimation.estimator import Fit
 from .._jit import Array, buffer, filled, integers
+from ._gain_schedule import by_entry, curves, make_schedule
 from .model import ARMAModel
 from .regressor import Regressor
+from .schedule import Schedule
+from .scheduled_model import ScheduledModel
 
 _FEW_DRAWS = 4
 
@@ -29,8 +33,10 @@ class Capacity:
     terms: int  # in one output's equation
     horizon: int  # of the step responses
     span: int = 0  # the rows for which it watches a response, if that is more than its order
+    scheduled: bool = False  # whether it learns a gain schedule too
 
     def __post_init__(self) -> None:
+        checks.instance("scheduled", self.scheduled, bool)
         for name, least, most in (
             ("levels", 1, 20),
             ("rows", 32, 4096),
@@ -95,10 +101,14 @@ def make_learner(layout: Regressor, capacity: Capacity) -> Learner:
         ),
         models=tuple(_make_candidate(layout, capacity, channels) for _ in range(2)),
         scratch=Scratch(
-            bench=bench, window=buffer(size), simulated=buffer(capacity.horizon, p, at_once)
+            bench=bench,
+            window=buffer(size),
+            errors=buffer(p),
+            simulated=buffer(capacity.horizon, p, at_once),
         ),
         surprise=Surprise(usual=buffer(p)),
         evidence=Evidence(),
+        schedule=make_schedule(p, layout.n_inputs, channels) if capacity.scheduled else None,
         order=layout.order,
         span=max(capacity.span, layout.order),
         asked=buffer(p),
@@ -153,7 +163,9 @@ class MultirateSelector:
 
     def equations(self) -> Array:
         """Return the coefficients by output, lag in rows, and channel of the ladder."""
-        fit = self.in_use.fit
+        fit, schedule = self.in_use.fit, self.learner.schedule
+        if schedule is not None and schedule.active:
+            return by_entry(schedule, len(fit.mean), [one.local for one in schedule.equations])
         dense = np.zeros((len(fit.count), len(fit.mean)))
         for a, (count, chosen) in enumerate(
             zip(fit.count, fit.chosen.reshape(len(dense), -1), strict=True)
@@ -166,23 +178,50 @@ class MultirateSelector:
         by_lag, p, m = self.equations().swapaxes(0, 1), self.layout.n_outputs, self.layout.n_inputs
         return ARMAModel(-by_lag[1:, :, :p], (by_lag / scale)[:, :, p : p + m])
 
+    def _by_sample(self, by_row: Array, outputs: int) -> Array:
+        """Turn (..., lags in rows, channels) into lags in samples. `outputs` channels come first."""
+        stride = self.stride
+        order = self.layout.order if stride == 1 else self.order
+        spread = np.zeros((*by_row.shape[:-2], order + 1, by_row.shape[-1]))
+        for lag in range(min(self.layout.order, order // stride) + 1):
+            spread[..., lag * stride, :outputs] = by_row[..., lag, :outputs]
+            # An input's mean over a row becomes one over the samples around that lag.
+            for around in np.maximum(lag * stride + np.arange(stride) - (stride - 1) // 2, 0):
+                spread[..., min(around, order), outputs:] += by_row[..., lag, outputs:] / stride
+        return spread
+
+    def _in_units(self, by_row: Array, constant: Array, scale: Array, center: Array) -> ARMAModel:
+        """Return the model by sample of equations that give the outputs less their centres."""
+        p, m = self.layout.n_outputs, self.layout.n_inputs
+        gains = self._by_sample(by_row / scale, p).swapaxes(0, 1)
+        offset = constant - np.sum(by_row * center / scale, axis=(1, 2))
+        return ARMAModel(-gains[1:, :, :p], gains[:, :, p : p + m], offset, gains[:, :, p + m :])
+
     def model(self, scale: Array, center: Array) -> ARMAModel:
         """Return the model by sample, given the channels' scales and centres."""
-        by_row, stride, p, m = (
-            self.equations(),
-            self.stride,
-            self.layout.n_outputs,
-            self.layout.n_inputs,
-        )
+        by_row, p = self.equations(), self.layout.n_outputs
         recent = self.in_use.recent.reshape(by_row.shape[1:])
-        offset = (
-            center[:p] + recent[0, :p] - np.sum(by_row * (recent + center / scale), axis=(1, 2))
-        )
-        order = self.layout.order if stride == 1 else self.order
-        gains = np.zeros((order + 1, p, len(scale)))
-        for lag in range(min(self.layout.order, order // stride) + 1):
-            gains[lag * stride, :, :p] = by_row[:, lag, :p]
-            # An input's mean over a row becomes one over the samples around that lag.
-            around = np.maximum(lag * stride + np.arange(stride) - (stride - 1) // 2, 0)
-            np.add.at(gains[:, :, p:], around, by_row[:, lag, p:] / scale[p:] / stride)
-        return ARMAModel(-gains[1:, :, :p], gains[:, :, p : p + m], offset, gains[:, :, p + m :])
+        constant = center[:p] + recent[0, :p] - np.sum(by_row * recent, axis=(1, 2))
+        return self._in_units(by_row, constant, scale, center)
+
+    def scheduled_model(self, scale: Array, center: Array) -> ScheduledModel | None:
+        """Return the schedule in the same way, if it is in use."""
+        schedule, window = self.learner.schedule, len(self.in_use.recent)
+        if schedule is None or not schedule.active:
+            return None
+        p, m, equations = self.layout.n_outputs, self.layout.n_inputs, schedule.equations
+        constant = center[:p] - [one.theta @ one.recent for one in equations]
+        linear = by_entry(schedule, window, [one.theta for one in equations])
+        base = self._in_units(linear, constant, scale, center)
+        ends = np.c_[schedule.ranges.low, schedule.ranges.high] * scale[:, None] + center[:, None]
+        ends[:, 1] = np.maximum(ends[:, 1], ends[:, 0] + 1e-9 * (scale + np.abs(center)))
+        y, u, d = np.split(ends, [p, p + m])
+        plain = replace(self.layout, order=base.order)
+        gains, constants, shapes = curves(schedule, window)
+        parts = [
+            plain.theta(self._in_units(gains[node], constants[node], scale, center))
+            for node in np.ndindex(constants.shape[:2])
+        ]
+        parts.append(self._by_sample(shapes, 0).transpose(2, 3, 0, 1).reshape(-1, p))
+        layout = replace(plain, schedule=Schedule(y, u, d if len(d) else None, NODES))
+        return ScheduledModel(layout, np.vstack([plain.theta(base), *parts]))

@@ -13,6 +13,7 @@ from .._core.auto.learning.verdict import BLOCKED
 from .._jit import Array
 from .._stored import ANY, Entry, Stored, store
 from ..files import State
+from ._gain_schedule import restore_schedule, store_schedule
 
 _ERRORS = {
     "usual_variance": Entry("usual", 0, math.inf),
@@ -113,7 +114,8 @@ def store_learner(learner: Learner) -> State:
     own |= store(learner.evidence, _EVIDENCE)
     past, errors = store(learner.ladder, schemas["past"]), store(learner.surprise, _ERRORS)
     past["age"], past["marks"] = np.divmod(learner.ladder.notes, MARKS)
-    return own | {"past": past, "errors": errors, "models": models}
+    schedule = learner.schedule and store_schedule(learner.schedule, len(learner.scratch.window))
+    return own | {"past": past, "errors": errors, "models": models, "schedule": schedule}
 
 
 def restore_learner(learner: Learner, stored: Stored) -> None:
@@ -127,6 +129,8 @@ def restore_learner(learner: Learner, stored: Stored) -> None:
     notes[...] = MARKS * past.array("age", notes.shape, 0, 2**50).astype(int)
     notes += past.array("marks", notes.shape, 0, MARKS - 1).astype(int)
     stored.table("errors").restore(learner.surprise, _ERRORS)
+    if learner.schedule is not None:
+        restore_schedule(learner.schedule, size, stored.table("schedule"))
     for index, (model, table) in enumerate(
         zip(learner.models, stored.tables("models", 2), strict=True)
     ):

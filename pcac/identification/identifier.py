@@ -212,8 +212,7 @@ class Identifier:
         stream, layout = self._stream, self.regressor
         p, m = layout.n_outputs, layout.n_inputs
         if self.core.backend.fit.learner is not None:
-            center = stream.center[(layout.order - 1) * p :][: p + len(stream.v)]
-            return self.estimator.model(self.core.settings.scale, center)
+            return self.estimator.model(*self._units())
         if layout.schedule is None:
             theta = self._theta()
             signed = theta * np.sign(stream.gain)[:, None]
@@ -226,9 +225,16 @@ class Identifier:
     @property
     def scheduled_model(self) -> ScheduledModel | None:
         """The current estimate with its schedule, in your units; None if it has none."""
+        if self.core.backend.fit.learner is not None:
+            return self.estimator.scheduled_model(*self._units())
         if self.regressor.schedule is None:
             return None
         return ScheduledModel(self.regressor, self._theta())
+
+    def _units(self) -> tuple[Array, Array]:
+        """Return the scales and the centres of the channels ``[y, u, d]``."""
+        scale, layout = self.core.settings.scale, self.regressor
+        return scale, self._stream.center[(layout.order - 1) * layout.n_outputs :][: len(scale)]
 
     def _theta(self) -> Array:
         """Undo the scaling and the centring."""

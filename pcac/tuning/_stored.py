@@ -19,6 +19,7 @@ _SCHEMA = {
         "scale": Entry("scale", 0, 1e100),
         "rows_held": Entry("rows_held"),
         "holding": Entry("holding"),
+        "grip": Entry("grip", 1e-3, 1),
         "arrived": Entry("arrived"),
     },
     "pricing": {"Q": Entry("Q", 0), "R": Entry("R", 1e-300), "chosen_by_auto": Entry("owned")},
@@ -61,8 +62,11 @@ _SWINGS |= {name: Entry(name) for name in ("sign", "rows", "last_rows", "count")
 def _feedback_parts(feedback: Feedback) -> dict[str, tuple[Struct, dict[str, Entry]]]:
     """Return each part with its entries. Whatever is used as an index gets its bound."""
     own = {name: Entry(name) for name in ("steady", "explained", "level", "next_row", "rows")}
+    own["scheduled"] = Entry("scheduled")
     own |= {"back_offs": Entry("back_offs", 0, MOST_BACK_OFFS), "oscillating": Entry("oscillating")}
-    own |= {f"designed_{k}": Entry(f"designed_{k}", *ANY) for k in ("bound", "rows", "weight")}
+    own |= {
+        f"designed_{k}": Entry(f"designed_{k}", *ANY) for k in ("bound", "rows", "weight", "gain")
+    }
     search = {
         "price": Entry("price", 1, 4 * DEAREST),
         "searching": Entry("searching"),

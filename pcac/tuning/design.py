@@ -1,13 +1,14 @@
 """The parts of `PCAC.auto`, sized from the limits alone."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
+from ..identification._gain_schedule import MOST_WORK, schedule_work
 from ..identification._multirate import Capacity
 from ..identification.identifier import Identifier
 from ..mpc.cost import Cost
@@ -16,7 +17,8 @@ from ..mpc.mpc import MPC
 
 _REGRESSORS = 160  # over all channels: this keeps a step's time about the same
 LEVELS, ROWS = 13, 320
-SHARES = np.arange(40, 5, -1) / 40  # of the full order, tried in turn under a cap on memory
+# Tried in turn under a cap on memory: a share of the full order, and whether there is a schedule.
+SIZES = [(1.0, True), *((share, False) for share in np.arange(40, 5, -1) / 40)]
 _FEWEST_MOVES = 6
 _OUTLIER_THRESHOLD = 10.0
 _LEAST_WORK = 5.5e6  # as much as 33 Cholesky factorisations of size 100
@@ -98,6 +100,7 @@ def design(
     u0: ArrayLike | None,
     settings: Settings,
     share: float,
+    scheduled: bool,
 ) -> tuple[Identifier, MPC, ArrayLike]:
     """Return the identifier, the MPC and the first input, at a share of their full size."""
     p, disturbances = (
@@ -115,6 +118,7 @@ def design(
             "finite limits with room between them, since they set its scale"
         )
     order, capacity = _capacity(channels, share)
+    capacity = replace(capacity, scheduled=scheduled and schedule_work(p, m, channels) <= MOST_WORK)
     identifier = Identifier(
         m,
         p,

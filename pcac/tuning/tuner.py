@@ -133,7 +133,8 @@ class Tuner:
 
     def _fresh_feedback(self) -> Feedback:
         n, m, p = self._estimator.layout.order, len(self._half), len(self._importance)
-        size = len(self._estimator.in_use.recent)
+        size, schedule = len(self._estimator.in_use.recent), self._estimator.learner.schedule
+        size += sum(len(equation.row) for equation in schedule.equations) if schedule else 0
         return Feedback(
             bound=self.settings.peak_sensitivity,
             observer=make_observer(n, p, _FIRST_SMOOTHING),

@@ -53,13 +53,17 @@ def test_a_new_process_goes_on_bit_for_bit(backend, tmp_path):
         assert_array_equal(np.load(tmp_path / f"{index}.npz")["u"], u)
 
 
-@pytest.mark.parametrize(
-    "name", ["checkpoint-1", "checkpoint-2", "checkpoint-3", "checkpoint-3-auto"]
-)
-def test_released_checkpoints_still_open(name):
+@pytest.mark.parametrize("version", ["1", "2", "3", "3-auto", "3-schedule"])
+def test_released_checkpoints_still_open(version):
+    name = f"checkpoint-{version}"
     controller = pcac.PCAC.load(FIXTURES / f"{name}.pcac")
     after = json.loads((FIXTURES / f"{name}.json").read_text())
     assert_allclose([controller.step(y, 0.5) for y in after["y"]], after["u"], atol=1e-8)
+
+
+def test_a_released_scheduled_model_still_opens():
+    model = pcac.ScheduledModel.load(FIXTURES / "scheduled-model-1.pcac")
+    assert model.simulate(np.full(200, 0.5))[-1] == pytest.approx(0.5, abs=0.02)
 
 
 def test_format_2_of_auto_keeps_all_that_it_learnt_and_gains_a_margin():

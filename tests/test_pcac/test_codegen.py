@@ -15,6 +15,7 @@ import plants
 from experiments.bench.compiled import CompiledController
 from experiments.cli import main
 from experiments.runner import controller_of
+from tests.test_pcac.test_gain_schedule import cone
 
 needs_c = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror"]
@@ -74,6 +75,15 @@ CASES = {
     ),
     "smoothing": lambda: (small(smoothing=0.8), lags(2), 0.3),
     "auto": lambda: (pcac.PCAC.auto(2, [-1, -1], [1, 1], y_max=0.35), lags(2), [0.3, -0.2]),
+    "a schedule by hand": lambda: (
+        pcac.PCAC(
+            pcac.Identifier(1, 1, 2, schedule=pcac.Schedule((0, 1), (-1, 1))),
+            pcac.MPC(9, limits=pcac.Limits(-1, 1)),
+        ),
+        lags(),
+        0.4,
+    ),
+    "auto with a schedule": lambda: (*cone(), 2.3),
     "auto in 64 KiB": lambda: (pcac.PCAC.auto(1, -1, 1, max_bytes=65536), lags(), 0.4),
     "auto in 64 KiB, at a limit": lambda: (
         pcac.PCAC.auto(1, -1, 1, y_max=0.3, max_bytes=65536),

@@ -1,7 +1,7 @@
 """A model of one level of the ladder, brought up to date a bounded amount of work at a time."""
 
 from ...._jit import Stack, Struct, Vector, kernel, stage
-from ...linalg import axpy, scale
+from ...linalg import follow
 from .ladder import UPSET, USABLE, Ladder, age, gather, is_marked, oldest_row
 from .regression import OWN_LAGS, Regression, Workbench, add_window, predict, refit, start_over
 from .response import Response, assess
@@ -29,6 +29,7 @@ class Scratch(Struct):
 
     bench: Workbench
     window: Vector  # (size,)
+    errors: Vector  # (p,) of the model in use, on that window
     simulated: Stack  # (horizon, p, a share of DRAWS) step responses
 
 
@@ -45,12 +46,11 @@ def begin(model: Candidate, ladder: Ladder, level: int, first_row: int, skips_up
 @stage
 def take_row(model: Candidate, ladder: Ladder, window: Vector, weight: float) -> None:
     """Take in the next row, whose window is given. With no weight, only the offsets follow it."""
-    row, size = model.next_row, len(window)
+    row = model.next_row
     model.next_row += 1
     rate = max(FOLLOW, 1.0 / (model.fit.rows + 1.0))
     if age(ladder, model.level, row) >= OWN_LAGS:  # else they are made up
-        scale(model.recent, 1.0 - rate, size)
-        axpy(model.recent, rate, window, size)
+        follow(model.recent, rate, window)
         usable = is_marked(ladder, model.level, row, USABLE)
         add_window(model.fit, window, DRIFT if weight > 0 else FOLLOW, weight * usable)
 

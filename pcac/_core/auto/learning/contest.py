@@ -9,9 +9,9 @@ NEWER_ROWS   It has only the rows since the model failed, and wins if it has pre
 
 import math
 
-from ...._jit import Vector, kernel
+from ...._jit import kernel
 from ...linalg import clip
-from .candidate import Candidate, error
+from .candidate import Candidate, Scratch, error
 from .regression import sum_of_squares
 from .response import Response, disagreement
 from .verdict import BLOCKED, RESPONSE, Evidence
@@ -23,7 +23,7 @@ _AGREE = 0.25  # and the relative difference within which two are the same
 _CLEARLY = 0.7  # one size is clearly less than another at this share of it
 VERY_SURE = _CLEARLY * SURE
 _FEWEST_RISE_ROWS = 4  # a response that takes fewer is not resolved
-_EVIDENCE = 12.0  # the lead in log likelihood that a fit to newer rows needs
+EVIDENCE = 12.0  # the lead in log likelihood that another model needs
 
 
 @kernel
@@ -64,6 +64,10 @@ def _turns_round(slow: Response, fast: Response) -> bool:
 def _slower_is_better(new: Candidate, old: Candidate, order: int, proven: bool) -> bool:
     ours, theirs = _doubt(new), _doubt(old)
     cramped = old.response.time > order and ours < max(theirs, 2 * SURE)
+    if proven:  # what has been relied on may be extended, but not contradicted
+        cramped &= (
+            disagreement(old.response, new.response, 1 << (new.level - old.level)) < 2 * _AGREE
+        )
     surer = not proven and theirs > SURE and ours < _CLEARLY * theirs
     return new.response.time >= _FEWEST_RISE_ROWS and (cramped or surer)
 
@@ -127,13 +131,18 @@ def _could_be_blocked(new: Response, old: Response) -> bool:
 
 
 @kernel
-def lead_on(new: Candidate, old: Candidate, window: Vector) -> float:
-    """Return by how much better the new model predicts a window, as a log likelihood."""
+def lead_of(ours: float, theirs: float, variance: float) -> float:
+    """Return by how much one error is better than another, as a log likelihood."""
+    usual = 2 * variance + 1e-290
+    return clip(math.log((theirs**2 + usual) / (ours**2 + usual)), -EVIDENCE / 4, EVIDENCE / 4)
+
+
+@kernel
+def lead_on(new: Candidate, scratch: Scratch) -> float:
+    """Return by how much better a challenger predicts a window than the model in use."""
     lead = 0.0
     for a in range(len(new.fit.count)):
-        usual = 2 * new.fit.variance[a] + 1e-290
-        ratio = (error(old, a, window) ** 2 + usual) / (error(new, a, window) ** 2 + usual)
-        lead += clip(math.log(ratio), -_EVIDENCE / 4, _EVIDENCE / 4)
+        lead += lead_of(error(new, a, scratch.window), scratch.errors[a], new.fit.variance[a])
     return lead
 
 
@@ -162,7 +171,7 @@ def replaces(
     if not evidence.failing:  # a fit to few rows can be sure and wrong, so wait if there is time
         rows = max(rows, 2 * span)
         doubt = VERY_SURE * clip(new.fit.rows / rows, 1.0, 2.0)
-    return new.fit.rows >= rows and new.response.doubt <= doubt and lead >= _EVIDENCE
+    return new.fit.rows >= rows and new.response.doubt <= doubt and lead >= EVIDENCE
 
 
 @kernel

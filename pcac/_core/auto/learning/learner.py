@@ -9,7 +9,8 @@ import math
 from ...._jit import Integers, Matrix, Struct, Vector, kernel, stage
 from ...linalg import clear, clip
 from ...stream import Stream
-from .candidate import Candidate, Scratch, begin, catch_up, is_current, take_row
+from ..schedule.schedule import Schedule, drop, study_row
+from .candidate import Candidate, Scratch, begin, catch_up, error, is_current, take_row
 from .contest import (
     FEWEST_ROWS,
     IDLE,
@@ -41,6 +42,7 @@ class Learner(Struct):
     scratch: Scratch
     surprise: Surprise
     evidence: Evidence
+    schedule: Schedule | None
     order: int
     span: int  # rows in which a response shows itself; at least the order
     first_rows: Integers  # (levels,) the first of each that shows the plant as it is now
@@ -56,6 +58,20 @@ class Learner(Struct):
     # What the supervisor tells it:
     asked: Vector  # (p,) how far each output is asked to move
     lowest_level: int = 0  # whose rows each get a reading from every sensor
+
+
+@kernel
+def is_scheduled(learner: Learner) -> bool:
+    """Tell whether the schedule is in use."""
+    return learner.schedule is not None and learner.schedule.active
+
+
+@kernel
+def _start_afresh(learner: Learner) -> None:
+    """Forget what belonged to the model that was in use."""
+    calm_down(learner.surprise)
+    if learner.schedule is not None:
+        drop(learner.schedule)
 
 
 @kernel
@@ -84,9 +100,13 @@ def _take_new_row(learner: Learner, model: Candidate, rival: Candidate) -> None:
     window, surprise, evidence = learner.scratch.window, learner.surprise, learner.evidence
     gather(learner.ladder, model.level, model.next_row, window)
     weight, p = 1.0, len(learner.asked)
+    for a in range(p):
+        learner.scratch.errors[a] = error(model, a, window)
+    if learner.schedule is not None:
+        study_row(learner.schedule, learner.ladder, model, evidence, learner.scratch, learner.span)
     if model.fit.rows >= FEWEST_ROWS:
         habit = evidence.upset == RESPONSE or not evidence.off  # noise would not keep it off
-        weight = note_errors(surprise, model, window, habit)
+        weight = note_errors(surprise, model, learner.scratch, habit)
     if not evidence.proven or evidence.novel > 0:
         weight = 1.0
     evidence.still += 1
@@ -96,7 +116,9 @@ def _take_new_row(learner: Learner, model: Candidate, rival: Candidate) -> None:
     evidence.verdict = judge_row(evidence, surprise.rows > 0, learner.span)
     evidence.excited, evidence.novel = max(evidence.excited - 1, 0), max(evidence.novel - 1, 0)
     if learner.challenge == NEWER_ROWS and rival.response.known and rival.fit.rows >= FEWEST_ROWS:
-        lead = lead_on(rival, model, window)
+        lead = lead_on(rival, learner.scratch)
+        if is_scheduled(learner) and lead > 0:  # there is more to lose, and it can mend itself
+            lead *= 0.0 if evidence.excited > learner.span // 2 else 1 / 3
         # Without an excitation from outside, a fit to the rows predicts only the controller.
         learner.lead = max(learner.lead + (lead if evidence.excited > 0 else min(lead, 0.0)), 0.0)
     # Until a model is proven, errors beyond its fit's mean that it is less sure than it thinks.
@@ -148,6 +170,7 @@ def _start_challenge(learner: Learner, model: Candidate, rival: Candidate) -> No
     evidence, span = learner.evidence, learner.span
     # A proven model's level is challenged only once the response to a new set point is all there.
     seen = 0 < evidence.excited <= (1 if evidence.proven else 2) * span
+    seen &= not (evidence.proven and is_scheduled(learner))  # a schedule belongs to its level
     if evidence.proven and (learner.surprise.rows > 0 or evidence.suspect):
         commanded = evidence.excited > span // 2  # then from the new set point on
         distrust(learner, 2 * span - evidence.excited + 2 if commanded else 2)
@@ -186,7 +209,7 @@ def _decide(learner: Learner, old: Candidate, new: Candidate) -> None:
     if challenge == NEWER_ROWS:  # its level stands until the others have rows enough to judge by
         learner.relearned, learner.tried_rows = learner.relearned + 1, 2 * new.fit.rows
         evidence.proven, evidence.suspect, evidence.on_target = False, False, 0
-    calm_down(learner.surprise)
+    _start_afresh(learner)
 
 
 @stage
@@ -227,4 +250,4 @@ def forget_rows(learner: Learner) -> None:
     ladder.samples, learner.challenge, learner.tried_rows = 0, IDLE, 0.0
     begin(model, ladder, 0, 0, False)
     model.response.doubt = math.inf
-    calm_down(learner.surprise)
+    _start_afresh(learner)

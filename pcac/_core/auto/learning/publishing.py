@@ -42,6 +42,18 @@ def write_offset(source: Candidate, stream: Stream, mean: Vector, model: Model) 
             model.offset[a] -= fit.coefficients[a, i, 0] * from_zero
 
 
+@kernel
+def write_term(stream: Stream, a: int, entry: int, coefficient: float, model: Model) -> None:
+    """Write the coefficient of an entry of the window, in output a's equation."""
+    p, channels = len(stream.y), len(stream.y) + len(stream.v)
+    lag, c = entry // channels, entry % channels
+    value = coefficient * abs(stream.gain[(stream.order - 1) * p + c])
+    if c < p:
+        model.ar[c, (lag - 1) * p + a] = value
+    else:
+        model.ma[c - p, lag * p + a] = value
+
+
 @stage
 def publish_level(
     source: Candidate, ladder: Ladder, stream: Stream, window: Vector, model: Model
@@ -55,12 +67,7 @@ def publish_level(
     for a in range(p):
         for i in range(fit.count[a]):
             entry = fit.chosen[a * fit.coefficients.shape[1] + i]
-            lag, c = entry // channels, entry % channels
-            value = fit.coefficients[a, i, 0] * abs(gain[c])
-            if c < p:
-                model.ar[c, (lag - 1) * p + a] = value
-            else:
-                model.ma[c - p, lag * p + a] = value
+            write_term(stream, a, entry, fit.coefficients[a, i, 0], model)
     gather(ladder, source.level, ladder.count[source.level] - 1, window)
     for i in range(order * channels):
         lag, c = i // channels, i % channels

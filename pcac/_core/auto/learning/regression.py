@@ -63,6 +63,12 @@ def sum_of_squares(fit: Regression, entry: int) -> float:
 
 
 @kernel
+def product_of(fit: Regression, one: int, other: int) -> float:
+    """Return the sum of the products of two entries."""
+    return fit.gram[_row_start(max(one, other)) + min(one, other)]
+
+
+@kernel
 def _read_products(fit: Regression, entry: int, out: Vector) -> None:
     """Write an entry's sums of products with all the entries."""
     assign(out, 1.0, fit.gram[_row_start(entry) :], entry + 1)

@@ -4,10 +4,10 @@ import math
 
 from ...._jit import Struct, Vector, kernel
 from ...linalg import clip
-from .candidate import Candidate, error, input_effect
+from .candidate import Candidate, Scratch, input_effect
 
 _ALARM = 4.0  # recent squared errors, in units of the usual ones
-_OUTLYING, _CLIP = 16.0, 40.0  # one such error is weighted down from here, and counts this at most
+OUTLYING, _CLIP = 16.0, 40.0  # one such error is weighted down from here, and counts this at most
 _SMOOTHING, _HABIT = 0.15, 0.005  # rates: of what is recent, and of what is usual
 _EXCUSED = 0.3  # of the inputs' effect: an error that any model may make
 
@@ -21,19 +21,19 @@ class Surprise(Struct):
 
 
 @kernel
-def note_errors(surprise: Surprise, model: Candidate, window: Vector, habit: bool) -> float:
+def note_errors(surprise: Surprise, model: Candidate, scratch: Scratch, habit: bool) -> float:
     """Take in a window's errors, and return its weight. With `habit`, get used to large ones."""
-    fit, largest, unexcused = model.fit, _OUTLYING, 0.0
+    fit, largest, unexcused = model.fit, OUTLYING, 0.0
     for a in range(len(fit.count)):
         usual = max(surprise.usual[a], fit.variance[a], 1e-290)
-        square = clip(error(model, a, window) / math.sqrt(usual), -1e3, 1e3) ** 2
-        excuse = (_EXCUSED * input_effect(model, a, window, model.recent)) ** 2
+        square = clip(scratch.errors[a] / math.sqrt(usual), -1e3, 1e3) ** 2
+        excuse = (_EXCUSED * input_effect(model, a, scratch.window, model.recent)) ** 2
         largest, unexcused = max(largest, square), max(unexcused, square * usual / (usual + excuse))
         # Errors that stay large, with no better model to be had, are the new noise.
         surprise.usual[a] = usual * (1.0 + habit * _HABIT * (min(square, _CLIP / 4) - 1.5))
     surprise.level += _SMOOTHING * (min(unexcused, _CLIP) - surprise.level)
     surprise.rows = surprise.rows + 1 if surprise.level > _ALARM + math.log(len(fit.count)) else 0
-    return _OUTLYING / largest if unexcused > _ALARM / 2 else 1.0
+    return OUTLYING / largest if unexcused > _ALARM / 2 else 1.0
 
 
 @kernel

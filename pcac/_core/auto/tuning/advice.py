@@ -1,6 +1,6 @@
 """What `PCAC.auto` gives the planner and the actuator: weights, targets, limits and the probe."""
 
-from ...._jit import Matrix, Vector, stage
+from ...._jit import Matrix, Vector, kernel, stage
 from ...actuator import Actuator
 from ...linalg import assign, clip
 from ...model import Model
@@ -10,7 +10,7 @@ from ..learning.ladder import gather
 from ..learning.learner import Learner
 from ..learning.response import accelerates
 from .feedback import keep_margin
-from .governor import govern, limit_input, limit_outputs, trim_offset
+from .governor import govern, lead_by_stages, limit_input, limit_outputs, trim_offset
 from .phases import PROBING, TRACKING
 from .pricing import write_weights
 from .probe import advance_probe, blind_amplitude, grow, informed_amplitude, one_sidedness, retreat
@@ -30,6 +30,9 @@ def advise(
         if len(qp.weights.extra_rows) and tuner.phases.phase == TRACKING:
             trim_offset(demand, y, tuner.trim)
         govern(demand, source.response, y, tuner.trim, targets)
+        schedule = learner.schedule
+        if schedule is not None and schedule.started and (schedule.active or demand.arrived):
+            lead_by_stages(demand, schedule, y, targets)
     window = learner.scratch.window
     gather(learner.ladder, source.level, learner.ladder.count[source.level] - 1, window)
     urgent = runs_away(source.response, window, source.fit.channels)
@@ -50,7 +53,17 @@ def review_plan(tuner: Tuner, learner: Learner, model: Model, qp: QP) -> None:
         unit[a] = demand.scale[a] if demand.scale[a] > 0 else 1.0
     assign(unit[len(demand.scale) :], 1.0, tuner.pricing.half, len(tuner.pricing.half))
     moving_mass = not demand.holding and accelerates(source.response)
-    keep_margin(tuner.feedback, source, model, qp, moving_mass)
+    keep_margin(tuner.feedback, learner, model, qp, moving_mass)
+
+
+@kernel
+def _local_gain(learner: Learner) -> float:
+    """Return by how much the inputs have more effect here than the linear model says."""
+    schedule, most = learner.schedule, 1.0
+    if schedule is not None and schedule.active:
+        for a in range(len(schedule.equations)):
+            most = max(most, schedule.equations[a].gain)
+    return most
 
 
 @stage
@@ -76,7 +89,7 @@ def set_probe(tuner: Tuner, learner: Learner, stream: Stream, actuator: Actuator
             peak = half * one_sidedness(actuator, j, half) * blind_amplitude(prober, j)
         else:
             peak = half * informed_amplitude(prober, demand, response, stated, stream.y, j)
-        peak *= prober.boldness
+        peak *= prober.boldness / _local_gain(learner)
         if not actuator.open_loop:
             peak = min(peak, max(tuner.trust.tested[j], prober.blind * half))
             if tuner.recheck.worse:  # it may not step back from a limit to make room

@@ -10,6 +10,7 @@ from ..learning.response import Response
 
 NOISE_MARGIN = 30.0  # the scale over the noise: keeps the inputs' jitter near 1/30 of their range
 _FADE, _REMEMBERED = 0.99, 0.05  # per row, and of the farthest that an output has been
+_FIRMEST = 0.1
 _NEAR = 0.15  # of the way
 
 
@@ -25,6 +26,7 @@ class Demand(Struct):
     least_scale: Vector  # (p,) that the noise allows
     rows_held: int = 0  # in closed loop, since a set point last changed much
     holding: bool = False  # whether that is long enough for the outputs to have settled
+    grip: float = 1.0  # on the scales while holding; less than 1 if errors have lasted
     arrived: bool = False  # whether the closed loop has brought every output near its goal
 
 
@@ -99,6 +101,17 @@ def settle(demand: Demand) -> None:
     for a in range(len(demand.motion)):
         least = min(demand.motion[a], _REMEMBERED * demand.farthest[a])
         demand.motion[a] = max(_FADE * demand.motion[a], least)
+
+
+@kernel
+def tighten(demand: Demand, y: Vector, rows: int) -> None:
+    """Hold more firmly while a small error lasts, as against friction. A response takes `rows`."""
+    lasting = False
+    for a in range(len(y)):
+        error = abs(y[a] - demand.goal[a])
+        lasting |= demand.least_scale[a] / 6 < error < _NEAR * demand.scale[a]
+    if demand.holding:
+        demand.grip = clip(demand.grip * (1.0 + (-1.0 if lasting else 0.1) / rows), _FIRMEST, 1.0)
 
 
 @kernel

@@ -3,16 +3,18 @@
 import math
 
 from ...._jit import Struct, Vector, kernel, stage
-from ...linalg import assign, axpy, scale
+from ...linalg import assign, follow
 from ...model import Model
 from ...observer import Observer, forecast_errors, forget_errors, most_smoothing, take_error
 from ...planning.qp import QP
 from ...stream import Stream
-from ..learning.candidate import Candidate, error_from, input_effect
+from ..learning.candidate import error_from, input_effect
 from ..learning.ladder import age, gather, oldest_row
-from ..learning.learner import Learner
+from ..learning.learner import Learner, is_scheduled
 from ..learning.publishing import write_offset
 from ..learning.verdict import BLOCKED, UNEXPLAINED
+from ..schedule.equation import describe, error_beside
+from ..schedule.local import write_local, write_remainder
 from .margin import Margin, begin_search, offset_rate, search
 from .oscillation import Swings, note_swing
 
@@ -20,6 +22,7 @@ _NEWS = 0.05  # the relative change in the rows, or in the weights, that is wort
 # Factors on the bound's excess over 1: for each back-off, and for a mass on its way.
 _BACK_OFF, _MOVING_MASS = 0.4, 4.0
 MOST_BACK_OFFS = 2
+_CALMER = 10.0  # on the price of moves, for each of them
 _SLOWLY = 0.1  # of the offset's rate
 
 
@@ -30,34 +33,42 @@ class Feedback(Struct):
     observer: Observer
     margin: Margin
     swings: tuple[Swings, ...]  # of each output
-    steady: Vector  # (size,) a running mean of the windows: the plan's offset is the error on it
-    explained: Vector  # (size,) the same, when the model last explained a row
+    # A running mean of the windows, and then of each scheduled equation's rows:
+    steady: Vector  # the plan's offset is the error on it
+    explained: Vector  # the same, when the model last explained a row
     level: int = 0  # of those rows
     next_row: int = 0  # of the ladder
     rows: int = 0  # in that mean
+    scheduled: bool = False  # whether they were the schedule's
     back_offs: int = 0
     oscillating: int = 0  # rows for which that is still reported
     designed_bound: float = 0.0  # at the last design; 0 if a new one is due
     designed_rows: float = 0.0  # of the fit
     designed_weight: float = 0.0  # the root of Q over R
+    designed_gain: float = 0.0  # of the schedule
 
 
 @kernel
-def _take_row(
-    feedback: Feedback, source: Candidate, window: Vector, model: Model, unwind: float
-) -> None:
+def _take_row(feedback: Feedback, learner: Learner, model: Model, unwind: float) -> None:
     """Follow a row's error, or with a share `unwind` of the rate, go back to before a block."""
-    observer, steady = feedback.observer, feedback.steady
-    if feedback.rows == 0:
-        assign(steady, 1.0, window, len(window))
+    observer, steady, window = feedback.observer, feedback.steady, learner.scratch.window
+    first, schedule = feedback.rows == 0, learner.schedule
+    if first:
         forget_errors(observer)
     feedback.rows += 1
-    for a in range(len(observer.error)):
-        observer.error[a] = error_from(source, a, window, steady)
     rate = max(offset_rate(observer.smoothing), 1.0 / feedback.rows)
     rate *= unwind if unwind > 0 else 1.0
-    scale(steady, 1.0 - rate, len(steady))
-    axpy(steady, rate, feedback.explained if unwind > 0 else window, len(steady))
+    for a in range(len(observer.error)):
+        error = error_from(learner.models[learner.in_use], a, window, steady)
+        if schedule is not None and schedule.active:
+            equation = schedule.equations[a]
+            start = len(window) + a * len(equation.row)
+            describe(equation, schedule.ranges, window)
+            error = error_beside(equation, steady[start:])
+            before = feedback.explained[start : start + len(equation.row)]
+            follow(steady[start:], rate, before if unwind > 0 else equation.row)
+        observer.error[a] = 0.0 if first else error
+    follow(steady, rate, feedback.explained[: len(window)] if unwind > 0 else window)
     take_error(observer, model, observer.smoothing)
 
 
@@ -68,10 +79,17 @@ def observe_rows(
     """Give the model its offset and forecast. After a gap, go over the recent rows again."""
     source, ladder, observer = learner.models[learner.in_use], learner.ladder, feedback.observer
     first, end, verdict = feedback.next_row, ladder.count[source.level], learner.evidence.verdict
+    window, schedule = learner.scratch.window, learner.schedule
     anew = feedback.level != source.level or first != end - 1
+    anew |= feedback.scheduled != is_scheduled(learner)
+    if schedule is not None and schedule.active:
+        anew, schedule.redrawn = anew or schedule.redrawn, False
+        gather(ladder, source.level, end - 1, window)
+        write_local(schedule, stream, window, source.recent, model)
     if anew:
         first = max(oldest_row(ladder, source.level, learner.order), end - 2 * learner.span)
-        feedback.rows, feedback.designed_bound = 0, 0.0
+        feedback.rows, feedback.designed_bound, feedback.scheduled = 0, 0.0, is_scheduled(learner)
+    if anew or feedback.scheduled:
         observer.smoothing = min(observer.smoothing, most_smoothing(observer, model))
     # Once the input is staying at its limit, a fast unwinding would only make it chatter there.
     share = _SLOWLY if learner.evidence.failing else 1.0
@@ -79,8 +97,8 @@ def observe_rows(
     for row in range(first, end):
         if age(ladder, source.level, row) <= 1:  # an episode begins
             feedback.rows = 0
-        gather(ladder, source.level, row, learner.scratch.window)
-        _take_row(feedback, source, learner.scratch.window, model, unwind)
+        gather(ladder, source.level, row, window)
+        _take_row(feedback, learner, model, unwind)
     if learner.evidence.failing:  # a blocked plant is at rest, whatever the model expects
         forget_errors(observer)
     if anew or verdict < UNEXPLAINED:
@@ -88,6 +106,9 @@ def observe_rows(
     feedback.level, feedback.next_row = source.level, end
     write_offset(source, stream, feedback.steady, model)
     forecast_errors(observer, model, observer.smoothing, offset_rate(observer.smoothing))
+    if schedule is not None and schedule.active:
+        write_remainder(schedule, stream, window, feedback.steady, model)
+        gather(ladder, source.level, end - 1, window)
 
 
 @kernel
@@ -103,6 +124,8 @@ def check_oscillation(feedback: Feedback, learner: Learner, banging: bool) -> bo
         error = feedback.observer.error[a] / noise
         effect = input_effect(source, a, window, feedback.steady) / (1.0 - rate) / noise
         found |= note_swing(feedback.swings[a], error, effect, 2 * rate)
+        if feedback.scheduled and feedback.swings[a].count > 1:  # let it learn from the swings
+            learner.evidence.excited = max(learner.evidence.excited, 2)
     if found:
         feedback.back_offs = min(feedback.back_offs + 1, MOST_BACK_OFFS)
         feedback.oscillating = learner.span
@@ -123,13 +146,24 @@ def _bound(feedback: Feedback, moving_mass: bool) -> float:
 
 
 @kernel
+def move_price(feedback: Feedback, learner: Learner) -> float:
+    """Return the factor on the moves' weight.
+
+    A schedule is itself a way from the readings to the inputs, and one that the observer does not
+    filter. So moves are dearer while it predicts badly, and after an oscillation.
+    """
+    care = _CALMER**feedback.back_offs * max(learner.surprise.level - 1.0, 1.0)
+    return feedback.margin.price * (care if feedback.scheduled else 1.0)
+
+
+@kernel
 def _differs(now: float, then: float) -> bool:
     return abs(now - then) > _NEWS * then
 
 
 @stage
 def keep_margin(
-    feedback: Feedback, source: Candidate, model: Model, qp: QP, moving_mass: bool
+    feedback: Feedback, learner: Learner, model: Model, qp: QP, moving_mass: bool
 ) -> None:
     """After a plan, design the observer anew if its bound, model or weights have changed."""
     margin, unit, p = feedback.margin, feedback.margin.loop.unit, len(model.ar)
@@ -138,8 +172,12 @@ def keep_margin(
         Q += qp.weights.output[0, a, a] * unit[a] ** 2
     for j in range(len(unit) - p):
         R += qp.weights.move[j, j] * unit[p + j] ** 2
-    bound, rows, weight = _bound(feedback, moving_mass), source.fit.rows, math.sqrt(Q / R)
+    bound, weight = _bound(feedback, moving_mass), math.sqrt(Q / R)
+    rows, schedule = learner.models[learner.in_use].fit.rows, learner.schedule
     news = _differs(rows, feedback.designed_rows) or _differs(weight, feedback.designed_weight)
+    if schedule is not None and schedule.active:  # its local model moves with the plant
+        news |= schedule.engaged or _differs(schedule.equations[0].gain, feedback.designed_gain)
+        feedback.designed_gain = schedule.equations[0].gain if news else feedback.designed_gain
     if bound != feedback.designed_bound or (news and not margin.searching):
         feedback.designed_bound, feedback.designed_rows = bound, rows
         feedback.designed_weight = weight

@@ -10,6 +10,8 @@ from ...._jit import Matrix, Vector, kernel
 from ...linalg import clip, dot
 from ...planning.bounds import Bounds
 from ..learning.response import Response, dead_time
+from ..schedule.local import farthest_target
+from ..schedule.schedule import Schedule
 from .demand import Demand
 
 _DEVIATIONS, _OVERSHOOT = 3.0, 0.4
@@ -25,6 +27,17 @@ def govern(demand: Demand, response: Response, y: Vector, trim: Vector, targets:
         far = _BEYOND * demand.farthest[a]
         for t in range(len(targets)):
             targets[t, a] = y[a] + trim[a] + clip(share * (targets[t, a] - y[a]), -far, far)
+
+
+@kernel
+def lead_by_stages(demand: Demand, schedule: Schedule, y: Vector, targets: Matrix) -> None:
+    """Keep the targets near to where the outputs have been, and to where the local model holds."""
+    for a in range(len(y)):
+        now, least = y[a] - demand.goal[a] + schedule.goal[a], demand.least_scale[a]
+        low = y[a] - farthest_target(schedule, a, now, -1.0, least)
+        high = y[a] + farthest_target(schedule, a, now, 1.0, least)
+        for t in range(len(targets)):
+            targets[t, a] = clip(targets[t, a], low, high)
 
 
 @kernel

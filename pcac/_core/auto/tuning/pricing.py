@@ -35,7 +35,7 @@ def choose_weights(pricing: Pricing, demand: Demand, response: Response, price: 
     for a in range(len(pricing.Q)):
         scale = demand.scale[a]
         if demand.holding:
-            scale = clip(demand.least_scale[a] / 2, _HOLDING * scale, scale)
+            scale = clip(demand.least_scale[a] / 2, _HOLDING * demand.grip * scale, scale)
         pricing.Q[a] = pricing.gain / scale**2 if scale > 0 else 0.0
     for j in range(len(pricing.R)):
         expected = 0.0

@@ -12,8 +12,9 @@ from ..learning.ladder import completes_row
 from ..learning.learner import Learner, distrust, forget_rows, note_course
 from ..learning.publishing import publish_level
 from ..learning.verdict import BLOCKED, RESPONSE
-from .demand import Demand, accounts_for_all, any_off, is_off, note_sample, rescale, settle
-from .feedback import Feedback, check_oscillation, observe_rows
+from ..schedule.schedule import doubt_gain
+from .demand import Demand, accounts_for_all, any_off, is_off, note_sample, rescale, settle, tighten
+from .feedback import Feedback, check_oscillation, move_price, observe_rows
 from .phases import KNOWN, PROBING, SETTLING, TRACKING, Phases, next_phase, response_time
 from .pricing import Pricing, choose_weights
 from .probe import FIRST, Prober, one_sidedness, restart_probe
@@ -118,6 +119,8 @@ def _watch_loop(
     banging = is_banging(tuner.recheck, learner.evidence.upset == BLOCKED)
     if ours and relied_on and check_oscillation(tuner.feedback, learner, banging):
         learner.evidence.suspect = True
+        if learner.schedule is not None and not learner.schedule.commanded:
+            doubt_gain(learner.schedule)
         if learner.challenge != NEWER_ROWS:
             distrust(learner, learner.span)
 
@@ -146,6 +149,9 @@ def supervise(
         learner.lowest_level += 1
     note_sample(demand, actuator.limits, stream.y, r, stream.center, closed)
     _note_excitation(tuner, learner, actuator)
+    if learner.schedule is not None:
+        for a in range(len(r)):
+            learner.schedule.goal[a] = demand.goal[a] - stream.center[a]
     if closed:
         note_input(tuner.trust, demand, source, stream.v, actuator.first)
     else:
@@ -166,7 +172,8 @@ def supervise(
     demand.rows_held += closed
     settled = demand.rows_held > (SETTLING + 1) * response_time(source.response)
     demand.holding = demand.arrived and settled
-    choose_weights(tuner.pricing, demand, source.response, feedback.margin.price)
+    tighten(demand, stream.y, response_time(source.response))
+    choose_weights(tuner.pricing, demand, source.response, move_price(feedback, learner))
     feedback.oscillating = max(feedback.oscillating - 1, 0)
     note_limits(tuner.recheck, watchdog, actuator)
     if stream.learning:

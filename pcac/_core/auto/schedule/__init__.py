@@ -1,0 +1,1 @@
+"""How the plant changes with its operating point, for `PCAC.auto`."""

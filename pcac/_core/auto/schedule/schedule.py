@@ -1,0 +1,230 @@
+"""The gain schedule: learnt beside the linear model, and used while it has predicted better.
+
+It learns while something outside the loop is moving the plant. Only a new set point or a moving
+disturbance can put it into use, since its curves would explain a load or a fault just as well.
+"""
+
+import math
+
+from ...._jit import Matrix, Struct, Vector, kernel, stage
+from ...linalg import add_rows, all_finite, assign, axpy, clear, clip, dot, follow
+from ..learning.candidate import DRIFT, FOLLOW, Candidate, Scratch, input_effect
+from ..learning.contest import EVIDENCE, FEWEST_ROWS, SURE, lead_of
+from ..learning.ladder import USABLE, Ladder, age, gather, is_marked, oldest_row
+from ..learning.regression import sum_of_squares
+from ..learning.surprise import OUTLYING
+from ..learning.verdict import RESPONSE, Evidence
+from .equation import SLOPE_LAG, Equation, Ranges, describe, error_beside
+from .start import start_from
+from .widening import widen
+
+_MARGIN = 0.2  # of a range, by which it is widened beyond need
+_MOVING = 0.02  # of its range: a disturbance is this far from its recent mean
+_MISFIT = 0.1  # of the inputs' effect: an error that the curves are not expected to remove
+_FORGOTTEN = 0.002  # per row, of what is known of that row alone
+_STALE = 1.5  # times the rows that it started from: the linear model is then a better start
+
+
+class Schedule(Struct):
+    """The equations, and how they have done. Signals are as the ladder has them."""
+
+    ranges: Ranges
+    equations: tuple[Equation, ...]
+    goal: Vector  # (p,) the set points
+    seen: Matrix  # (2, channels) the lowest and the highest recent mean so far
+    swing: Vector  # (channels,) the recent variance about that mean
+    change: Matrix  # (2, 2) scratch: a range, and a wider one
+    weights: Vector  # (size,) scratch
+    spread: Vector  # (size,) scratch: the covariance times those
+    started: bool = False
+    active: bool = False  # whether it is in use
+    commanded: bool = False  # whether a set point or a disturbance has moved, and not yet settled
+    engaged: bool = False  # the same of any excitation
+    blocked: bool = False  # whether an input has failed to move the plant, in this upset
+    redrawn: bool = False  # whether means of its rows have to be formed anew
+    lead: float = 0.0  # over the linear model
+    base_rows: float = 0.0  # of the linear model, when it started from that
+
+
+@kernel
+def drop(schedule: Schedule) -> None:
+    """Forget the curves."""
+    schedule.started = schedule.active = False
+    schedule.lead = 0.0
+
+
+@kernel
+def doubt_gain(schedule: Schedule) -> None:
+    """Allow that the inputs' effect has changed everywhere, by as much as its own size."""
+    for a in range(len(schedule.equations)):
+        equation = schedule.equations[a]
+        for i in range(equation.count):
+            for j in range(equation.count):
+                c = equation.terms[i] % len(schedule.swing)
+                driven = len(schedule.goal) <= c < len(schedule.goal) + schedule.ranges.inputs
+                if driven and equation.terms[j] % len(schedule.swing) == c:
+                    equation.covariance[i, j] += equation.effects[0, i] * equation.effects[0, j]
+
+
+@kernel
+def _replay(schedule: Schedule, ladder: Ladder, model: Candidate, window: Vector) -> None:
+    """Form the means of the rows before the model's next one, and gather that."""
+    order = len(window) // len(schedule.swing) - 1
+    first = max(oldest_row(ladder, model.level, order), model.next_row - int(1.0 / DRIFT))
+    for row in range(first, model.next_row):
+        gather(ladder, model.level, row, window)
+        for a in range(len(schedule.equations)):
+            equation, share = schedule.equations[a], 1.0 / (row - first + 1)
+            describe(equation, schedule.ranges, window)
+            follow(equation.mean, share, equation.row)
+            follow(equation.recent, max(FOLLOW, share), equation.row)
+    gather(ladder, model.level, model.next_row, window)
+    schedule.redrawn = True
+
+
+@kernel
+def _cover(schedule: Schedule, c: int, low: float, high: float, mean: Vector) -> bool:
+    """Widen channel c's range to hold an interval; return whether there was need."""
+    ranges, was, now = schedule.ranges, schedule.change[0], schedule.change[1]
+    was[0], was[1] = ranges.low[c], ranges.high[c]
+    if not (low < was[0] or high > was[1]):
+        return False
+    margin = _MARGIN * (max(high, was[1]) - min(low, was[0]))
+    ranges.low[c] = now[0] = low - margin if low < was[0] else was[0]
+    ranges.high[c] = now[1] = high + margin if high > was[1] else was[1]
+    for a in range(ranges.outputs):
+        widen(schedule.equations[a], ranges, c, schedule.change, mean)
+    return True
+
+
+@kernel
+def _begin(schedule: Schedule, model: Candidate) -> None:
+    """Start from a linear model, over the rows that it has seen, unless it has too many terms."""
+    drop(schedule)
+    for a in range(len(schedule.equations)):
+        if model.fit.count[a] + SLOPE_LAG > len(schedule.equations[a].terms):
+            return
+    for a in range(len(schedule.equations)):
+        start_from(schedule.equations[a], schedule.ranges, model)
+    schedule.started, schedule.base_rows = True, model.fit.rows
+    assign(schedule.ranges.low, 1.0, model.recent, len(schedule.swing))
+    assign(schedule.ranges.high, 1.0, model.recent, len(schedule.swing))
+
+
+@kernel
+def _keep_up(
+    schedule: Schedule, ladder: Ladder, model: Candidate, window: Vector, fresh: bool
+) -> None:
+    """Make the ranges hold the window and the set points, and note where the plant has been."""
+    widened, mean = fresh, model.recent
+    for c in range(len(schedule.swing)):
+        goal = schedule.goal[c] if c < len(schedule.goal) else window[c]
+        spread = 2 * math.sqrt(sum_of_squares(model.fit, c) / model.fit.rows) if fresh else 0.0
+        low, high = min(window[c], goal, mean[c] - spread), max(window[c], goal, mean[c] + spread)
+        widened |= _cover(schedule, c, low, high, mean)
+        schedule.seen[0, c] = min(schedule.seen[0, c], mean[c])
+        schedule.seen[1, c] = max(schedule.seen[1, c], mean[c])
+        schedule.swing[c] += FOLLOW / 2 * ((window[c] - mean[c]) ** 2 - schedule.swing[c])
+    if widened:
+        _replay(schedule, ladder, model, window)
+
+
+@kernel
+def _shows_response(
+    schedule: Schedule, model: Candidate, evidence: Evidence, scratch: Scratch, span: int
+) -> bool:
+    """Tell whether the schedule may learn from a window."""
+    ranges, unsettled = schedule.ranges, evidence.on_target < model.response.time + 5
+    window = scratch.window
+    commanded = evidence.excited > span // 2 or (schedule.commanded and unsettled)
+    schedule.commanded = evidence.proven and commanded
+    for c in range(ranges.outputs + ranges.inputs, len(ranges.low)):
+        moving = abs(window[c] - model.recent[c]) > _MOVING * (ranges.high[c] - ranges.low[c])
+        schedule.commanded |= moving
+    engaged = evidence.excited > 0 or (schedule.engaged and evidence.on_target < span)
+    schedule.engaged = engaged or schedule.commanded
+    # Errors of a plant that stands still are no matter of its operating point.
+    still, expected = True, evidence.upset != RESPONSE
+    for a in range(ranges.outputs):
+        noise = schedule.equations[a].variance
+        still &= (window[a] - model.recent[a]) ** 2 < OUTLYING * noise + scratch.errors[a] ** 2 / 10
+        expected |= input_effect(model, a, window, model.recent) ** 2 > 4 * noise
+    failed = schedule.blocked or (still and evidence.failing)
+    schedule.blocked = failed and evidence.upset != RESPONSE
+    return schedule.engaged and not schedule.blocked and not (still and expected)
+
+
+@kernel
+def _update(schedule: Schedule, equation: Equation, misfit: float) -> float:
+    """Learn from the equation's row; return its error's expected variance, over the usual one."""
+    change, spread, covariance = schedule.weights, schedule.spread, equation.covariance
+    size, miss = len(covariance), error_beside(equation, equation.mean)
+    assign(change, 1.0, equation.row, size)
+    axpy(change, -1.0, equation.mean, size)
+    clear(spread, size)
+    add_rows(spread, change, covariance, 0, size)
+    unsure, noise = dot(spread, change, size), equation.variance + misfit**2
+    if not unsure > 0:
+        return 1.0
+    square, looser = miss**2 / (noise + unsure), 1.0 + _FORGOTTEN
+    noise *= max(square / OUTLYING, 1.0)
+    total = noise + looser * unsure
+    axpy(equation.theta, miss * looser / total, spread, size)
+    for i in range(size):
+        axpy(covariance[i], (looser * noise / total - 1.0) / unsure * spread[i], spread, size)
+    equation.variance *= 1.0 + DRIFT * (min(square, 4.0) - 0.92)  # the mean of a square so cut
+    return 1.0 + unsure / equation.variance
+
+
+@kernel
+def _score(schedule: Schedule, model: Candidate, scratch: Scratch, learning: bool) -> None:
+    """Compare the schedule with the linear model on a window, and learn from it."""
+    lead, sound, window = 0.0, True, scratch.window
+    for a in range(len(schedule.equations)):
+        equation, widened = schedule.equations[a], 1.0
+        describe(equation, schedule.ranges, window)
+        error = error_beside(equation, equation.recent)
+        if learning:
+            lead += lead_of(error, scratch.errors[a], equation.variance)
+            misfit = _MISFIT * input_effect(model, a, window, model.recent)
+            widened = _update(schedule, equation, misfit)
+            sound &= all_finite(equation.theta) and 0 < equation.variance < math.inf
+        if schedule.active:
+            scratch.errors[a] = error / math.sqrt(widened)
+            sound &= equation.reversed < FEWEST_ROWS  # else it is another plant, to be learnt anew
+        follow(equation.mean, DRIFT if learning else FOLLOW, equation.row)
+        follow(equation.recent, FOLLOW, equation.row)
+    lead = lead if schedule.commanded or schedule.active else min(lead, 0.0)
+    schedule.lead = clip(schedule.lead + lead, 0.0, 5 * EVIDENCE)
+    schedule.active = schedule.lead > (EVIDENCE / 3 if schedule.active else EVIDENCE)
+    if not sound:
+        drop(schedule)
+
+
+@stage
+def study_row(
+    schedule: Schedule,
+    ladder: Ladder,
+    model: Candidate,
+    evidence: Evidence,
+    scratch: Scratch,
+    span: int,
+) -> None:
+    """Take in the model's next row. `scratch` has its window, and the linear model's errors.
+
+    While the schedule is in use, those are replaced by its own, as far as they were not expected.
+    """
+    response, row = model.response, model.next_row
+    known = response.known == len(schedule.goal) and (evidence.proven or response.doubt < 2 * SURE)
+    stale = schedule.lead == 0 and model.fit.rows > _STALE * schedule.base_rows and not evidence.off
+    fresh = known and (stale or not schedule.started)
+    if fresh:
+        _begin(schedule, model)
+    if schedule.started:
+        _keep_up(schedule, ladder, model, scratch.window, fresh)
+        real = (
+            is_marked(ladder, model.level, row, USABLE)
+            and age(ladder, model.level, row) > SLOPE_LAG
+        )
+        shown = _shows_response(schedule, model, evidence, scratch, span)
+        _score(schedule, model, scratch, real and shown)
