@@ -33,7 +33,7 @@ from .scenario.loading import list_scenarios, load_scenario, locate, parse_value
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 PAPER = ("truss-timing", "complexity", "correlated-noise", "convergence")
-BENCHMARKS = ("speed", "worst", "generated", "scaling", "soak", "untuned")
+BENCHMARKS = ("speed", "worst", "generated", "scaling", "soak", "untuned", "nonlinear")
 _INTERRUPTED = 130
 
 Source = Annotated[str, typer.Argument(help="A built-in scenario's name, or a TOML file.")]

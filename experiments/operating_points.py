@@ -14,7 +14,7 @@ _MOST_PATHS = 3  # of the inputs, and of the outputs
 
 
 def _at_rest(model: pcac.ScheduledModel, y: Array, u: Array, d: Array, inputs: Array) -> Any:
-    """Return the local model with the inputs that hold the outputs, within the range of a record."""
+    """Return the local model at the inputs that hold the outputs, within a record's range."""
     low, high = inputs.min(axis=0), inputs.max(axis=0)
     for _ in range(8):
         local = model.at(y, u, d)
@@ -47,12 +47,14 @@ def _along(
     return points, found
 
 
-def profile(model: pcac.ScheduledModel, y: Array, u: Array, d: Array, ahead: int) -> dict[str, Any]:
+def profile(
+    model: pcac.ScheduledModel, y: Array, u: Array, d: Array, ahead: int, settle: bool = True
+) -> dict[str, Any]:
     """Return the gains and the response times along the signal that matters most in a record.
 
     "signal" is its number in ``[y, d]``, and "at" its values. "gain" and "response_time", which is
-    the samples to 63% of a step, are (points, p, m). If the plant seldom settles, the gain is the
-    response after "ahead" samples; otherwise that is 0.
+    the samples to 63% of a step, are (points, p, m). Without `settle`, or if the plant seldom
+    settles, the gain is the response after "ahead" samples; otherwise that is 0.
     """
     known = np.isfinite(np.c_[y, u, d]).all(axis=1)
     y, u, d = y[known], u[known], d[known]
@@ -61,11 +63,12 @@ def profile(model: pcac.ScheduledModel, y: Array, u: Array, d: Array, ahead: int
     early = [np.array([_step_responses(m, ahead)[-1] * weights for m in ms]) for _, ms in tried]
     spread = [np.nan_to_num(np.abs(e - np.median(e, axis=0)).mean()) for e in early]
     points, models = tried[signal := int(np.argmax(spread))]
-    steps = np.array([_step_responses(m, min(30 * ahead, _LONGEST)) for m in models])
+    count = min(30 * ahead, _LONGEST) if settle else ahead
+    steps = np.array([_step_responses(m, count) for m in models])
     with np.errstate(all="ignore"):
         late = np.abs(steps[:, -1] - steps[:, 3 * steps.shape[1] // 4]) * weights
         settles = late.max(axis=(1, 2)) < 0.1 * np.abs(steps[:, -1] * weights).max(axis=(1, 2))
-        usually = settles.mean() > 0.5
+        usually = settle and settles.mean() > 0.5
         gain = steps[:, -1] if usually else steps[:, min(ahead, steps.shape[1]) - 1]
         time = np.argmax(steps / gain[:, None] >= 1 - np.exp(-1), axis=1) * 1.0
     if usually:

@@ -9,6 +9,7 @@ from pcac.files import PathLike
 
 from ._figures import finish, literal, new_figure, stacked
 from ._types import Array
+from .operating_points import draw_profile
 from .summary import describe_margins, tracking_errors
 
 _MOST_PANELS = 6
@@ -27,7 +28,7 @@ def plot_run(
     outputs = description["output_labels"][:_MOST_PANELS]
     inputs = description["input_labels"][:_MOST_PANELS]
     rows = len(outputs) + len(inputs)
-    figure = new_figure(13, max(7.0, 1.5 * rows), path)
+    figure = new_figure(13, max(7.0 + 2 * ("operating_points" in description), 1.5 * rows), path)
     left, right = figure.subfigures(1, 2, width_ratios=(2, 1))
     panels = left.subplots(rows, sharex=True)
     t = np.arange(len(series["y"])) * description["dt"]
@@ -49,12 +50,18 @@ def plot_run(
 
     units = {re.sub(r"^.*\((.*)\)$|^.*$", r"\1", label) for label in description["output_labels"]}
     unit = literal(units.pop()) if len(units) == 1 and any(units) else "output units"
-    side = right.subplots(2 + ("truss" in description) + ("response" in description))
+    varies = "operating_points" in description
+    side = right.subplots(
+        2 + ("truss" in description) + (2 if varies else "response" in description)
+    )
     _spectra(side[0], series, description, legend, unit)
     _prediction_error(side[1], t, series["prediction_error"], unit)
     if "truss" in description:
         _truss(side[2], description["truss"])
-    if "response" in description:
+    if varies:
+        labels = description["input_labels"], description["output_labels"]
+        draw_profile(side[-2:], description["operating_points"], *labels, description["dt"], "s")
+    elif "response" in description:
         _response(side[-1], description)
     title = summary["name"] + (
         "" if summary["outcome"] == "completed" else f" ({summary['outcome']})"

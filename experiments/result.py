@@ -205,6 +205,15 @@ def _check(result: Result) -> None:
             == (len(response["value"]), p, m)
         ):
             raise ValueError("the step responses do not fit the inputs and outputs")
+    if "operating_points" in description:
+        found = description["operating_points"]
+        shape = (len(checks.finite("at", found["at"]).reshape(-1)), p, m)
+        checks.integer("signal", found["signal"], 0), checks.integer("ahead", found["ahead"], 0)
+        if any(
+            found[key].shape != shape or found[key].dtype.kind != "f"
+            for key in ("gain", "response_time")
+        ):
+            raise ValueError("the gains by operating point do not fit the inputs and outputs")
     if "truss" in description:
         _check_truss(description["truss"])
     if summary["steps"] != steps or not isinstance(summary["name"], str):

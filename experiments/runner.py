@@ -19,6 +19,7 @@ from ._output import claim, plain
 from ._types import Array
 from .journal import Journal
 from .loop import Progress, Recording, Schedule, record, tracked
+from .operating_points import profile
 from .result import FILES, Result, make_result
 from .scenario.building import build_controller, build_plant, build_schedule, delayed
 from .scenario.loading import load_scenario, resolved_toml
@@ -78,7 +79,7 @@ def run(
             )
         for journal in journals:
             recording.note(journal.trouble())
-        description |= _learnt(controller)
+        description |= _learnt(controller, recording, schedule)
         # A class of the user's own may be a rig, which must not be driven a second time unasked.
         own = scenario.plant["type"] == "python"
         baseline = scenario.baseline or ("none" if own else "open-loop")
@@ -141,9 +142,8 @@ def simulate(
     with interruptible(realtime) as stop:
         recording = record(plant, controller, schedule, stop, realtime, safe, progress)
     _hear(stop, recording)
-    return make_result(
-        recording, description | _learnt(controller) | {"name": type(plant).__name__}, None, None
-    )
+    description |= _learnt(controller, recording, schedule) | {"name": type(plant).__name__}
+    return make_result(recording, description, None, None)
 
 
 def controller_of(scenario: Scenario) -> pcac.PCAC:
@@ -227,13 +227,19 @@ def _describe(plant: Any, controller: pcac.PCAC, table: Mapping[str, Any]) -> di
     return description
 
 
-def _learnt(controller: pcac.PCAC) -> dict[str, Any]:
-    """Return the margins at the end, and the step responses that `PCAC.auto` has found."""
+def _learnt(controller: pcac.PCAC, recording: Recording, schedule: Schedule) -> dict[str, Any]:
+    """Return the margins at the end, and how the plant has been found to respond."""
     tuning, found = controller.tuning, {}
     if tuning is not None and tuning.phase == "probing":
         return {}
     with suppress(ValueError):  # a model that is not finite has none
         found["margins"] = plain(asdict(controller.margins()))
+        u, y = recording.series["u"], recording.series["y"]
+        if (model := controller.scheduled_model) is not None and np.isfinite(y).all(axis=1).any():
+            d = u[:, :0] if schedule.measured is None else schedule.measured[: len(u)]
+            ahead = tuning.horizon if tuning else controller.mpc.horizon
+            # A closed loop shows little of what the plant does beyond the plan's horizon.
+            found["operating_points"] = profile(model, y, u, d, ahead, settle=False)
     if tuning is not None:
         parts = {"value": tuning.response, "deviation": tuning.response_deviation}
         found["response"] = parts | {"stride": tuning.stride}

@@ -18,7 +18,7 @@ _POOR_FIT = 50.0  # percent
 _UNCERTAIN = 0.1  # of a gain, at two standard deviations
 _CORRELATED = 0.15, 4.5  # a correlation counts above this, and so many of its deviations
 _LAGS, _MOST_ROWS = 50, 50_000
-_CURVED, _MATTERS = 0.35, 0.03  # of the errors' variance; and those errors, of the output's spread
+_CURVED, _MATTERS = 0.25, 0.03  # of the errors' variance; and those errors, of the output's spread
 OF_THE_MODEL = (
     "poor simulated fit",
     "the errors correlate",
@@ -77,7 +77,7 @@ def _gain_warnings(log: Log, choice: Choice) -> list[str]:
 
 
 def _explained(errors: Array, columns: Array) -> float:
-    """Return the share of the errors that the columns predict, fitted to other stretches of rows."""
+    """Return the share of the errors that the columns predict, fitted to other rows."""
     parts, left = np.arange(len(errors)) * 8 // len(errors) % 2, 0.0
     columns = np.c_[columns / (columns.std(axis=0) + 1e-300), np.ones(len(errors))]
     for part in (0, 1):

@@ -13,6 +13,7 @@ import pcac
 import plants
 from pcac import checks
 
+from .._models import load_model
 from .._types import Array
 from ..faults import Fault
 from ..loop import Schedule, tracked
@@ -80,10 +81,12 @@ def _identifier(scenario: Scenario, plant: plants.Plant) -> pcac.Identifier:
     if isinstance(options.get("forgetting"), dict):
         scheme = dict(options["forgetting"])
         options["forgetting"] = SCHEMES[scheme.pop("type")](**scheme)
+    if isinstance(options.get("schedule"), dict):
+        options["schedule"] = pcac.Schedule(**options["schedule"])
     options["n_disturbances"] = sum(part.measured for part in scenario.disturbances)
     if "model" not in options:
         return pcac.Identifier(*sizes, options.pop("order", None), **options)
-    model = pcac.ARMAModel.load(options.pop("model"))
+    model = load_model(options.pop("model"))
     if (model.n_inputs, model.n_outputs) != sizes:
         raise ValueError(f"model is {model}; give one with (inputs, outputs) {sizes}, as the plant")
     return pcac.Identifier.from_model(model, **options)

@@ -28,6 +28,8 @@ PLANTS: dict[str, Callable[..., Any]] = {
     "state-space": plants.LinearPlant,
     "quadruple-tank": plants.QuadrupleTank,
     "cstr": plants.CSTR,
+    "ph": plants.Neutralization,
+    "cone": plants.ConicalTank,
     "heater-lab": plants.HeaterLab,
     "fmu": plants.FMUPlant,
     "gym": plants.GymPlant,
@@ -272,6 +274,8 @@ class Scenario(_Strict):
             yield ("events", index, "plant"), event.plant or {}, changeable
         if isinstance(log := (self.auto or {}).get("log"), dict):
             yield ("auto", "log"), log, dict.fromkeys(("file", "inputs", "outputs"))
+        if isinstance(schedule := (self.identifier or {}).get("schedule"), dict):
+            yield ("identifier", "schedule"), schedule, defaults(pcac.Schedule)
         forgetting = (self.identifier or {}).get("forgetting")
         if isinstance(forgetting, dict):
             kind = checks.choice("identifier.forgetting.type", forgetting.get("type"), SCHEMES)

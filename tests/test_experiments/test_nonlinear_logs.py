@@ -11,7 +11,7 @@ from experiments.cli import main
 
 
 def tank(u, curved=True):
-    """A pump fills a tank. Its outflow is the root of the level, so the gain is 8 times the input."""
+    """A pump fills a tank whose outflow is the root of the level."""
     level, flow, levels = 1.0, 0.5, []
     for value in u:
         levels.append(level)

@@ -1,0 +1,12 @@
+"""Model files of either kind."""
+
+import pcac
+from pcac.files import PathLike, kind_of_archive
+
+Model = pcac.ARMAModel | pcac.ScheduledModel
+
+
+def load_model(path: PathLike) -> Model:
+    """Read a linear or a scheduled model."""
+    scheduled = kind_of_archive(path) == "scheduled model"
+    return (pcac.ScheduledModel if scheduled else pcac.ARMAModel).load(path)
