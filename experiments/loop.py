@@ -32,6 +32,7 @@ class Schedule:
     dropped: Array
     measured: Array | None = None
     events: dict[int, list[Callable[[pcac.PCAC], None]]] = field(default_factory=dict)
+    periods: dict[int, int] = field(default_factory=dict)  # steps between calls, from a step on
     diverged_above: float = 1e12
     preview: bool = False  # whether the controller sees the reference coming
     sensor_faults: list[Fault] = field(default_factory=list)
@@ -71,7 +72,7 @@ class _Diverged(Exception):
 
 class _Loop:
     def __init__(self, plant: plants.Plant, schedule: Schedule, untuned: bool) -> None:
-        self.untuned = untuned
+        self.untuned, self.period, self.waited = untuned, 1, 0
         self.plant, self.schedule, self.done, self.missing = plant, schedule, 0, 0
         steps, m, p = len(schedule.reference), plant.n_inputs, plant.n_outputs
         widths = {"u": m, "y": p, "u_min": m, "u_max": m, "prediction_error": p}
@@ -114,7 +115,7 @@ class _Loop:
         limits = controller.mpc.limits.interval("u", self.plant.n_inputs)
         self.series["u_min"][first:], self.series["u_max"][first:] = limits
 
-    def control(self, k: int, controller: pcac.PCAC, y: Array) -> Array:
+    def control(self, k: int, controller: pcac.PCAC, y: Array, elapsed: float) -> Array:
         schedule, series = self.schedule, self.series
         for event in schedule.events.get(k, ()):
             event(controller)
@@ -124,7 +125,13 @@ class _Loop:
         y = with_faults(schedule.sensor_faults, k, y * np.nan if schedule.dropped[k] else y)
         told = [fault for fault in schedule.actuator_faults if fault.is_reported]
         applied = with_faults(told, k, series["u"][k]) if told else None
-        u = controller.step(y, self._reference(k, controller), applied, d=d)
+        self.period, self.waited = schedule.periods.get(k, self.period), self.waited + 1
+        if self.waited < self.period:
+            u = controller.u
+        else:
+            timing = {} if self.waited * elapsed == 1 else {"elapsed": self.waited * elapsed}
+            u = controller.step(y, self._reference(k, controller), applied, d=d, **timing)
+            self.waited = 0
         info = controller.info
         for name in (
             "prediction_error",
@@ -167,6 +174,7 @@ def record(
     untuned = isinstance(controller, pcac.PCAC) and controller.tuning is not None
     loop, steps, doing = _Loop(plant, schedule, untuned), len(schedule.reference), "the plant"
     recording, pacer = Recording(loop.series), Pacer(plant.dt) if realtime else None
+    own_clock = getattr(plant, "simulated", False)  # then a late sample is no longer for it
     u = controller.u if isinstance(controller, pcac.PCAC) else controller
     if isinstance(controller, pcac.PCAC):
         loop.note_limits(controller, 0)
@@ -177,13 +185,12 @@ def record(
             interruption.arm(_Loop.measure)
             for k in range(steps):
                 interruption.check()
-                if pacer is not None:
-                    pacer.wait()
+                elapsed = 1.0 if pacer is None else pacer.wait()
                 doing = "the plant"
                 y = loop.measure(k, u)
                 doing = "the controller"
                 if isinstance(controller, pcac.PCAC):
-                    u = loop.control(k, controller, y)
+                    u = loop.control(k, controller, y, 1.0 if own_clock else elapsed)
                 loop.done = k + 1
                 if progress is not None:
                     progress(k + 1, steps)

@@ -37,7 +37,7 @@ def _along(
     model: pcac.ScheduledModel, z: Array, y: Array, u: Array, d: Array
 ) -> tuple[Array, list]:
     """Return even values of a signal, and the local model at each."""
-    points, found = np.linspace(*np.percentile(z, [2, 98]), _POINTS), []
+    points, found = np.linspace(np.percentile(z, 2), np.percentile(z, 98), _POINTS), []
     for point in points:
         near = np.argsort(np.abs(z - point))[: len(z) // (2 * _POINTS) + 1]
         typical = [

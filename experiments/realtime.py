@@ -22,11 +22,14 @@ class Pacer:
         sleep: Callable[[float], None] = time.sleep,
     ) -> None:
         self._dt, self._clock, self._sleep = dt, clock, sleep
-        self._start, self._overruns = 0.0, 0
+        self._start, self._overruns, self._behind = 0.0, 0, 0
         self._lateness: list[float] = []
 
-    def wait(self) -> None:
-        """Return when the next sample is due."""
+    def wait(self) -> float:
+        """Wait until the next sample is due; return the sample times since the last one.
+
+        That is 1 unless either was late by half a sample or more.
+        """
         now = self._clock()
         if not self._lateness:
             self._start = now
@@ -37,6 +40,8 @@ class Pacer:
         while (now := self._clock()) < due:
             pass
         self._lateness.append(now - due)
+        before, self._behind = self._behind, round((now - due) / self._dt)
+        return max(1.0 + self._behind - before, 0.0)
 
     def report(self) -> dict[str, Any]:
         """Return how many samples came due before the last was done, and how late all were."""

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
@@ -197,9 +197,11 @@ def _nearest_zero(controller: pcac.PCAC) -> Array:
     """Return the input that the limits in force allow, as a plan with no other aim would."""
     limits, m = controller.mpc.limits, len(controller.u)
     low, high = limits.interval("u", m)
-    if limits.A_u is None and not np.any(limits.u_step):
+    if limits.A_u is None and not np.any(limits.u_step) and limits.u_min_on is None:
         return np.clip(np.zeros(m), low, high)
     hard = pcac.Limits(low, high, u_step=limits.u_step, A_u=limits.A_u, b_u=limits.b_u)
+    if limits.u_min_on is not None:
+        hard = replace(hard, u_min_on=np.where(limits.u_min_on <= high, limits.u_min_on, low))
     nothing = pcac.ARMAModel(np.zeros((1, 1, 1)), np.zeros((2, 1, m)))
     return pcac.MPC(1, pcac.Cost(R=1e-12, R_u=1), hard).solve(nothing, [[0]], [controller.u]).u[0]
 

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks
-from ._core.actuator import rest_at
+from ._core.actuator import Actuator, rest_at
+from ._core.clock import Clock
 from ._core.model import Integrator
 from ._core.step import Controller
 from ._core.watchdog import Memory, Watchdog
@@ -69,10 +70,12 @@ def assemble(
         observer=None,
         tuner=None,
         targets=buffer(0, 0),
+        between=buffer(2, p),
         set_point=buffer(0),
         planner=work.planner,
         watchdog=_make_watchdog(m, p, 0, buffer(0, 0)),
         actuator=make_actuator(probe, layout.size, bounds, u0, scale[p : p + m]),
+        timing=Clock(),
     )
     follow(state, work)
     return state
@@ -90,3 +93,14 @@ def follow(state: Controller, work: Workspace) -> None:
         state.watchdog = _make_watchdog(blueprint.sizes.m, p, q, remembered)
     if not state.steps and math.isnan(state.actuator.applied[0]):
         bind(rest_at, state.actuator)(state.actuator.first)
+
+
+def keep_dwelling(old: Actuator, new: Actuator) -> None:
+    """Let a dwell go on through a reset, since the actuator knows nothing of that."""
+    for j in np.flatnonzero(new.limits.dwell > 1):
+        new.u[j], new.applied[j], new.roundings[j].held = (
+            old.u[j],
+            old.applied[j],
+            old.roundings[j].held,
+        )
+    bind(rest_at, new)(new.first)

@@ -1,5 +1,6 @@
 """Checkpoint format 3, as docs/files.md describes it."""
 
+import math
 from dataclasses import asdict, fields
 
 import numpy as np
@@ -28,13 +29,20 @@ _OBSERVER = {"faded_errors": Entry("faded")}
 _INPUT = {
     "resting_at": Entry("first", -1e60, 1e60),
     "intended": Entry("intended", -1e60, 1e60),
-    "rounding_error": Entry("carry", -1e60, 1e60),
     "last_applied": Entry("applied", *ANY),
     "smallest_change": Entry("smallest", 0),
     "resolution": Entry("resolution", 0),
     "samples_overridden": Entry("overridden"),
     "has_moved": Entry("ever_moved"),
+    "at_rest": Entry("resting"),
+    "dithers": Entry("dithers"),
 }
+_ROUNDING = {
+    "carry": Entry("carry", -1e60, 1e60),
+    **{name: Entry(name) for name in ("held", "late", "waited", "dwell", "ignoring", "confirmed")},
+    **{name: Entry(name, -math.inf, math.inf) for name in ("ignored", "obeyed")},
+}
+_CLOCK = {"spare": Entry("spare", -1, 1), "usual": Entry("usual", 1, 1e6), "age": Entry("age")}
 _WINDOW = {name: Entry(name, *ANY) for name in ("y", "u", "error", "gains", "theta")}
 _WATCHDOG = {
     "goal": Entry("goal"),
@@ -116,6 +124,8 @@ def store_progress(core: Controller, identifier: Identifier, work: Workspace) ->
         "u": core.actuator.u,
         "u_predates_limits": not is_allowed(core.actuator.u, work.blueprint),
         "input": store(core.actuator, _INPUT),
+        "rounding": [store(rounding, _ROUNDING) for rounding in core.actuator.roundings],
+        "clock": store(core.timing, _CLOCK),
         "sensors": store_sensors(core.sensors),
         "estimate": identifier.core.backend.store(),
         "history": store_stream(core.stream),
@@ -142,6 +152,12 @@ def restore_progress(core: Controller, work: Workspace, stored: Stored) -> None:
     restore_probe(actuator, stored.table("probe"))
     if stored.has("input"):
         stored.table("input").restore(actuator, _INPUT)
+    if stored.has("rounding"):
+        tables = stored.tables("rounding", len(actuator.u))
+        for rounding, table in zip(actuator.roundings, tables, strict=True):
+            table.restore(rounding, _ROUNDING)
+    if stored.has("clock"):
+        stored.table("clock").restore(core.timing, _CLOCK)
     if stored.has("sensors"):
         restore_sensors(core.sensors, stored.table("sensors"))
     if stored.has("watchdog"):

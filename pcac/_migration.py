@@ -9,6 +9,7 @@ from ._core.auto.learning.regression import OWN_LAGS
 from ._core.auto.learning.response import assess
 from ._core.auto.tuning.probe import FIRST
 from ._core.auto.tuning.trust import PROBED
+from ._core.rounding import Rounding
 from ._jit import Array
 from .files import State
 from .identification._multirate import Capacity, make_learner
@@ -272,12 +273,20 @@ def _tuner_of_3(old: State, half: Array) -> State:
             "worse": False,
         },
         "feedback": None,
+        "ramps": None,
     }
 
 
 def from_format_2(old: State) -> State:
     """Format 2 had no observer, and no verdicts on rows."""
     new = old | {"settings": old["settings"] | {"smoothing": 0.0}}
+    if old.get("input") is not None:
+        new["input"] = old["input"] | {"at_rest": False, "dithers": True}
+        fresh = {
+            name: np.array(value) if isinstance(value, float) else value
+            for name, value in Rounding.defaults.items()
+        }
+        new["rounding"] = [fresh | {"carry": carry} for carry in old["input"]["rounding_error"]]
     if old["auto"] is not None:
         p, m = len(old["auto"]["trim"]), len(old["u"])
         new["auto"] = _tuner_of_3(old["auto"], old["settings"]["identifier"]["scale"][p : p + m])

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checkpoint, checks
-from ._assembly import assemble, first_input, follow
+from ._assembly import assemble, first_input, follow, keep_dwelling
 from ._core.access import warning_bits
 from ._core.actuator import rest_at
 from ._core.step import REFUSED, begin_episode, observe, restart, step
@@ -177,6 +177,9 @@ class PCAC:
         u_target: ArrayLike | None = None,
         importance: ArrayLike = 1.0,
         max_bytes: int | None = None,
+        u_dwell: ArrayLike | None = None,
+        u_min_on: ArrayLike | None = None,
+        tolerance: ArrayLike = 0.0,
     ) -> "PCAC":
         """Build a controller that finds its own time scale, model, weights and probing.
 
@@ -187,7 +190,7 @@ class PCAC:
         n_outputs : int
         u_min, u_max : array_like, shape (m,)
             Finite limits, which also give the number of inputs and their scale.
-        du_min, du_max, y_min, y_max, u_step, A_u, b_u : array_like, optional
+        du_min, du_max, y_min, y_max, u_step, A_u, b_u, u_dwell, u_min_on : array_like, optional
             As in `Limits`.
         u0 : array_like, shape (m,), optional
             The first input, best the one that holds the plant where it is. By default zero if
@@ -212,16 +215,22 @@ class PCAC:
         max_bytes : int, optional
             The RAM that its generated C may take. The gain schedule is the first to go. Then it
             looks less far back and ahead, chooses fewer inputs, and finds fewer time scales.
+        tolerance : array_like, shape (p,)
+            An output within this of its set point, in its own unit, is on target. While all are,
+            and would stay so, the inputs rest.
 
         Returns
         -------
         PCAC
             Its `tuning` tells what it has chosen.
         """
-        limits = Limits(u_min, u_max, du_min, du_max, y_min, y_max, u_step=u_step, A_u=A_u, b_u=b_u)
+        hard = u_step, A_u, b_u, u_dwell, u_min_on
+        limits = Limits(u_min, u_max, du_min, du_max, y_min, y_max, None, None, *hard)
         given = u0 is not None
         guessed = not given and not np.any(limits.u_min)
-        settings = Settings(seed, settling_time, aggressiveness, importance, u_target, guessed)
+        settings = Settings(
+            seed, settling_time, aggressiveness, importance, u_target, guessed, tolerance
+        )
         most = math.inf if max_bytes is None else checks.integer("max_bytes", max_bytes)
         for size in SIZES:
             identifier, mpc, u0 = design(n_outputs, n_disturbances, limits, u0, settings, *size)
@@ -337,6 +346,7 @@ class PCAC:
         *,
         d: ArrayLike | None = None,
         d_future: ArrayLike | None = None,
+        elapsed: float = 1.0,
     ) -> Array:
         """Learn from ``(u_k, y_k)`` and return u_{k+1}.
 
@@ -355,6 +365,10 @@ class PCAC:
             The measured disturbance d_k.
         d_future : array_like, shape (horizon, n_disturbances), optional
             Its forecast from k + 1; by default `d` is held.
+        elapsed : float
+            The usual sample times that have passed since the last call, in which `u` or `applied`
+            has acted. Fractions add up, and a call that completes no sample changes nothing. After
+            more than 100, the recent history is forgotten.
 
         Returns
         -------
@@ -370,9 +384,12 @@ class PCAC:
         if applied is not None:
             acted = self._applied
             checks.read_sample("applied", checks.finite("applied", applied), acted)
+        if type(elapsed) is not float:
+            elapsed = checks.real("elapsed", elapsed, 0, closed=True)
         if d is not None or d_future is not None or disturbance.size:
             disturbance = self._disturbances(d, d_future)
-        if self._step(self._y, reference, acted, disturbance) == REFUSED:
+        if self._step(self._y, reference, acted, disturbance, elapsed) == REFUSED:
+            checks.real("elapsed", elapsed, 0, closed=True)
             checks.finite("r", r)
             raise unusable_input("u", acted, disturbance[0])
         u = u.copy()
@@ -413,6 +430,7 @@ class PCAC:
         self._identifier.reset()
         self._work.reset()
         self._begin(self._u0, core.integrator.rate)
+        keep_dwelling(core.actuator, self.core.actuator)
         if tuner is not None:
             tuner.state = tuner.fresh_state()
             tuner.state.pricing.owned = self._shared.chosen_cost is not None

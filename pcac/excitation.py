@@ -9,6 +9,7 @@ from . import checks
 from ._core.actuator import Actuator
 from ._core.planning.bounds import Bounds
 from ._core.random import BASE, DIGITS, Generator
+from ._core.rounding import Rounding
 from ._jit import Array, buffer, filled
 from ._stored import Stored
 from .files import State
@@ -85,7 +86,7 @@ def make_actuator(
         limits=bounds,
         u=buffer(m),
         intended=buffer(m),
-        carry=buffer(m),
+        roundings=tuple(Rounding() for _ in range(m)),
         anchor=buffer(m),
         applied=filled(np.full(m, np.nan)),
         smallest=buffer(m),

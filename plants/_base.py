@@ -58,6 +58,8 @@ def whole(name: str, value: Any, least: int, most: float = np.inf) -> int:
 class Simulated:
     """A plant with a `state`. Its random numbers never depend on the input."""
 
+    simulated = True
+
     def __init__(
         self, state: Array, n_inputs: int, n_outputs: int, dt: float, noise: ArrayLike, seed: int
     ) -> None:

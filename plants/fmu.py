@@ -38,6 +38,8 @@ class FMUPlant:
         Start values by name: numbers, booleans, text, or lists for arrays.
     """
 
+    simulated = True
+
     def __init__(
         self,
         file: str | os.PathLike[str],

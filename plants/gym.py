@@ -36,6 +36,8 @@ class GymPlant:
         The lengths of the finished episodes.
     """
 
+    simulated = True
+
     def __init__(
         self, env: Any, outputs: Sequence[int] | None = None, dt: float | None = None, seed: int = 0
     ) -> None:

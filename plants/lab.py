@@ -40,7 +40,7 @@ class HeaterLab:
             import tclab
         except ImportError as error:
             raise ImportError("HeaterLab needs the tclab package: pip install tclab") from error
-        self.dt, self._simulated, self.steps = integrable(dt), port is None, 0
+        self.dt, self.simulated, self.steps = integrable(dt), port is None, 0
         self.random, self._dropped = random.Random(seed), 0
         with contextlib.redirect_stdout(io.StringIO()):
             self._lab = _simulator(tclab, self.random) if port is None else _board(tclab, port)
@@ -57,7 +57,7 @@ class HeaterLab:
             lambda: lab.Q1(first), lambda: lab.Q2(second), lambda: lab.T1, lambda: lab.T2
         )
         self.steps += 1
-        if self._simulated:
+        if self.simulated:
             lab.update(self.steps * self.dt)
         self._dropped = self._dropped + 1 if None in replies else 0
         if self._dropped >= _MOST_DROPPED:

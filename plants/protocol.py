@@ -21,7 +21,8 @@ class Plant(Protocol):
 
     It may also have `input_labels` and `output_labels` (a string per channel, such as
     ``"level (cm)"``), a ``close()`` that is called when a run ends, and an `episode_ended` that
-    is true after a step from which it starts afresh.
+    is true after a step from which it starts afresh. If its `simulated` is true, each step takes
+    exactly `dt` of its time, however late it comes.
 
     Attributes
     ----------

@@ -18,7 +18,7 @@ class _Wrapper:
         self.n_inputs, self.n_outputs, self.dt = plant.n_inputs, plant.n_outputs, plant.dt
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("input_labels", "output_labels", "close", "episode_ended"):
+        if name in ("input_labels", "output_labels", "close", "episode_ended", "simulated"):
             return getattr(self.plant, name)
         raise AttributeError(name)
 

@@ -28,13 +28,18 @@ class CompiledController:
         self.call("init", self.u)
 
     def call(self, name: str, *arrays: Any) -> int:
-        """Call a function on the state and some arrays, or None."""
-        given = [None if a is None else np.ascontiguousarray(a, float) for a in arrays]
-        pointers = [None if a is None else a.ctypes for a in given]
+        """Call a function on the state and some arrays, C numbers or None."""
+        plain = type(None), ctypes.c_int, ctypes.c_double
+        given = [a if isinstance(a, plain) else np.ascontiguousarray(a, float) for a in arrays]
+        pointers = [a.ctypes if isinstance(a, np.ndarray) else a for a in given]
         return self.library[f"ctl_{name}"](self.state.ctypes, *pointers)
 
-    def step(self, y: Any, r: Any = 0.0, applied: Any = None, *, d: Any = None) -> Array:
-        """Return the next input."""
+    def step(
+        self, y: Any, r: Any = 0.0, applied: Any = None, *, d: Any = None, elapsed: float = 1.0
+    ) -> Array:
+        """Return the next input. `r` and `d` may be previews, with a row for each sample."""
         self.u = np.empty_like(self.u)
-        self.call("step", y, np.broadcast_to(r, self._tracked), applied, d, self.u)
+        r = r if np.ndim(r) == 2 else np.broadcast_to(r, (1, self._tracked))
+        rows = ctypes.c_int(len(r)), ctypes.c_int(len(d) if np.ndim(d) == 2 else 1)
+        self.call("step_with", y, r, rows[0], applied, d, rows[1], ctypes.c_double(elapsed), self.u)
         return self.u

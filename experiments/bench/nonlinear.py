@@ -20,7 +20,7 @@ _TOURS, _SEEDS, _HUNTING, _PID_OVERSHOOT = 3, 10, 0.03, 0.2
 
 
 class _Plain:
-    """A small plant in plain Python, with Runge and Kutta's steps. Its output is its first state."""
+    """A small plant in plain Python, by Runge and Kutta's steps. It gives its first state."""
 
     def __init__(
         self, rates: Any, x: list[float], dt: float, noise: float, parts: int = 1, seed: int = 0
@@ -108,7 +108,7 @@ TASKS = {
         partial(_Plain, _furnace, [500.0] * 2, 1, 0.5),
         0.0282,
         (0, 1),
-        (700, 1200, 1450, 1150),
+        (1000, 1300, 1500, 1200),
         600,
         (0.01, 2e-4, 0.02),
         1,
@@ -184,16 +184,16 @@ def _tour(task: Task, controller: Any, seed: int, tours: int) -> dict[str, float
 
 
 def best_pid(task: Task, trials: int) -> dict[str, float]:
-    """Search, with hindsight, for the PID with the least error that neither hunts nor overshoots."""
+    """Search, with hindsight, for the PID of least error that neither hunts nor overshoots."""
 
     def cost(logarithms: Array) -> float:
-        found = _tour(task, _PID(task, task.pid * np.exp(logarithms)), 0, 1)
+        found = _tour(task, _PID(task, np.exp(logarithms) * task.pid), 0, 1)
         excess = max(found["overshoot"] - _PID_OVERSHOOT, 0) + found["hunts"]
         return min(found["error"] * (1 + 10 * excess), 1e3)
 
     options = {"maxfev": trials, "initial_simplex": np.vstack([np.zeros(3), 0.5 * np.eye(3)])}
     best = optimize.minimize(cost, np.zeros(3), method="Nelder-Mead", options=options).x
-    return _tour(task, _PID(task, task.pid * np.exp(best)), 0, _TOURS)
+    return _tour(task, _PID(task, np.exp(best) * task.pid), 0, _TOURS)
 
 
 def measure(quick: bool = False, seed: int = 0) -> Report:

@@ -58,7 +58,7 @@ def assess(
             f"{samples / _ENOUGH_SAMPLES:.0f} times more slowly (--dt)"
         )
     simulation_errors = np.nan_to_num(held_out["simulated"] - held_out["y"], nan=np.inf)
-    report = {
+    report: dict[str, Any] = {
         "order": model.order,
         "method": "output error" if choice.is_simulator else "least squares",
         "F": model.F,

@@ -85,9 +85,8 @@ def _normal_equations(fit: Fit) -> tuple[Array, Array]:
     size = count + n * p * len(fit.runs)
     gram, slope = np.zeros((size, size)), np.zeros(size)
     for index, (run, y) in enumerate(zip(fit.runs, fit.simulate(), strict=True)):
-        rows, forcing = fit.layout.rows(run.u, y), np.zeros((count + n * p, len(y), p))
-        forcing[np.arange(count), n:, outputs] = rows.T[entries]
-        forcing = forcing.reshape(len(forcing), -1)
+        rows, forcing = fit.layout.rows(run.u, y), np.zeros((count + n * p, y.size))
+        forcing.reshape(-1, *y.shape)[np.arange(count), n:, outputs] = rows.T[entries]
         forcing[count:, : n * p] = np.eye(n * p)
         band = _recursion(fit, run, y, rows)
         J = linalg.lapack.dtbtrs(band, forcing.T, "L", diag="U", overwrite_b=True)[0]

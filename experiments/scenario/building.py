@@ -226,5 +226,7 @@ def build_schedule(scenario: Scenario, plant: plants.Plant, controller: pcac.PCA
                 schedule.reference[0],
                 d=None if schedule.measured is None else schedule.measured[0],
             )
+        if event.elapsed is not None:
+            schedule.periods[event.at] = event.elapsed
         schedule.events.setdefault(event.at, []).append(partial(_apply, event))
     return schedule

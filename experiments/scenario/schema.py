@@ -185,6 +185,7 @@ class Event(_Strict):
     limits: Table | None = None
     cost: Table | None = None
     learning: bool | None = None
+    elapsed: Annotated[int, Field(ge=1)] | None = None
     sensor: SensorFault | None = None
     actuator: ActuatorFault | None = None
     until: Step | None = None

@@ -3,9 +3,7 @@
 import math
 
 from .._jit import Matrix, Stack, Vector, kernel
-from .actuator import Actuator, rest_at
 from .auto.tuning.phases import PROBING
-from .linalg import dot
 from .planning.bounds import Bounds
 from .step import Controller
 from .watchdog import OFF_TARGET
@@ -23,7 +21,8 @@ def warning_bits(state: Controller) -> int:
         found |= FROZEN_SENSOR * sensor.frozen + SENSOR_LOST * sensor.lost
     if tuner is not None and learner is not None:
         for a in range(len(y) if state.watchdog.stuck else 0):
-            if abs(y[a] - tuner.demand.goal[a]) > OFF_TARGET * tuner.demand.scale[a]:
+            near = max(OFF_TARGET * tuner.demand.scale[a], tuner.demand.tolerance[a])
+            if abs(y[a] - tuner.demand.goal[a]) > near:
                 found |= UNREACHABLE
         silent = tuner.phases.phase == PROBING and tuner.prober.time > _LONG_SILENCE
         found |= POOR_MODEL * (silent or learner.surprise.rows > _LONG_ALARM)
@@ -35,22 +34,6 @@ def warning_bits(state: Controller) -> int:
 def set_learning(state: Controller, learning: bool) -> None:
     """Freeze the model, or resume."""
     state.stream.learning = learning
-
-
-@kernel
-def keep_to_limits(actuator: Actuator) -> None:
-    """Replace the present input if limits that were set since exclude it."""
-    bounds, u, allowed = actuator.limits, actuator.u, True
-    for j in range(len(u)):
-        allowed &= bounds.u_min[j] <= u[j] <= bounds.u_max[j]
-        if bounds.step[j] > 0:
-            steps = (u[j] - bounds.u_min[j]) / bounds.step[j]
-            allowed &= abs(steps - math.floor(steps + 0.5)) < 1e-9
-    for k in range(len(bounds.input_rows)):
-        limit = bounds.input_limits[k]
-        allowed &= dot(bounds.input_rows[k], u, len(u)) <= limit + 1e-12 * abs(limit)
-    if not allowed:
-        rest_at(actuator, u)
 
 
 @kernel
@@ -105,6 +88,8 @@ def set_input_limits(state: Controller, limits: Matrix) -> bool:
         fits &= down <= 0 <= up and (len(stated.input_rows) == 0 or low <= stated.inside[j] <= high)
         if stated.step[j] > 0:  # it must be able to move by a step
             fits &= math.isfinite(low) and min(-down, up) >= stated.step[j]
+        if stated.min_on[j] > -math.inf:  # and to switch on and off, on the same steps
+            fits &= low == stated.u_min[j] and min(-down, up) >= stated.min_on[j] - low
         if not fits:
             return False
     _write_input_limits(stated, limits, len(qp.u) // m)

@@ -2,10 +2,11 @@
 
 import math
 
-from .._jit import Struct, Vector, kernel, stage
-from .linalg import clip
-from .planning.bounds import Bounds, confine, input_span, next_interval
+from .._jit import Matrix, Struct, Vector, kernel, stage
+from .linalg import clip, dot
+from .planning.bounds import Bounds, confine, input_span, is_coupled, next_interval
 from .random import Generator, uniform
+from .rounding import Rounding, dwell, is_excused, is_locked, note_obeyed, round_input, switches
 
 _NUDGES, _NUDGE_EVERY = 8, 4  # tries at an input that does not follow, and samples between them
 
@@ -19,7 +20,7 @@ class Actuator(Struct):
     u: Vector  # (m,) the input to apply now
     first: Vector  # (m,) the first input, which the open loop rests at
     intended: Vector  # (m,) `u` before it was rounded
-    carry: Vector  # (m,) the rounding error that is still to be made up
+    roundings: tuple[Rounding, ...]
     anchor: Vector  # (m,) the input from which the next move is priced
     applied: Vector  # (m,) the last input that acted; NaN before the first
     smallest: Vector  # (m,) change that it has made; 0 if none
@@ -34,20 +35,23 @@ class Actuator(Struct):
     overridden: int = 0  # samples in a row in which something else has set the input
     moved: bool = False  # whether the input that acted has just changed
     ever_moved: bool = False
-    conflict: bool = False  # whether a rate limit gave way
+    conflict: bool = False  # whether a rate limit or a dwell gave way
+    resting: bool = False  # whether the inputs stay as they acted
+    dithers: bool = True  # whether rounding errors are made up
 
 
 @stage
-def note_applied(actuator: Actuator, applied: Vector) -> None:
+def note_applied(actuator: Actuator, applied: Vector, samples: int) -> None:
     """Tell an input that followed, was rounded, or was overridden, and anchor the next move.
 
     Rounding is no decision, so a move starts from what was intended. In manual mode or saturation
-    it starts from what acted, so that there is no bump.
+    it starts from what acted, so that there is no bump. It has acted for so many `samples`.
     """
+    bounds = actuator.limits
     overridden = actuator.moved = False
     for j in range(len(applied)):
         change, miss = abs(applied[j] - actuator.applied[j]), abs(applied[j] - actuator.u[j])
-        if miss <= _SAME * input_span(actuator.limits, j, abs(applied[j])):
+        if miss <= _SAME * input_span(bounds, j, abs(applied[j])):
             miss = 0.0
         if change > 0:
             actuator.moved = actuator.ever_moved = True
@@ -56,11 +60,17 @@ def note_applied(actuator: Actuator, applied: Vector) -> None:
         rounded = miss <= 0.501 * actuator.smallest[j]
         if change > 0:  # only an input that changes along with ours is following it
             actuator.resolution[j] = actuator.smallest[j] if rounded and miss > 0 else 0.0
-        followed = miss <= 0.501 * actuator.resolution[j]
+        followed, rounding = miss <= 0.501 * actuator.resolution[j], actuator.roundings[j]
+        if followed and applied[j] <= bounds.u_min[j] and rounding.obeyed == math.inf:
+            followed = actuator.overridden == 0 or actuator.ever_moved  # off proves nothing
+        if followed:
+            note_obeyed(rounding, bounds, j, applied[j], change > 0)
+        else:
+            followed = is_excused(rounding, bounds, j, actuator.u[j], applied[j], change > 0)
+        rounding.held *= not switches(bounds, j, actuator.applied[j], applied[j])
+        rounding.held += samples
         actuator.anchor[j] = actuator.intended[j] if followed else applied[j]
         actuator.applied[j], overridden = applied[j], overridden or not followed
-        if not followed:
-            actuator.carry[j] = 0.0
     actuator.overridden = actuator.overridden + 1 if overridden else 0
 
 
@@ -76,9 +86,20 @@ def draw_probe(actuator: Actuator) -> None:
 
 @kernel
 def nudge(actuator: Actuator) -> None:
-    """Try a few ever larger kicks on an input that has never followed: it may only be coarse."""
-    turn = actuator.overridden // _NUDGE_EVERY
-    if not actuator.ever_moved and 0 < turn <= _NUDGES and actuator.overridden % _NUDGE_EVERY == 0:
+    """Try a few ever larger kicks on an input that has never followed: it may only be coarse.
+
+    One that stays off may ignore small requests, so it is tried again at ever longer intervals.
+    """
+    off, since = True, actuator.overridden
+    for j in range(len(actuator.u)):
+        off &= actuator.applied[j] <= actuator.limits.u_min[j]
+        off &= actuator.roundings[j].obeyed == math.inf
+    start = 4 * _NUDGES * _NUDGE_EVERY
+    while off and 2 * start <= since:
+        start *= 2
+    since -= start * (off and since >= start)
+    turn = since // _NUDGE_EVERY
+    if (off or not actuator.ever_moved) and 0 < turn <= _NUDGES and since % _NUDGE_EVERY == 0:
         actuator.probing = True
         for j in range(len(actuator.u)):
             actuator.amplitude[j] = (
@@ -95,42 +116,83 @@ def _probed(bounds: Bounds, j: int, base: float, amplitude: float, noise: float)
 
 
 @kernel
-def _on_grid(bounds: Bounds, j: int, value: float) -> float:
-    """Return the nearest of input j's steps, from `low` to `high` if any is."""
-    origin, step, slack = bounds.u_min[j], bounds.step[j], 1e-9
-    least = -math.floor(slack - (bounds.low[j] - origin) / step)
-    most = math.floor(min((bounds.high[j] - origin) / step + slack, 1e15))
-    count = math.floor(clip((value - origin) / step + 0.5, min(least, most), most))
-    return min(origin + count * step, bounds.u_max[j])
+def _mean_ahead(plan: Matrix, stride: int, age: int, j: int, samples: int) -> float:
+    """Return input j's mean over so many samples. The plan has `stride` a row, and is `age` old."""
+    total, first, end = 0.0, age, age + samples
+    while first < end:
+        row = min(first // stride, len(plan) - 1)
+        last = end if row == len(plan) - 1 else min((row + 1) * stride, end)
+        total, first = total + plan[row, j] * (last - first), last
+    return total / samples
 
 
 @stage
-def actuate(actuator: Actuator, planned: Vector, previous: Vector) -> None:
-    """Choose the next input. Rounding errors are carried forward, so the mean is as intended."""
+def actuate(
+    actuator: Actuator, plan: Matrix, stride: int, age: int, samples: int, previous: Vector
+) -> None:
+    """Choose the next input, to act for so many `samples`. The plan is as in `_mean_ahead`."""
     bounds, u = actuator.limits, actuator.u
     actuator.conflict = next_interval(bounds, previous)
     for j in range(len(u)):
-        u[j] = actuator.intended[j] = actuator.first[j] if actuator.open_loop else planned[j]
+        if actuator.open_loop or actuator.resting:
+            u[j] = actuator.first[j] if actuator.open_loop else previous[j]
+        else:
+            u[j] = plan[0, j] if samples == 1 else _mean_ahead(plan, stride, age, j, samples)
+        actuator.intended[j] = u[j]
         if actuator.probing:
             u[j] = _probed(bounds, j, u[j], actuator.amplitude[j], actuator.noise[j])
         u[j] = clip(u[j], bounds.low[j], bounds.high[j])
     if len(bounds.input_rows):
         confine(bounds, u, bounds.safe)
     for j in range(len(u)):
+        rounding, base = actuator.roundings[j], actuator.intended[j]
         if actuator.prices_probe:
             actuator.intended[j] = u[j]
-        if bounds.step[j] > 0:
-            wanted = u[j] + actuator.carry[j]
-            u[j] = _on_grid(bounds, j, wanted)
-            actuator.carry[j] = clip(wanted - u[j], -bounds.step[j], bounds.step[j])
+        gap = max(bounds.min_on[j], rounding.ignored) > bounds.u_min[j]
+        if bounds.step[j] > 0 or (gap and not is_coupled(bounds, j)):
+            mean, lasts = u[j], dwell(rounding, bounds, j)
+            if lasts > samples and not (actuator.open_loop or actuator.resting):
+                mean += _mean_ahead(plan, stride, age, j, lasts) - base
+            if actuator.resting or not (actuator.dithers or bounds.step[j] == 0):
+                rounding.carry = 0.0
+            u[j] = round_input(rounding, bounds, j, u[j], mean, previous[j])
+            if is_locked(rounding, bounds, j):
+                actuator.conflict |= switches(bounds, j, previous[j], u[j])
 
 
 @stage
 def rest_at(actuator: Actuator, u: Vector) -> None:
-    """Make the next input the allowed one that is nearest to `u`, with no probe."""
+    """Make the next input the allowed one that is nearest to `u`, with no probe.
+
+    An input that has just been told to switch, or has not yet dwelt, stays as it is.
+    """
     bounds, open_loop = actuator.limits, actuator.open_loop
     for j in range(len(u)):
-        actuator.u[j], actuator.carry[j] = clip(u[j], bounds.u_min[j], bounds.u_max[j]), 0.0
+        rounding, now = actuator.roundings[j], actuator.u[j]
+        dwelling = is_locked(rounding, bounds, j) or switches(bounds, j, actuator.applied[j], now)
+        stays = bounds.dwell[j] > 1 and rounding.held > 0 and dwelling
+        actuator.u[j], rounding.carry = (
+            clip(now if stays else u[j], bounds.u_min[j], bounds.u_max[j]),
+            0.0,
+        )
     actuator.open_loop = actuator.probing = False
-    actuate(actuator, actuator.u, actuator.u)
-    actuator.open_loop, actuator.conflict = open_loop, False
+    actuator.resting = True
+    actuate(actuator, bounds.lower, 1, 0, 1, actuator.u)  # at rest, any plan will do
+    actuator.open_loop, actuator.conflict, actuator.resting = open_loop, False, False
+
+
+@stage
+def keep_to_limits(actuator: Actuator) -> None:
+    """Replace the present input if limits that were set since exclude it."""
+    bounds, u, allowed = actuator.limits, actuator.u, True
+    for j in range(len(u)):
+        allowed &= bounds.u_min[j] <= u[j] <= bounds.u_max[j]
+        if bounds.step[j] > 0:
+            steps = (u[j] - bounds.u_min[j]) / bounds.step[j]
+            allowed &= abs(steps - math.floor(steps + 0.5)) < 1e-9
+        allowed &= not bounds.u_min[j] < u[j] < bounds.min_on[j]
+    for k in range(len(bounds.input_rows)):
+        limit = bounds.input_limits[k]
+        allowed &= dot(bounds.input_rows[k], u, len(u)) <= limit + 1e-12 * abs(limit)
+    if not allowed:
+        rest_at(actuator, u)

@@ -1,17 +1,21 @@
 """The control step."""
 
+import math
+
 from .._jit import Matrix, Struct, Vector, clock, flat, kernel, stage
-from .actuator import Actuator, actuate, draw_probe, note_applied, nudge, rest_at
+from .actuator import Actuator, actuate, draw_probe, keep_to_limits, note_applied, nudge, rest_at
 from .auto.learning.learner import Learner
-from .auto.tuning.advice import advise, review_plan, set_probe
+from .auto.tuning.advice import advise, follow_ramps, review_plan, set_probe
 from .auto.tuning.phases import PROBING
 from .auto.tuning.probe import restart_probe
+from .auto.tuning.ramp import extend, forget_ramp
 from .auto.tuning.supervisor import Tuner, supervise
+from .clock import LONGEST_GAP, Clock, tick
 from .estimation.estimator import Fit, learn, take_back
 from .linalg import all_finite, assign
 from .model import Integrator, Model, last_error, publish
 from .observer import Observer, forecast_errors, forget_errors, most_smoothing, take_error
-from .planning.planner import Planner, plan
+from .planning.planner import Planner, hold_input, plan
 from .sensors import Sensors, aim, new_episode, sense
 from .stream import Stream, screen, usable_inputs
 from .watchdog import Watchdog, watch
@@ -30,29 +34,39 @@ class Controller(Struct):
     observer: Observer | None  # that of a controller tuned by hand
     tuner: Tuner | None
     targets: Matrix  # (horizon, q) scratch: the set points as the plan gets them
+    between: Matrix  # (2, p) scratch: the readings of the last call, and some since then
     set_point: Vector  # (q,) the first of them, before `advise`
     planner: Planner
     watchdog: Watchdog
     actuator: Actuator
+    timing: Clock
     steps: int = 0
     identify_time: float = 0.0  # seconds, in the last step
     plan_time: float = 0.0
 
 
 @kernel
-def _take_in(state: Controller, y: Vector, applied: Vector, d: Vector) -> None:
+def _take_in(state: Controller, reading: Vector, applied: Vector, d: Vector) -> None:
     """Screen a sample and learn from it."""
-    stream, sensors = state.stream, state.sensors
-    note_applied(state.actuator, applied)
-    sense(sensors, y, applied, stream.started)
-    screen(stream, state.fit.theta, sensors.reading, applied, d)
+    stream = state.stream
+    screen(stream, state.fit.theta, reading, applied, d)
     learn(state.fit, stream)
-    stream.sample = max(stream.sample, sensors.fate)
+    stream.sample = max(stream.sample, state.sensors.fate)
 
 
 @kernel
-def _prepare_by_hand(state: Controller) -> bool:
-    """Publish the model and draw the probe. A plan is due at every sample."""
+def _on_the_way(state: Controller, share: float) -> None:
+    """Write the readings at a share of the time since the last call, along a straight line."""
+    last, out, reading = state.between[0], state.between[1], state.sensors.reading
+    for a in range(len(out)):
+        out[a] = reading[a] - (1.0 - share) * (reading[a] - last[a])
+    if state.fit.learner is None:  # a line is no data; `PCAC.auto` fits means over longer spans
+        state.stream.unknown = state.stream.order + 1
+
+
+@kernel
+def _prepare_by_hand(state: Controller) -> None:
+    """Publish the model and draw the probe."""
     observer, model, means = state.observer, state.model, state.integrator
     if observer is not None:
         last_error(state.fit.theta, state.stream, means, observer.error)
@@ -65,73 +79,100 @@ def _prepare_by_hand(state: Controller) -> bool:
     for a in range(len(state.stream.y)):
         sensor = state.sensors.each[a]
         state.watchdog.scale[a] = max(sensor.high - sensor.low, 0.0)
-    return True
 
 
 @kernel
-def _prepare_by_tuner(state: Controller, tuner: Tuner, learner: Learner, targets: Matrix) -> bool:
-    """Do the same for `PCAC.auto`; return whether a plan is due: once a row, in closed loop."""
+def _aim(state: Controller, r: Matrix) -> int:
+    """Write the set points by stage of the plan; return how many rows they take."""
+    learner, planner = state.fit.learner, state.planner
+    targets = state.targets if len(r) > 1 else state.targets[:1]
+    planner.stride = 1 if learner is None else 1 << learner.models[learner.in_use].level
+    aim(state.sensors, state.stream.y, r, planner.stride, targets)
+    assign(state.set_point, 1.0, targets[0], len(state.set_point))
+    return len(targets)
+
+
+@kernel
+def _prepare_by_tuner(state: Controller, tuner: Tuner, learner: Learner, targets: Matrix) -> int:
+    """Do the same for `PCAC.auto`. A plan is due once a row, in closed loop.
+
+    Return the rows of `state.targets` that it is to take; 0 if none is due.
+    """
     stream, actuator, p = state.stream, state.actuator, len(state.stream.y)
-    goal = state.set_point if len(state.set_point) == p else stream.y  # the user's own `tracked`
+    own = len(state.set_point) == p  # and not the user's own `tracked`
+    goal, watchdog, usual = state.set_point if own else stream.y, state.watchdog, state.timing.usual
     due = supervise(
-        tuner, learner, stream, state.sensors, actuator, state.watchdog, goal, state.model
+        tuner, learner, stream, state.sensors, actuator, watchdog, goal, usual, state.model
     )
     due &= tuner.phases.phase != PROBING
+    ramps = own and follow_ramps(tuner, learner, goal) and len(targets) == 1
     if not (due or state.planner.has_plan):  # until there is a plan, the input stays
-        assign(state.planner.inputs[0], 1.0, actuator.anchor, len(actuator.anchor))
+        hold_input(state.planner, actuator.anchor)
     if due:
+        for a in range(p if ramps else 0):
+            extend(tuner.ramps[a], a, state.planner.stride, state.targets)
+        targets = state.targets if ramps else targets
         advise(tuner, learner, actuator, state.model.y_past[:p], targets, state.planner.qp)
-        assign(state.watchdog.scale, 1.0, tuner.demand.scale, p)
+        assign(watchdog.scale, 1.0, tuner.demand.scale, p)
     set_probe(tuner, learner, stream, actuator)
     if actuator.open_loop and stream.learning:
         nudge(actuator)
-    return due
+    return len(targets) if due else 0
+
+
+@kernel
+def _plan(state: Controller, targets: Matrix, d: Matrix) -> None:
+    """Plan, and look at the result."""
+    planner, actuator, watchdog, fit = state.planner, state.actuator, state.watchdog, state.fit
+    plan(planner, state.model, actuator.anchor, targets, d[1:] if len(d) > 1 else d)
+    tracked, planned = state.sensors.tracked, planner.inputs[0]
+    astray = watch(watchdog, tracked, state.set_point, planned, state.model, planner.qp, fit.theta)
+    if astray and state.stream.learning and not actuator.overridden:
+        take_back(fit, watchdog.good.theta)
+    if state.tuner is not None and fit.learner is not None:
+        review_plan(state.tuner, fit.learner, actuator, state.model, planner.qp)
 
 
 @stage
-def step(state: Controller, y: Vector, r: Matrix, applied: Vector, d: Matrix) -> int:
+def step(
+    state: Controller, y: Vector, r: Matrix, applied: Vector, d: Matrix, elapsed: float
+) -> int:
     """Learn from ``(applied, y)`` and put the next input in ``state.actuator.u``.
 
     `r` is a preview from the next sample on, and `d` one from this sample on; the last row of each
-    holds. Return the QP's status, or `REFUSED`, having changed nothing, for a non-finite argument.
+    holds. `elapsed` samples have passed since the last call. Return the QP's status, or `REFUSED`,
+    having changed nothing, for an argument that is not finite.
     """
-    stream, planner, actuator, learner = (
-        state.stream,
-        state.planner,
-        state.actuator,
-        state.fit.learner,
-    )
-    if not (all_finite(flat(r)) and all_finite(flat(d)) and usable_inputs(stream, applied, d[0])):
+    stream, planner, actuator, timing = state.stream, state.planner, state.actuator, state.timing
+    finite = all_finite(flat(r)) and all_finite(flat(d)) and 0 <= elapsed < math.inf
+    if not (finite and usable_inputs(stream, applied, d[0])):
         return REFUSED
-    start = clock()
-    _take_in(state, y, applied, d[0])
-    identified = clock()
-
-    targets = state.targets if len(r) > 1 else state.targets[:1]
-    planner.stride = 1 if learner is None else 1 << learner.models[learner.in_use].level
-    aim(state.sensors, stream.y, r, planner.stride, targets)
-    assign(state.set_point, 1.0, targets[0], len(state.set_point))
-    if state.tuner is None or learner is None:
-        due = _prepare_by_hand(state)
-    else:
-        due = _prepare_by_tuner(state, state.tuner, learner, targets)
-    if due:
-        plan(planner, state.model, actuator.anchor, targets, d[1:] if len(d) > 1 else d)
-        tracked, planned = state.sensors.tracked, planner.inputs[0]
-        astray = watch(
-            state.watchdog,
-            tracked,
-            state.set_point,
-            planned,
-            state.model,
-            planner.qp,
-            state.fit.theta,
-        )
-        if astray and stream.learning and not actuator.overridden:
-            take_back(state.fit, state.watchdog.good.theta)
-        if state.tuner is not None and learner is not None:
-            review_plan(state.tuner, learner, state.model, planner.qp)
-    actuate(actuator, planner.inputs[0], stream.v)
+    start, passed = clock(), 1
+    if stream.started:
+        passed = tick(timing, elapsed)
+    if passed == 0:
+        keep_to_limits(actuator)
+        return planner.status
+    if passed > LONGEST_GAP:
+        begin_episode(state)
+    samples, identified = passed if stream.started else 1, start
+    note_applied(actuator, applied, passed)
+    sense(state.sensors, y, applied, stream.started)
+    assign(state.between[0], 1.0, stream.history, len(y))
+    for k in range(1, samples + 1):
+        if k < samples:
+            _on_the_way(state, k / samples)
+        _take_in(state, state.between[1] if k < samples else state.sensors.reading, applied, d[0])
+        identified, timing.age = clock(), timing.age + 1
+        due = _aim(state, r)
+        if state.tuner is None or state.fit.learner is None:
+            _prepare_by_hand(state)
+        else:
+            due = _prepare_by_tuner(state, state.tuner, state.fit.learner, state.targets[:due])
+        if due > 0 and (state.tuner is not None or k == samples):
+            _plan(state, state.targets[:due], d)
+            timing.age = 0
+    actuate(actuator, planner.inputs, planner.stride, timing.age, samples, stream.v)
 
     state.steps += 1
     state.identify_time, state.plan_time = identified - start, clock() - identified
@@ -144,7 +185,7 @@ def begin_episode(state: Controller) -> None:
     planner = state.planner
     new_episode(state.sensors)
     state.stream.started, state.stream.filled, planner.has_plan = False, 0, False
-    state.watchdog.stuck = 0
+    state.watchdog.stuck, state.timing.spare = 0, 0.0
     if state.observer is not None:
         forget_errors(state.observer)
     if planner.solver is not None:
@@ -152,6 +193,8 @@ def begin_episode(state: Controller) -> None:
     if state.tuner is not None and state.fit.learner is not None:
         state.fit.learner.ladder.samples = 0
         restart_probe(state.tuner.prober)
+        for a in range(len(state.tuner.ramps)):
+            forget_ramp(state.tuner.ramps[a], 0)
 
 
 @stage
@@ -165,7 +208,9 @@ def restart(state: Controller) -> None:
 def observe(state: Controller, y: Vector, applied: Vector, d: Vector) -> None:
     """Take in a sample of a log, as if the plant were in manual mode, and plan nothing."""
     stream, actuator, learner = state.stream, state.actuator, state.fit.learner
-    _take_in(state, y, applied, d)
+    note_applied(actuator, applied, 1)
+    sense(state.sensors, y, applied, stream.started)
+    _take_in(state, state.sensors.reading, applied, d)
     actuator.overridden = 1
     if state.tuner is None or learner is None:
         _prepare_by_hand(state)
@@ -179,6 +224,7 @@ def observe(state: Controller, y: Vector, applied: Vector, d: Vector) -> None:
             actuator,
             state.watchdog,
             at_rest,
+            1.0,
             state.model,
         )
         set_probe(state.tuner, learner, stream, actuator)

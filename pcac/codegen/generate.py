@@ -10,6 +10,7 @@ from string import Template
 
 from .. import checks
 from .._core import access
+from .._core.actuator import keep_to_limits
 from .._core.step import restart, step
 from ..controller import PCAC
 from ..files import PathLike, atomic
@@ -24,7 +25,7 @@ from ._vector import STEPS, record
 __all__ = ["generate_c"]
 
 _ROOTS: list = [step, access.warning_bits, access.set_learning, access.read_model]
-_ROOTS += [access.set_input_limits, access.set_output_limits, access.keep_to_limits, restart]
+_ROOTS += [access.set_input_limits, access.set_output_limits, keep_to_limits, restart]
 _BUILD = ("types", "members", "constants", "kernels", "tables", "filling", "linking")
 
 
@@ -68,7 +69,7 @@ def _parts(controller: PCAC, name: str) -> dict[str, object]:
         "resume",
         "state",
     )
-    own += ("restart", "store", "restore", "set_input_limits", "set_output_limits")
+    own += ("step_with", "restart", "store", "restore", "set_input_limits", "set_output_limits")
     taken = {*map(function_name, functions), *program.helpers}
     if any(f"{name}_{word}" in taken for word in own):
         raise ValueError(f"name is {name!r}, which the generated code uses itself; give another")

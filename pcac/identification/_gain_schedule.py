@@ -57,7 +57,10 @@ def make_schedule(p: int, m: int, channels: int) -> Schedule:
             covariance=buffer(size, size),
             local=buffer(terms),
             ahead=buffer(m),
-            **{name: buffer(size + 1) for name in ("theta", "mean", "recent", "row")},
+            theta=buffer(size + 1),
+            mean=buffer(size + 1),
+            recent=buffer(size + 1),
+            row=buffer(size + 1),
         )
         for a in range(p)
     )

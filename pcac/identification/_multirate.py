@@ -179,7 +179,7 @@ class MultirateSelector:
         return ARMAModel(-by_lag[1:, :, :p], (by_lag / scale)[:, :, p : p + m])
 
     def _by_sample(self, by_row: Array, outputs: int) -> Array:
-        """Turn (..., lags in rows, channels) into lags in samples. `outputs` channels come first."""
+        """Turn (..., lags in rows, channels) into lags in samples. The `outputs` come first."""
         stride = self.stride
         order = self.layout.order if stride == 1 else self.order
         spread = np.zeros((*by_row.shape[:-2], order + 1, by_row.shape[-1]))

@@ -45,7 +45,7 @@ def make_stream(layout: Regressor, settings: Settings, theta: Array) -> Stream:
         threshold=settings.outlier_threshold or math.inf,
         max_outliers=min(settings.max_outliers, 2**62),
         through_gaps=settings.learn_through_gaps,
-        basis=layout.schedule and make_basis(layout),
+        basis=None if layout.schedule is None else make_basis(layout),
         gain=filled(gain),
         center=buffer(len(gain)),
         y=buffer(p),

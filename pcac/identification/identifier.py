@@ -308,10 +308,8 @@ def _initial_theta(layout: Regressor, theta0: Any) -> Array | None:
     if theta0 is None:
         return None
     if isinstance(theta0, ScheduledModel):
-        theirs = theta0.regressor
-        same = map(
-            np.array_equal, (layout.lags, *layout.variables), (theirs.lags, *theirs.variables)
-        )
+        ours, theirs = ([one.lags, *one.variables[:2]] for one in (layout, theta0.regressor))
+        same = map(np.array_equal, ours, theirs)
         if not all(same) or theta0.n_outputs != layout.n_outputs:
             raise ValueError(
                 f"theta0 is {theta0}, with another order or schedule; use Identifier.from_model, "

@@ -207,4 +207,5 @@ def make_basis(layout: Regressor) -> Basis:
 def read_regressor(values: dict) -> Regressor:
     """Undo ``dataclasses.asdict``."""
     schedule = values.get("schedule")
-    return Regressor(**values | {"schedule": schedule and Schedule(**schedule)})
+    arguments: dict = values | {"schedule": None if schedule is None else Schedule(**schedule)}
+    return Regressor(**arguments)

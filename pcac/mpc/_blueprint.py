@@ -12,7 +12,7 @@ from .._core.planning.qp import CHOLESKY, RICCATI, SCHUR
 from .._core.planning.weights import Weights
 from .._jit import Array, buffer, filled
 from .cost import Cost, matrices, root, slack_matrix
-from .limits import Limits, hard_rows, soft_rows, steps
+from .limits import Limits, dwells, hard_rows, least_on, soft_rows, steps
 
 SOLVERS = ("auto", "daqp", "osqp", "cvxpy")
 
@@ -195,6 +195,8 @@ def _make_bounds(settings: Settings, m: int, p: int) -> Bounds:
         input_limits=filled(b_u),
         inside=filled(inside),
         step=filled(steps(limits, m)),
+        min_on=filled(least_on(limits, m)),
+        dwell=filled(dwells(limits, m), np.int64),
         boxed=limits.y_min is not None or limits.y_max is not None,
         previewed=bool((u_min != u_min[0]).any() or (u_max != u_max[0]).any()),
         low=buffer(m),

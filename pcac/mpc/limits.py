@@ -37,7 +37,13 @@ class Limits:
         An input takes only the values ``u_min + k u_step``; 0 for a continuous one. A step of the
         whole range makes a relay.
     A_u, b_u : array_like, shapes (rows, m) and (rows,), optional
-        Hard rows ``A_u u <= b_u``, such as a shared supply. They cannot involve a stepped input.
+        Hard rows ``A_u u <= b_u``, such as a shared supply. They cannot involve an input that is
+        stepped or has `u_min_on`.
+    u_dwell : array_like of int, optional
+        A stepped input keeps each value for at least so many samples. Any other with `u_min_on`
+        stays on, and off, for that long. Only a magnitude limit that is assigned can cut it short.
+    u_min_on : array_like, optional
+        An input is at `u_min`, or else at least this. `u_min` itself means no such gap.
     """
 
     u_min: ArrayLike | None = None
@@ -51,6 +57,8 @@ class Limits:
     u_step: ArrayLike | None = None
     A_u: ArrayLike | None = None
     b_u: ArrayLike | None = None
+    u_dwell: ArrayLike | None = None
+    u_min_on: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         for signal in ("u", "du", "y"):
@@ -65,11 +73,13 @@ class Limits:
                 raise ValueError(f"{given}, so the input can never rest; give limits around 0")
         self._check_rows("A", "b", "the polytope A y <= b")
         self._check_rows("A_u", "b_u", "the rows A_u u <= b_u")
-        if self.u_step is not None:
-            object.__setattr__(self, "u_step", checks.frozen(checks.finite("u_step", self.u_step)))
+        for name in ("u_step", "u_dwell", "u_min_on"):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, checks.frozen(checks.finite(name, value)))
         given_sizes = (self.u_min, self.u_max, self.du_min, self.du_max, self.u_step, self.A_u)
-        m = max(_channels(part) for part in given_sizes)
+        m = max(_channels(part) for part in (*given_sizes, self.u_dwell, self.u_min_on))
         _check_steps(self, m)
+        dwells(self, m)
         hard_rows(self, m)
 
     def _side(self, name: str, sign: int) -> Array:
@@ -143,6 +153,45 @@ def _check_steps(limits: Limits, m: int) -> None:
     ):
         if (wrong & (step != 0)).any():
             raise ValueError(f"u_step is {checks.show(step)}; {fix}")
+
+
+def least_on(limits: Limits, m: int) -> Array:
+    """Return each input's least value above `u_min`, on its grid; minus infinity if it has none."""
+    if limits.u_min_on is None:
+        return np.full(m, -math.inf)
+    given, step = checks.per_channel("u_min_on", np.asarray(limits.u_min_on), m), steps(limits, m)
+    (low, high), (down, up) = limits.preview("u", m), limits.interval("du", m)
+    used, least = given > low[0], given.copy()
+    for j in np.flatnonzero(used & (step > 0)):
+        least[j] = low[0, j] + step[j] * math.ceil((given[j] - low[0, j]) / step[j] - 1e-9)
+    coupled = np.zeros(m, bool) if limits.A_u is None else np.any(limits.A_u, axis=0)
+    gap = least - low[0]
+    for wrong, fix in (
+        (given < low[0], "that is below u_min; give u_min for an input without a gap"),
+        (used & ~np.isfinite(low[0]), "give a finite u_min too, which is the input when it is off"),
+        (used & (low != low[0]).any(axis=0), "u_min is then 'off', so it cannot be a preview"),
+        (used & (least > high.max(axis=0)), "no such input is within u_max; give less"),
+        (used & ((gap > up) | (gap > -down)), "the rate limits allow no such switch; widen them"),
+        (used & coupled, "switching could break A_u u <= b_u; leave it out of those rows"),
+    ):
+        if wrong.any():
+            raise ValueError(f"u_min_on is {checks.show(limits.u_min_on)}; {fix}")
+    return np.where(used, least, -math.inf)
+
+
+def dwells(limits: Limits, m: int) -> Array:
+    """Return the samples for which each input keeps a value; 0 if it is free to change."""
+    switched = (steps(limits, m) > 0) | np.isfinite(least_on(limits, m))
+    given = np.asarray(0 if limits.u_dwell is None else limits.u_dwell)
+    dwell = checks.per_channel("u_dwell", given, m)
+    useless = (dwell > 1) & ~(switched.any() if given.size == 1 else switched)
+    for wrong, fix in (
+        ((dwell < 0) | (dwell > 1e9) | (dwell % 1 != 0), "give whole samples, from 0 to 1e9"),
+        (useless, "a continuous input has no values to keep; give u_step or u_min_on too"),
+    ):
+        if wrong.any():
+            raise ValueError(f"u_dwell is {checks.show(given)}; {fix}")
+    return (dwell * switched).astype(np.int64)
 
 
 def hard_rows(limits: Limits, m: int) -> tuple[Array, Array, Array]:

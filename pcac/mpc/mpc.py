@@ -1,5 +1,6 @@
 """Model predictive control on an `ARMAModel`."""
 
+import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 from .. import checks
 from .._core.planning.bounds import Bounds
 from .._core.planning.qp import OPTIMAL, RICCATI
+from .._core.rounding import Rounding, round_input, switches
 from .._jit import Array, filled
 from ..identification._workspace import load_model
 from ..identification.model import ARMAModel, recent
@@ -175,7 +177,7 @@ class MPC:
         ----------
         model : ARMAModel
         y_past, u_past : array_like, shape (at least order, channels)
-            Oldest first; the last row is time k.
+            Oldest first; the last row is time k. Without a switch in `u_past`, a dwell is over.
         r : array_like
             The reference: a scalar, a vector, or a preview (horizon, tracked outputs) from k + 1.
         d_past : array_like, shape (at least order, d), optional
@@ -191,7 +193,8 @@ class MPC:
         n, m, p, d = model.order, model.n_inputs, model.n_outputs, model.n_disturbances
         if d and d_past is None:
             raise ValueError(f"d_past is None; give the past of the model's {d} disturbances")
-        y_past, u_past = recent("y_past", y_past, n, p), recent("u_past", u_past, n, m)
+        y_past, u_given = recent("y_past", y_past, n, p), u_past
+        u_past = recent("u_past", u_given, n, m)
         d_past = recent("d_past", d_past, n, d)
         future = (
             d_past[-1]
@@ -208,8 +211,14 @@ class MPC:
         load_model(work.model, model, y_past, np.hstack([u_past, d_past]))
         future = filled(np.broadcast_to(future, (self.horizon, d)))
         status = work.plan(filled(u_past[-1]), reference, future)
-        u = _rounded(planner.inputs, u_past[-1], qp.bounds, self.control_horizon)
-        exact = status == OPTIMAL and not qp.bounds.step.any()
+        u, coarse = (
+            planner.inputs.copy(),
+            qp.bounds.step.any() or (qp.bounds.min_on > -np.inf).any(),
+        )
+        if coarse:
+            past = u_past if u_given is None else checks.series("u_past", u_given, m)
+            u = _rounded(u, past, qp.bounds, self.control_horizon)
+        exact = status == OPTIMAL and not coarse
         if exact and (qp.form == RICCATI or self.solver == "cvxpy"):
             y = qp.y.reshape(-1, p).copy()  # simulating an unstable model would amplify rounding
         else:
@@ -218,18 +227,19 @@ class MPC:
         return Plan(u, y, STATUS_NAMES[status], planner.budget.iterations, qp.conflict)
 
 
-def _rounded(plan: Array, previous: Array, bounds: Bounds, chosen: int) -> Array:
-    """Put the stepped inputs of a plan on their grids, carrying the rounding error forward."""
-    u = plan.copy()
-    for j in np.flatnonzero(bounds.step):
-        origin, step, before, carry = bounds.u_min[j], bounds.step[j], previous[j], 0.0
+def _rounded(plan: Array, past: Array, bounds: Bounds, chosen: int) -> Array:
+    """Round a plan as a controller would, stage by stage. `past` ends with the last input."""
+    u, bounds = plan.copy(), copy.deepcopy(bounds)
+    for j in np.flatnonzero((bounds.step > 0) | np.isfinite(bounds.min_on)).tolist():
+        rounding, before, lasts = Rounding(), past[-1, j], max(bounds.dwell[j], 1)
+        recent = [switches(bounds, j, value, before) for value in past[::-1][:lasts, j]]
+        rounding.held = recent.index(True) if any(recent) else lasts
         for t in range(len(u)):
-            top = bounds.upper[min(t, chosen - 1), j] if t else bounds.u_max[j]
-            reach = np.clip(before + np.r_[bounds.du_min[j], bounds.du_max[j]], origin, top)
-            least, most = np.floor(
-                [1e-9 - (reach[0] - origin) / step, (reach[1] - origin) / step + 1e-9]
-            )
-            count = np.clip(np.round((plan[t, j] + carry - origin) / step), -least, most)
-            before = u[t, j] = min(origin + count * step, top)
-            carry = np.clip(plan[t, j] + carry - before, -step, step)
+            bounds.u_max[j] = bounds.upper[min(t, chosen - 1), j] if t else bounds.u_max[j]
+            reach = before + np.r_[bounds.du_min[j], bounds.du_max[j]]
+            bounds.low[j], bounds.high[j] = np.clip(reach, bounds.u_min[j], bounds.u_max[j])
+            mean = plan[t : t + lasts, j].mean()
+            u[t, j] = round_input(rounding, bounds, j, plan[t, j], mean, before)
+            rounding.held = 1 if switches(bounds, j, before, u[t, j]) else rounding.held + 1
+            before = u[t, j]
     return u

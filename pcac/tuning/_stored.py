@@ -55,6 +55,7 @@ _SCHEMA = {
     },
 }
 _OWN = {"last_large_change": Entry("noted"), "trim": Entry("trim")}
+_RAMP = {name: Entry(name) for name in ("values", "steady", "slope", "samples")}
 _SWINGS = {name: Entry(name, *ANY) for name in ("value", "peak", "fed", "base")}
 _SWINGS |= {name: Entry(name) for name in ("sign", "rows", "last_rows", "count")}
 
@@ -94,7 +95,11 @@ def store_tuner(tuner: Tuner) -> State:
     """Return what the tuner has found."""
     parts = {name: store(getattr(tuner, name), _SCHEMA[name]) for name in _SCHEMA}
     feedback = {name: store(*part) for name, part in _feedback_parts(tuner.feedback).items()}
-    return parts | store(tuner, _OWN) | {"feedback": feedback}
+    return (
+        parts
+        | store(tuner, _OWN)
+        | {"feedback": feedback, "ramps": [store(ramp, _RAMP) for ramp in tuner.ramps]}
+    )
 
 
 def restore_tuner(tuner: Tuner, stored: Stored) -> None:
@@ -102,6 +107,9 @@ def restore_tuner(tuner: Tuner, stored: Stored) -> None:
     stored.restore(tuner, _OWN)
     for name, schema in _SCHEMA.items():
         stored.table(name).restore(getattr(tuner, name), schema)
+    if stored.has("ramps"):
+        for ramp, table in zip(tuner.ramps, stored.tables("ramps", len(tuner.ramps)), strict=True):
+            table.restore(ramp, _RAMP)
     if stored.has("feedback"):
         for name, part in _feedback_parts(tuner.feedback).items():
             stored.table("feedback").table(name).restore(*part)

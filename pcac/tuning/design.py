@@ -35,6 +35,7 @@ class Settings:
     importance: Any
     u_target: Any
     guessed: bool = False  # whether `u0` is left out, and every input's range starts at zero
+    tolerance: Any = 0.0
 
     def __post_init__(self) -> None:
         checks.integer("seed", self.seed, 0)
@@ -42,10 +43,10 @@ class Settings:
         if self.settling_time is not None:
             checks.real("settling_time", self.settling_time, 0)
         checks.instance("guessed", self.guessed, bool)
-        importance = checks.finite("importance", self.importance)
-        if (importance < 0).any():
-            raise ValueError(f"importance is {checks.show(importance)}; give at least 0")
-        object.__setattr__(self, "importance", importance)
+        for name in ("importance", "tolerance"):
+            if ((values := checks.finite(name, getattr(self, name))) < 0).any():
+                raise ValueError(f"{name} is {checks.show(values)}; give at least 0")
+            object.__setattr__(self, name, values)
         if self.u_target is not None:
             object.__setattr__(self, "u_target", checks.finite("u_target", self.u_target))
 
@@ -107,7 +108,7 @@ def design(
         checks.integer("n_outputs", p),
         checks.integer("n_disturbances", disturbances, 0),
     )
-    sides: list[Any] = [limits.u_min, limits.u_max, limits.A_u, u0]
+    sides: list[Any] = [limits.u_min, limits.u_max, limits.A_u, limits.u_dwell, limits.u_min_on, u0]
     m = max(np.atleast_1d(side).shape[-1] for side in sides)
     lows, highs = limits.preview("u", m)
     low, high = lows.min(axis=0), highs.max(axis=0)

@@ -13,6 +13,7 @@ from .._core.auto.tuning.oscillation import Swings
 from .._core.auto.tuning.phases import PROBING, Phases
 from .._core.auto.tuning.pricing import SLACK_OVER_Q, Pricing
 from .._core.auto.tuning.probe import Prober
+from .._core.auto.tuning.ramp import CHANGES, SPANS, Ramp
 from .._core.auto.tuning.recheck import Recheck
 from .._core.auto.tuning.trust import Trust
 from .._core.step import Controller
@@ -89,6 +90,7 @@ class Tuner:
         self._scale = identifier.core.settings.scale
         self._half = self._scale[p : p + m]
         self._importance = checks.per_channel("importance", settings.importance, p)
+        self._tolerance = checks.per_channel("tolerance", settings.tolerance, p)
         self.state = self.fresh_state()
 
     def fresh_state(self) -> supervisor.Tuner:
@@ -98,6 +100,8 @@ class Tuner:
         return supervisor.Tuner(
             demand=Demand(
                 importance=filled(importance / (importance.max() or 1.0)),
+                tolerance=filled(self._tolerance),
+                tolerant=bool(self._tolerance.any()),
                 goal=buffer(p),
                 span=buffer(p),
                 farthest=buffer(p),
@@ -127,6 +131,10 @@ class Tuner:
             ),
             phases=Phases(),
             recheck=Recheck(error=buffer(p)),
+            ramps=tuple(
+                Ramp(values=buffer(SPANS, CHANGES + 1), steady=filled(np.full(SPANS, -CHANGES)))
+                for _ in range(p)
+            ),
             noted=buffer(p),
             trim=buffer(p),
         )

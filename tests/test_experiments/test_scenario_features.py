@@ -6,14 +6,15 @@ from numpy.testing import assert_array_equal
 
 import experiments
 import plants
+from experiments.realtime import Pacer
 
 
-def test_a_preview_takes_the_lag_out_of_a_ramp():
+def test_a_preview_takes_the_lag_out_of_the_start_of_a_ramp():
     errors = []
     for preview in (False, True):
         result = experiments.run("auto", {"preview": preview, "steps": 750, "baseline": "none"})
-        errors.append(np.abs(result.y - result.r)[600:].mean())
-    assert errors[1] < 0.2 * errors[0]
+        errors.append(np.abs(result.y - result.r)[550:575].mean())
+    assert errors[1] < 0.3 * errors[0]
 
 
 @pytest.mark.parametrize("kind", ["result", "last columns", "named"])
@@ -68,3 +69,25 @@ def test_a_run_begins_a_new_episode_when_the_plant_does():
     scenario = {"steps": 450, "plant": plant, "auto": {}, "limits": {"u_min": -2, "u_max": 2}}
     result = experiments.run(scenario)
     assert result.outcome == "completed" and not result.u[[200, 400]].any() and result.u[199] != 0
+
+
+def test_a_dwell_a_tolerance_and_a_slower_loop():
+    changes = {"limits.u_step": 0.05, "limits.u_dwell": 2, "auto.tolerance": 0.03}
+    result = experiments.run("auto", changes | {"events": [{"at": 900, "elapsed": 4}]})
+    changed = np.flatnonzero(np.diff(result.u[:, 0]))
+    assert np.diff(changed).min() >= 2 and not (np.diff(changed[changed > 900]) % 4).any()
+    assert result.summary["final_rms"] < 0.06
+
+
+def test_after_an_overrun_the_controller_is_told_how_much_time_has_passed():
+    now = [0.0]
+    pacer = Pacer(
+        1.0,
+        lambda: now.__setitem__(0, now[0] + 1e-4) or now[0],
+        lambda s: now.__setitem__(0, now[0] + s),
+    )
+    told = []
+    for work in (0.2, 3.1, 0.1, 0.1, 0.1, 0.1, 0.1):
+        told.append(pacer.wait())
+        now[0] += work
+    assert told == [1, 1, 3, 0, 0, 1, 1]

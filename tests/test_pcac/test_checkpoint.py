@@ -71,8 +71,10 @@ def test_format_2_of_auto_keeps_all_that_it_learnt_and_gains_a_margin():
     controller, after = pcac.PCAC.load(path), json.loads(path.with_suffix(".json").read_text())
     controller.save("again")
     with read_archive(path, "checkpoint", 2) as old, read_archive("again", "checkpoint", 3) as new:
-        for part in ("steps", "u", "history", "sensors", "input"):
+        for part in ("steps", "u", "history", "sensors"):
             assert_equal(new[part], old[part])
+        carried = {"rounding_error": [one["carry"] for one in new["rounding"]]}
+        assert_equal({key: (new["input"] | carried)[key] for key in old["input"]}, old["input"])
         for part in ("past", "models"):
             assert_equal(new["estimate"][part], old["estimate"][part])
     assert_allclose([controller.step(y, 0.5) for y in after["y"]], after["u"], atol=0.02)

@@ -29,6 +29,8 @@ class Bounds(Struct):
     input_limits: Vector  # (h,) b_u
     inside: Vector  # (m,) an input that meets them and the magnitude limits
     step: Vector  # (m,) the grid's spacing; 0 for none
+    min_on: Vector  # (m,) the least value above `u_min`; minus infinity for none
+    dwell: Integers  # (m,) the samples for which a value is kept; 0 for none
     boxed: bool  # whether the first p rows are the outputs themselves
     previewed: bool  # whether the magnitude limits change along the horizon
     low: Vector  # (m,) scratch: what the input may be next
@@ -62,6 +64,15 @@ def input_span(bounds: Bounds, j: int, default: float) -> float:
     """Return the range of input j, if it has one."""
     span = bounds.u_max[j] - bounds.u_min[j]
     return span if 0 < span < math.inf else default
+
+
+@kernel
+def is_coupled(bounds: Bounds, j: int) -> bool:
+    """Tell whether input j is in a hard row."""
+    coupled = False
+    for k in range(len(bounds.input_rows)):
+        coupled |= bounds.input_rows[k, j] != 0
+    return coupled
 
 
 @kernel

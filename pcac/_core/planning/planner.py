@@ -59,6 +59,13 @@ def _is_usable(u: Vector) -> bool:
 
 
 @kernel
+def hold_input(planner: Planner, u: Vector) -> None:
+    """Stand in for a plan that has not been made yet."""
+    for t in range(len(planner.inputs)):
+        assign(planner.inputs[t], 1.0, u, len(u))
+
+
+@kernel
 def _move_on(planner: Planner, previous: Vector) -> None:
     """Move the last plan one stage on, within today's limits. Without one, hold the input."""
     if planner.moved_on:

@@ -171,7 +171,9 @@ def _start_challenge(learner: Learner, model: Candidate, rival: Candidate) -> No
     # A proven model's level is challenged only once the response to a new set point is all there.
     seen = 0 < evidence.excited <= (1 if evidence.proven else 2) * span
     seen &= not (evidence.proven and is_scheduled(learner))  # a schedule belongs to its level
-    if evidence.proven and (learner.surprise.rows > 0 or evidence.suspect):
+    if model.level < learner.lowest_level < len(learner.first_rows):  # its rows are made up
+        _try_next_level(learner, model, rival)
+    elif evidence.proven and (learner.surprise.rows > 0 or evidence.suspect):
         commanded = evidence.excited > span // 2  # then from the new set point on
         distrust(learner, 2 * span - evidence.excited + 2 if commanded else 2)
     elif seen and model.fit.rows > learner.tried_rows + min(0.03 * learner.tried_rows, 10):

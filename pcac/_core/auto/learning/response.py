@@ -120,6 +120,13 @@ def assess(fit: Regression, simulated: Stack, asked: Vector, out: Response) -> N
 
 
 @kernel
+def integrates(response: Response, a: int) -> bool:
+    """Tell whether output a does about as much in the horizon's second half as in its first."""
+    horizon = response.value.shape[2]
+    return _size(response.value, a, horizon - 1) > 3 * _size(response.value, a, horizon // 2)
+
+
+@kernel
 def accelerates(response: Response) -> bool:
     """Tell whether an output responds about as the square of the time, as a pushed mass does."""
     m, p, horizon = response.value.shape

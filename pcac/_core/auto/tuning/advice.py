@@ -11,10 +11,12 @@ from ..learning.learner import Learner
 from ..learning.response import accelerates
 from .feedback import keep_margin
 from .governor import govern, lead_by_stages, limit_input, limit_outputs, trim_offset
-from .phases import PROBING, TRACKING
+from .phases import PROBING, TRACKING, response_time
 from .pricing import write_weights
 from .probe import advance_probe, blind_amplitude, grow, informed_amplitude, one_sidedness, retreat
+from .ramp import note_set_point
 from .supervisor import Tuner
+from .tolerance import may_rest
 from .trust import room, runs_away
 
 
@@ -45,8 +47,8 @@ def advise(
 
 
 @stage
-def review_plan(tuner: Tuner, learner: Learner, model: Model, qp: QP) -> None:
-    """Keep the margin of the loop that has just made a plan."""
+def review_plan(tuner: Tuner, learner: Learner, actuator: Actuator, model: Model, qp: QP) -> None:
+    """Keep the margin of the loop that has just made a plan; let the inputs rest if they may."""
     source, demand = learner.models[learner.in_use], tuner.demand
     unit = tuner.feedback.margin.loop.unit
     for a in range(len(demand.scale)):
@@ -54,6 +56,23 @@ def review_plan(tuner: Tuner, learner: Learner, model: Model, qp: QP) -> None:
     assign(unit[len(demand.scale) :], 1.0, tuner.pricing.half, len(tuner.pricing.half))
     moving_mass = not demand.holding and accelerates(source.response)
     keep_margin(tuner.feedback, learner, model, qp, moving_mass)
+    if demand.tolerant:
+        actuator.dithers = actuator.probing
+        free = not (actuator.probing or actuator.overridden)
+        actuator.resting = free and may_rest(
+            demand, source.response, model, qp.prediction, actuator
+        )
+
+
+@stage
+def follow_ramps(tuner: Tuner, learner: Learner, goal: Vector) -> bool:
+    """Take in the set points; return whether any is moving steadily."""
+    source, moving = learner.models[learner.in_use], False
+    for a in range(len(goal)):
+        longest = response_time(source.response) << source.level
+        note_set_point(tuner.ramps[a], goal[a : a + 1], longest // 2)
+        moving |= tuner.ramps[a].slope != 0
+    return moving
 
 
 @kernel
@@ -73,6 +92,8 @@ def set_probe(tuner: Tuner, learner: Learner, stream: Stream, actuator: Actuator
     response, stated = source.response, actuator.limits
     actuator.open_loop = tuner.phases.phase == PROBING
     actuator.probing = stream.learning and tuner.phases.phase != TRACKING
+    if actuator.probing or actuator.open_loop:
+        actuator.resting, actuator.dithers = False, True
     if actuator.overridden and actuator.open_loop:  # be ready to go on from the operator's input
         assign(actuator.first, 1.0, stream.v, len(actuator.first))
     if not actuator.probing:

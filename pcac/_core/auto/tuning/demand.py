@@ -11,6 +11,7 @@ from ..learning.response import Response
 NOISE_MARGIN = 30.0  # the scale over the noise: keeps the inputs' jitter near 1/30 of their range
 _FADE, _REMEMBERED = 0.99, 0.05  # per row, and of the farthest that an output has been
 _FIRMEST = 0.1
+_TOLERANCES = 4.0  # in the least scale
 _NEAR = 0.15  # of the way
 
 
@@ -18,12 +19,14 @@ class Demand(Struct):
     """Distances are from each output's first value."""
 
     importance: Vector  # (p,) at most 1; 0 for an output that has only limits
+    tolerance: Vector  # (p,) the error that is none
     goal: Vector  # (p,) the set point, or else the nearest value within the limits
     span: Vector  # (p,) the distance of the farthest goal
     farthest: Vector  # (p,) of the output itself
     motion: Vector  # (p,) the same, while the loop was open
     scale: Vector  # (p,) the error that costs as much as a move of half an input's range
     least_scale: Vector  # (p,) that the noise allows
+    tolerant: bool  # whether any output has a tolerance
     rows_held: int = 0  # in closed loop, since a set point last changed much
     holding: bool = False  # whether that is long enough for the outputs to have settled
     grip: float = 1.0  # on the scales while holding; less than 1 if errors have lasted
@@ -61,7 +64,7 @@ def note_sample(
 @kernel
 def is_off(demand: Demand, y: Vector, a: int, share: float) -> bool:
     """Tell whether output a is more than a share of its scale from its goal."""
-    return abs(y[a] - demand.goal[a]) > share * demand.scale[a]
+    return abs(y[a] - demand.goal[a]) > max(share * demand.scale[a], demand.tolerance[a])
 
 
 @kernel
@@ -88,7 +91,7 @@ def rescale(demand: Demand, model: Candidate, usual: Vector, asked: Vector) -> N
     """Size each output by what is asked of it, within what the inputs and the noise allow."""
     for a in range(len(asked)):
         noise = NOISE_MARGIN * math.sqrt(max(usual[a], model.fit.variance[a]))
-        demand.least_scale[a] = noise
+        noise = demand.least_scale[a] = max(noise, _TOLERANCES * demand.tolerance[a])
         asked[a] = max(demand.span[a], 2 * demand.motion[a])
         possible = model.response.reach[a] / 2 if model.response.rise[a] > 0 else math.inf
         scale = min(max(min(asked[a], possible), noise), 1e100)
@@ -109,7 +112,9 @@ def tighten(demand: Demand, y: Vector, rows: int) -> None:
     lasting = False
     for a in range(len(y)):
         error = abs(y[a] - demand.goal[a])
-        lasting |= demand.least_scale[a] / 6 < error < _NEAR * demand.scale[a]
+        lasting |= (
+            max(demand.least_scale[a] / 6, demand.tolerance[a]) < error < _NEAR * demand.scale[a]
+        )
     if demand.holding:
         demand.grip = clip(demand.grip * (1.0 + (-1.0 if lasting else 0.1) / rows), _FIRMEST, 1.0)
 

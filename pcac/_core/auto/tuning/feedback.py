@@ -40,12 +40,18 @@ class Feedback(Struct):
     next_row: int = 0  # of the ladder
     rows: int = 0  # in that mean
     scheduled: bool = False  # whether they were the schedule's
+    haste: float = 1.0  # the share of its rate that the offset has at present
     back_offs: int = 0
     oscillating: int = 0  # rows for which that is still reported
     designed_bound: float = 0.0  # at the last design; 0 if a new one is due
     designed_rows: float = 0.0  # of the fit
     designed_weight: float = 0.0  # the root of Q over R
     designed_gain: float = 0.0  # of the schedule
+
+
+@kernel
+def _rate(feedback: Feedback) -> float:
+    return feedback.haste * offset_rate(feedback.observer.smoothing)
 
 
 @kernel
@@ -56,7 +62,7 @@ def _take_row(feedback: Feedback, learner: Learner, model: Model, unwind: float)
     if first:
         forget_errors(observer)
     feedback.rows += 1
-    rate = max(offset_rate(observer.smoothing), 1.0 / feedback.rows)
+    rate = max(_rate(feedback), 1.0 / feedback.rows)
     rate *= unwind if unwind > 0 else 1.0
     for a in range(len(observer.error)):
         error = error_from(learner.models[learner.in_use], a, window, steady)
@@ -105,7 +111,7 @@ def observe_rows(
         assign(feedback.explained, 1.0, feedback.steady, len(feedback.steady))
     feedback.level, feedback.next_row = source.level, end
     write_offset(source, stream, feedback.steady, model)
-    forecast_errors(observer, model, observer.smoothing, offset_rate(observer.smoothing))
+    forecast_errors(observer, model, observer.smoothing, _rate(feedback))
     if schedule is not None and schedule.active:
         write_remainder(schedule, stream, window, feedback.steady, model)
         gather(ladder, source.level, end - 1, window)

@@ -6,11 +6,12 @@ from ...._jit import Struct, Vector, flat, kernel
 from ...linalg import clear, clip
 from ...planning.bounds import Bounds
 from ...planning.weights import Weights
-from ..learning.response import Response
+from ..learning.response import Response, look_ahead
 from .demand import Demand
 
 SLACK_OVER_Q = 1e3
 _CAUTION = 5.0  # times the expected squared error of a move, since moves add up before they show
+_STEP_WORTH = 4.0  # response times
 _HOLDING = 0.2  # of an output's scale, while it is held at a set point
 
 
@@ -26,7 +27,25 @@ class Pricing(Struct):
 
 
 @kernel
-def choose_weights(pricing: Pricing, demand: Demand, response: Response, price: float) -> None:
+def _price_of_steps(
+    pricing: Pricing, demand: Demand, response: Response, j: int, step: float
+) -> float:
+    """Return the R at which a step costs what a tolerated error does over a few response times.
+
+    That is so for steps that have about the effect of the tolerance, and less for finer ones.
+    """
+    cost = 0.0
+    for a in range(len(pricing.Q)):
+        effect = abs(response.value[j, a, look_ahead(response, a) - 1]) * step / pricing.half[j]
+        tolerance = demand.tolerance[a]
+        cost += pricing.Q[a] * min(tolerance, effect**2 / tolerance if tolerance > 0 else 0.0) ** 2
+    return _STEP_WORTH * response.time * cost / step**2
+
+
+@kernel
+def choose_weights(
+    pricing: Pricing, demand: Demand, response: Response, price: float, steps: Vector
+) -> None:
     """Set Q from the scales, and R from the ranges, the uncertainty and the margin's `price`.
 
     The observer sets the margin, so a plan that acts sooner on what it finds rejects a load better
@@ -46,6 +65,10 @@ def choose_weights(pricing: Pricing, demand: Demand, response: Response, price: 
             _CAUTION * (_HOLDING if demand.holding else 1.0) * (expected if expected < 1e8 else 1e8)
         )
         pricing.R[j] = price * (1.0 + caution) / pricing.half[j] ** 2
+        if demand.tolerant and steps[j] > 0:
+            pricing.R[j] = max(
+                pricing.R[j], _price_of_steps(pricing, demand, response, j, steps[j])
+            )
 
 
 @kernel

@@ -18,7 +18,9 @@ from .feedback import Feedback, check_oscillation, move_price, observe_rows
 from .phases import KNOWN, PROBING, SETTLING, TRACKING, Phases, next_phase, response_time
 from .pricing import Pricing, choose_weights
 from .probe import FIRST, Prober, one_sidedness, restart_probe
+from .ramp import Ramp
 from .recheck import Recheck, is_banging, is_due, note_errors, note_limits
+from .tolerance import haste
 from .trust import PROBED, Trust, note_input
 
 _NEAR, _FAR = 0.1, 0.3  # of an output's scale: a distance that matters, and a large one
@@ -34,6 +36,7 @@ class Tuner(Struct):
     prober: Prober
     phases: Phases
     recheck: Recheck
+    ramps: tuple[Ramp, ...]  # of each set point
     noted: Vector  # (p,) the set points at their last large change
     trim: Vector  # (p,) added to them, against the pull toward `u_target`
 
@@ -114,6 +117,9 @@ def _watch_loop(
     saturated = True
     for j in range(len(watchdog.pinned)):
         saturated &= watchdog.pinned[j] > 0
+    if tuner.demand.tolerant:
+        response = learner.models[learner.in_use].response
+        tuner.feedback.haste = haste(tuner.demand, response, model.y_past)
     observe_rows(tuner.feedback, learner, stream, model, saturated)
     relied_on = learner.evidence.proven or not stream.learning  # else errors are to be learnt from
     banging = is_banging(tuner.recheck, learner.evidence.upset == BLOCKED)
@@ -134,9 +140,13 @@ def supervise(
     actuator: Actuator,
     watchdog: Watchdog,
     r: Vector,
+    gap: float,
     model: Model,
 ) -> bool:
-    """Follow the sample. At the end of a row, publish the model, set the phase, and say so."""
+    """Follow the sample. At the end of a row, publish the model, set the phase, and say so.
+
+    `gap` is the samples that usually pass between calls.
+    """
     source, demand, feedback = learner.models[learner.in_use], tuner.demand, tuner.feedback
     closed = tuner.phases.phase != PROBING
     idle = actuator.overridden and not actuator.ever_moved and source.response.known == 0
@@ -145,7 +155,7 @@ def supervise(
     if not stream.started:
         return False
     learner.lowest_level = 0
-    while 1.5 * (1 << learner.lowest_level) < sensors.longest_gap:
+    while 1.5 * (1 << learner.lowest_level) < max(sensors.longest_gap, gap):
         learner.lowest_level += 1
     note_sample(demand, actuator.limits, stream.y, r, stream.center, closed)
     _note_excitation(tuner, learner, actuator)
@@ -171,9 +181,13 @@ def supervise(
     rescale(demand, source, learner.surprise.usual, learner.asked)
     demand.rows_held += closed
     settled = demand.rows_held > (SETTLING + 1) * response_time(source.response)
+    for a in range(len(tuner.ramps)):  # a ramp asks for no sudden move either
+        settled |= tuner.ramps[a].slope != 0
     demand.holding = demand.arrived and settled
     tighten(demand, stream.y, response_time(source.response))
-    choose_weights(tuner.pricing, demand, source.response, move_price(feedback, learner))
+    choose_weights(
+        tuner.pricing, demand, source.response, move_price(feedback, learner), actuator.limits.step
+    )
     feedback.oscillating = max(feedback.oscillating - 1, 0)
     note_limits(tuner.recheck, watchdog, actuator)
     if stream.learning:

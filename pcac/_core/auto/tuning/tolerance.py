@@ -1,0 +1,100 @@
+"""Whether the inputs may rest: the outputs are within their tolerance, and would stay there.
+
+A continuous input comes to rest where it can stay for a response time, and is moved again only
+when a move can wait no longer. Stepped inputs stay while they hold or bring the outputs on target.
+"""
+
+from ...._jit import Vector, kernel, stage
+from ...actuator import Actuator
+from ...linalg import axpy, clear, dot
+from ...model import Model
+from ...planning.bounds import Bounds
+from ...planning.prediction import Prediction, force, recurse
+from ..learning.response import Response, integrates
+from .demand import Demand
+
+_SHOWN = 0.1  # of its response: by the time that an output has done this much, it has begun
+_NEARLY = 20.0  # tolerances in an error that is small
+_NEAR, _STILL = 0.2, 0.02  # in `haste`
+
+
+@kernel
+def haste(demand: Demand, response: Response, y: Vector) -> float:
+    """Return the share of its usual rate at which the offset is to follow errors.
+
+    On a plant that integrates, integral action hunts through any play in the drive. So there it is
+    slowed for small errors, and more so while the outputs stand still. `y` holds their last rows.
+    """
+    near = still = True
+    for a in range(len(demand.goal)):
+        if demand.importance[a] > 0:
+            near &= integrates(response, a)
+            near &= abs(y[a] - demand.goal[a]) < _NEARLY * demand.tolerance[a]
+            still &= abs(y[a] - y[len(demand.goal) + a]) < demand.tolerance[a] / _NEARLY
+    return (_STILL if still else _NEAR) if near else 1.0
+
+
+@kernel
+def _hold(model: Model, prediction: Prediction, u: Vector) -> Vector:
+    """Return the outputs of each stage, if the inputs stay as they are."""
+    p, y = len(model.ar), prediction.responses[0]
+    force(model, prediction)
+    clear(y, len(y))
+    for j in range(len(u)):
+        axpy(y, u[j], model.ma[j], min(model.ma.shape[1], len(y)))
+    for i in range(p, len(y)):
+        y[i] += y[i - p]
+    axpy(y, 1.0, prediction.forcing, len(y))
+    recurse(model, prediction.responses[:1])
+    return y
+
+
+@kernel
+def _is_within(demand: Demand, bounds: Bounds, y: Vector, t: int) -> bool:
+    """Tell whether stage t's outputs meet their tolerances and their limits."""
+    within = True
+    for a in range(len(y)):
+        within &= demand.importance[a] == 0 or abs(y[a] - demand.goal[a]) <= demand.tolerance[a]
+    for k in range(len(bounds.rows) - len(bounds.input_rows)):
+        value, column = dot(bounds.rows[k], y, len(y)), 2 * len(bounds.u_min) + k
+        within &= bounds.lower[t, column] <= value <= bounds.upper[t, column]
+    return within
+
+
+@kernel
+def _delay(demand: Demand, response: Response) -> int:
+    """Return the rows until a move begins to show in every output."""
+    m, p, longest = len(response.value), len(response.rise), 0
+    for a in range(p):
+        rise = int(response.rise[a])
+        for t in range(rise):
+            early = late = 0.0
+            for j in range(m):
+                early, late = (
+                    early + abs(response.value[j, a, t]),
+                    late + abs(response.value[j, a, rise - 1]),
+                )
+            if early < min(_SHOWN * late, demand.tolerance[a] / 2):
+                longest = max(longest, t + 1)
+    return longest
+
+
+@stage
+def may_rest(
+    demand: Demand, response: Response, model: Model, prediction: Prediction, actuator: Actuator
+) -> bool:
+    """Tell whether the inputs may stay as they acted. This overwrites the plan's responses."""
+    p, bounds, stepped = len(model.ar), actuator.limits, True
+    for j in range(len(actuator.u)):
+        stepped &= bounds.step[j] > 0
+    y, first = (
+        _hold(model, prediction, actuator.applied),
+        min(_delay(demand, response), len(bounds.lower) - 1),
+    )
+    always, ever = True, False
+    for t in range(first, min(first + response.time + 1, len(bounds.lower))):
+        within = _is_within(demand, bounds, y[t * p : (t + 1) * p], t)
+        if t == first and actuator.resting and not stepped:
+            return within
+        always, ever = always and within, ever or within
+    return ever if stepped else always
