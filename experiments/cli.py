@@ -7,7 +7,7 @@ import sys
 import tempfile
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import closing, contextmanager, nullcontext
 from importlib import import_module
 from pathlib import Path
 from shlex import quote
@@ -18,9 +18,10 @@ from rich.console import Console
 from rich.progress import Progress as Bar
 
 import pcac
+import plants
 from pcac import checks
 
-from . import runner, sweeps
+from . import runner, sweeps, wiring
 from ._output import claim, free_folder, write_text
 from ._report import Report
 from ._text import printable, read_text, split_list
@@ -28,7 +29,9 @@ from .logs.fit import identify as identify_log
 from .logs.trial import trial_scenario
 from .loop import Progress
 from .result import Result
-from .scenario.loading import list_scenarios, load_scenario, locate, parse_value
+from .scenario.building import build_plant
+from .scenario.loading import list_scenarios, load_scenario, load_with, locate, parse_value
+from .setup import close_plant, labels_of
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -134,6 +137,22 @@ def run(
     typer.echo(f"{result}\n{_saved(out)}")
     if result.outcome != "completed":
         _fail(result.summary["message"], _INTERRUPTED if result.outcome == "interrupted" else 1)
+
+
+@app.command()
+def check(scenario: Source, changes: Set = None) -> None:
+    """Read each signal of a plant on a wire, and write nothing."""
+    loaded = load_with(scenario, _overrides(changes, {}), {"steps": 1})
+    plant = build_plant(loaded)
+    if not isinstance(plant, plants.WiredPlant):
+        close_plant(plant)
+        raise ValueError(f"plant.type is {loaded.plant['type']!r}; give a plant on a wire")
+    with closing(plant):
+        typer.echo(wiring.signal_table(plant, labels_of(plant, loaded.plant)), nl=False)
+        wiring.check_scenario(loaded, plant)
+    if plant.trouble:
+        raise ValueError(plant.trouble)
+    typer.echo("the limits fit the inputs; nothing was written")
 
 
 @app.command()

@@ -1,5 +1,7 @@
 """The closed loop, and what it records."""
 
+import re
+from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -73,6 +75,8 @@ class _Diverged(Exception):
 class _Loop:
     def __init__(self, plant: plants.Plant, schedule: Schedule, untuned: bool) -> None:
         self.untuned, self.period, self.waited = untuned, 1, 0
+        self.wire = plant if isinstance(plant, plants.WiredPlant) else None
+        self.troubles: Counter[str] = Counter()
         self.plant, self.schedule, self.done, self.missing = plant, schedule, 0, 0
         steps, m, p = len(schedule.reference), plant.n_inputs, plant.n_outputs
         widths = {"u": m, "y": p, "u_min": m, "u_max": m, "prediction_error": p}
@@ -101,7 +105,7 @@ class _Loop:
         y += schedule.output_disturbance[k]
         self.series["u"][k] = u
         finite = np.isfinite(y)
-        self.missing = 0 if finite.any() else self.missing + 1
+        self.missing = 0 if finite.any() or self.wire else self.missing + 1  # it has its own time
         if self.missing >= _MOST_MISSING:
             raise _Diverged(f"no finite measurement for {_MOST_MISSING} steps")
         if (np.abs(y[finite]) > schedule.diverged_above).any():
@@ -125,6 +129,10 @@ class _Loop:
         y = with_faults(schedule.sensor_faults, k, y * np.nan if schedule.dropped[k] else y)
         told = [fault for fault in schedule.actuator_faults if fault.is_reported]
         applied = with_faults(told, k, series["u"][k]) if told else None
+        if (wire := self.wire) is not None:
+            applied = wire.applied if applied is None else applied
+            d = np.r_[wire.d, [] if d is None else d] if wire.n_disturbances else d
+            self.troubles[re.sub(r"[\d.e+]+ s old", "too old", wire.trouble)] += 1
         self.period, self.waited = schedule.periods.get(k, self.period), self.waited + 1
         if self.waited < self.period:
             u = controller.u
@@ -213,6 +221,8 @@ def record(
             interruption.disarm()
             if safe_input is not None:
                 _apply_safe_input(plant, safe_input, recording)
+    for trouble, count in (loop.troubles - Counter({"": steps})).most_common(2):
+        recording.note(f"the link failed in {count} samples ({trouble})")
     recording.series = {name: values[: loop.done] for name, values in loop.series.items()}
     recording.realtime = None if pacer is None else pacer.report()
     return recording
@@ -224,7 +234,7 @@ def _apply_safe_input(
     while isinstance(plant, plants.DeadTime):  # a simulated delay would swallow it
         plant = plant.plant
     try:
-        plant.step(safe_input())
+        (plant.write if isinstance(plant, plants.WiredPlant) else plant.step)(safe_input())
     except Exception as error:
         recording.note(f"applying the safe input failed too ({type(error).__name__}: {error})")
         recording.outcome = "error"

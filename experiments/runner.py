@@ -1,10 +1,8 @@
 """One run from start to result: of a scenario, or of a plant and a controller of your own."""
 
-import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import asdict, replace
-from functools import partial
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -16,15 +14,16 @@ from pcac import checks
 from pcac.files import PathLike
 
 from ._output import claim, plain
-from ._types import Array
 from .journal import Journal
-from .loop import Progress, Recording, Schedule, record, tracked
+from .loop import Progress, Recording, Schedule, record
 from .operating_points import profile
 from .result import FILES, Result, make_result
 from .scenario.building import build_controller, build_plant, build_schedule, delayed
 from .scenario.loading import load_scenario, resolved_toml
-from .scenario.schema import Scenario
+from .scenario.schema import WIRES, Scenario
+from .setup import close_plant, describe_loop, safe_input_of
 from .signals import Interruption, interruptible
+from .wiring import check_range, connect
 
 __all__ = ["run", "simulate"]
 
@@ -60,15 +59,17 @@ def run(
     scenario = load_scenario(scenario, overrides)
     if "port" in scenario.plant and not realtime:
         raise ValueError("plant.port names a real board; run it with --realtime (realtime=True)")
+    if scenario.plant["type"] in WIRES and not realtime:
+        raise ValueError("the plant is a real one; run it with --realtime (realtime=True)")
     text = resolved_toml(scenario)
     goal = None if scenario.goal is None else scenario.goal.model_dump(exclude_none=True)
     if out is not None:
         claim(out, FILES, force, create=False)
     with ExitStack() as until_saved:
-        with _built(scenario) as (bare, plant, controller, schedule):
-            description = _describe(bare, controller, scenario.plant)
+        with _built(scenario, live=True) as (bare, plant, controller, schedule):
+            description = describe_loop(bare, controller, scenario.plant)
             description |= {"name": scenario.name, "seed": scenario.seed}
-            safe = _safe_input(scenario.safe_input, controller, realtime)
+            safe = safe_input_of(scenario.safe_input, controller, realtime)
             journals = []
             if out is not None:
                 folder = claim(out, FILES, force)
@@ -135,10 +136,15 @@ def simulate(
         raise ValueError(
             f"controller has (inputs, outputs) {have}; give one with the plant's {need}"
         )
-    description = _describe(plant, controller, {})
+    if isinstance(plant, plants.WiredPlant):
+        if not realtime:
+            raise ValueError("realtime is False, but the plant is a real one; give True")
+        plant.connect()
+        check_range(plant, controller.mpc.limits)
+    description = describe_loop(plant, controller, {})
     schedule = Schedule.blank(steps, *need, len(description["tracked"]))
     schedule.reference[...] = checks.preview("r", r, *schedule.reference.shape)
-    safe = _safe_input(safe_input, controller, realtime)
+    safe = safe_input_of(safe_input, controller, realtime)
     with interruptible(realtime) as stop:
         recording = record(plant, controller, schedule, stop, realtime, safe, progress)
     _hear(stop, recording)
@@ -153,22 +159,19 @@ def controller_of(scenario: Scenario) -> pcac.PCAC:
 
 
 @contextmanager
-def _built(scenario: Scenario) -> Iterator[tuple[plants.Plant, plants.Plant, pcac.PCAC, Schedule]]:
+def _built(
+    scenario: Scenario, live: bool = False
+) -> Iterator[tuple[plants.Plant, plants.Plant, pcac.PCAC, Schedule]]:
     """Yield the plant without and with its dead time, the controller and the schedule."""
     plant = build_plant(scenario)
     try:
+        if live and isinstance(plant, plants.WiredPlant):
+            scenario = connect(scenario, plant)
         controller = build_controller(scenario, plant)
         schedule = build_schedule(scenario, plant, controller)
         yield plant, delayed(scenario, plant, controller.u), controller, schedule
     finally:
-        _close(plant)
-
-
-def _close(plant: Any) -> None:
-    try:
-        getattr(plant, "close", lambda: None)()
-    except Exception as error:  # the recording matters more
-        warnings.warn(f"closing the plant raised {type(error).__name__}: {error}", stacklevel=2)
+        close_plant(plant)
 
 
 def _add_baseline(scenario: Scenario, kind: str, recording: Recording, stop: Interruption) -> None:
@@ -182,51 +185,6 @@ def _add_baseline(scenario: Scenario, kind: str, recording: Recording, stop: Int
         recording.message = f"in the {kind} baseline, {other.message}"
     if other.outcome == "interrupted":
         recording.outcome = other.outcome
-
-
-def _safe_input(given: Any, controller: pcac.PCAC, realtime: bool) -> Callable[[], Array] | None:
-    """Return what gives the safe input. The default waits to see the limits at the end."""
-    if given is None:
-        return partial(_nearest_zero, controller) if realtime else None
-    return checks.per_channel(
-        "safe_input", checks.finite("safe_input", given), len(controller.u)
-    ).copy
-
-
-def _nearest_zero(controller: pcac.PCAC) -> Array:
-    """Return the input that the limits in force allow, as a plan with no other aim would."""
-    limits, m = controller.mpc.limits, len(controller.u)
-    low, high = limits.interval("u", m)
-    if limits.A_u is None and not np.any(limits.u_step) and limits.u_min_on is None:
-        return np.clip(np.zeros(m), low, high)
-    hard = pcac.Limits(low, high, u_step=limits.u_step, A_u=limits.A_u, b_u=limits.b_u)
-    if limits.u_min_on is not None:
-        hard = replace(hard, u_min_on=np.where(limits.u_min_on <= high, limits.u_min_on, low))
-    nothing = pcac.ARMAModel(np.zeros((1, 1, 1)), np.zeros((2, 1, m)))
-    return pcac.MPC(1, pcac.Cost(R=1e-12, R_u=1), hard).solve(nothing, [[0]], [controller.u]).u[0]
-
-
-def _describe(plant: Any, controller: pcac.PCAC, table: Mapping[str, Any]) -> dict[str, Any]:
-    """Return what a figure needs to know besides the series."""
-    m, p = plant.n_inputs, plant.n_outputs
-    description = {
-        "dt": checks.real("the plant's dt", plant.dt, 0),
-        "tracked": tracked(controller, p),
-    }
-    if controller.sensors.period is not None:
-        description["period"] = description["tracked"] @ np.broadcast_to(
-            controller.sensors.period, p
-        )
-    for key, letter, count in (("input_labels", "u", m), ("output_labels", "y", p)):
-        labels = table.get(key, getattr(plant, key, [f"{letter}{j + 1}" for j in range(count)]))
-        if not isinstance(labels, list | tuple) or len(labels) != count:
-            raise ValueError(f"{key} is {checks.show(labels)}; give a list of {count} texts")
-        description[key] = list(map(str, labels))
-    truss = getattr(plant, "plant", plant)
-    if isinstance(truss, plants.Truss):
-        parts = ("nodes", "bars", "actuators", "sensors", "disturbance_nodes")
-        description["truss"] = {part: np.array(getattr(truss, part)) for part in parts}
-    return description
 
 
 def _learnt(controller: pcac.PCAC, recording: Recording, schedule: Schedule) -> dict[str, Any]:

@@ -7,6 +7,11 @@ from .linear import LinearPlant
 from .nonlinear import CSTR, ConicalTank, Neutralization, ODEPlant, QuadrupleTank
 from .protocol import Plant, load_plant
 from .truss import Truss
+from .wire.base import WiredPlant
+from .wire.modbus import ModbusPlant
+from .wire.mqtt import MQTTPlant
+from .wire.opcua import OPCUAPlant
+from .wire.serial_line import SerialPlant
 from .wrappers import DeadTime, Switching
 
 __all__ = [
@@ -17,11 +22,16 @@ __all__ = [
     "GymPlant",
     "HeaterLab",
     "LinearPlant",
+    "MQTTPlant",
+    "ModbusPlant",
     "Neutralization",
     "ODEPlant",
+    "OPCUAPlant",
     "Plant",
     "QuadrupleTank",
+    "SerialPlant",
     "Switching",
     "Truss",
+    "WiredPlant",
     "load_plant",
 ]

@@ -17,8 +17,9 @@ from .._models import load_model
 from .._types import Array
 from ..faults import Fault
 from ..loop import Schedule, tracked
+from ..wiring import check_range
 from ._logged import read_auto_log
-from .schema import PLANTS, SCHEMES, Event, Scenario, Signal, Table, defaults
+from .schema import PLANTS, SCHEMES, WIRES, Event, Scenario, Signal, Table, defaults
 
 
 @contextmanager
@@ -42,7 +43,7 @@ def _one_plant(table: Table, seed: int) -> plants.Plant:
         return plants.load_plant(table["file"], table["name"], **arguments)
     if _delays_paths(table):
         options["dead_time"] = table["dead_time"]
-    if table["type"] != "fmu":
+    if table["type"] not in ("fmu", *WIRES):
         options["seed"] = seed
     return PLANTS[table["type"]](**options)
 
@@ -50,7 +51,7 @@ def _one_plant(table: Table, seed: int) -> plants.Plant:
 def build_plant(scenario: Scenario) -> plants.Plant:
     """Build the plant with its timed changes. Dead time is added once the first input is known."""
     table, successors = dict(scenario.plant), {}
-    if table["type"] in ("fmu", "gym", "heater-lab") and any(
+    if table["type"] in ("fmu", "gym", "heater-lab", *WIRES) and any(
         event.plant for event in scenario.events
     ):
         raise ValueError(f"[events] cannot change a {table['type']} plant; use disturbances")
@@ -76,6 +77,12 @@ def delayed(scenario: Scenario, plant: plants.Plant, first_input: Array) -> plan
     return plants.DeadTime(plant, samples, first_input) if samples else plant
 
 
+def _measured(scenario: Scenario, plant: plants.Plant) -> int:
+    """Return the number of measured disturbances."""
+    own = plant.n_disturbances if isinstance(plant, plants.WiredPlant) else 0
+    return own + sum(part.measured for part in scenario.disturbances)
+
+
 def _identifier(scenario: Scenario, plant: plants.Plant) -> pcac.Identifier:
     options, sizes = dict(scenario.identifier or {}), (plant.n_inputs, plant.n_outputs)
     if isinstance(options.get("forgetting"), dict):
@@ -83,7 +90,7 @@ def _identifier(scenario: Scenario, plant: plants.Plant) -> pcac.Identifier:
         options["forgetting"] = SCHEMES[scheme.pop("type")](**scheme)
     if isinstance(options.get("schedule"), dict):
         options["schedule"] = pcac.Schedule(**options["schedule"])
-    options["n_disturbances"] = sum(part.measured for part in scenario.disturbances)
+    options["n_disturbances"] = _measured(scenario, plant)
     if "model" not in options:
         return pcac.Identifier(*sizes, options.pop("order", None), **options)
     model = load_model(options.pop("model"))
@@ -105,7 +112,7 @@ def _auto(
         options = (scenario.auto or {}) | scenario.controller | given
         log, measured = (
             options.pop("log", None),
-            sum(part.measured for part in scenario.disturbances),
+            _measured(scenario, plant),
         )
         controller = pcac.PCAC.auto(
             plant.n_outputs, seed=scenario.seed, sensors=sensors, n_disturbances=measured, **options
@@ -224,8 +231,10 @@ def build_schedule(scenario: Scenario, plant: plants.Plant, controller: pcac.PCA
             rehearsal.step(
                 np.zeros(p),
                 schedule.reference[0],
-                d=None if schedule.measured is None else schedule.measured[0],
+                d=np.zeros(count) if (count := _measured(scenario, plant)) else None,
             )
+            if isinstance(plant, plants.WiredPlant):
+                check_range(plant, rehearsal.mpc.limits)
         if event.elapsed is not None:
             schedule.periods[event.at] = event.elapsed
         schedule.events.setdefault(event.at, []).append(partial(_apply, event))

@@ -28,6 +28,7 @@ from .schema import (
 __all__ = ["list_scenarios", "load_scenario"]
 
 _BUILT_IN = Path(__file__).with_name("builtin")
+_PLANT_FILES = ("file", "certificate", "private_key", "server_certificate", "ca_certificate")
 Place = tuple[str | int, ...]
 
 
@@ -69,6 +70,11 @@ def load_scenario(
     overrides : mapping, optional
         Values by dotted key, such as ``{"mpc.horizon": 30, "references.0.value": 2}``.
     """
+    return load_with(source, overrides, {})
+
+
+def load_with(source: Any, overrides: Mapping[str, Any] | None, unless_given: Table) -> Scenario:
+    """Do as `load_scenario`, with values for keys that the scenario may leave out."""
     text, origin, folder = "", "scenario", Path()
     if isinstance(source, Scenario):
         data = source.model_dump(exclude_none=True)
@@ -81,6 +87,7 @@ def load_scenario(
             data = {"name": path.stem, **tomllib.loads(text)}
         except tomllib.TOMLDecodeError as error:
             raise ValueError(f"{origin} is not valid TOML: {error}") from None
+    data = unless_given | data
     _anchor(data, folder)
     for key, value in (overrides or {}).items():
         _assign(data, key, value)
@@ -121,7 +128,7 @@ def named_files(data: Table) -> list[tuple[Table, str]]:
     auto = data.get("auto")
     log = auto.get("log") if isinstance(auto, dict) else None
     places = (
-        (data.get("plant"), "file"),
+        *((data.get("plant"), key) for key in _PLANT_FILES),
         (data.get("identifier"), "model"),
         (auto, "log"),
         (log, "file"),

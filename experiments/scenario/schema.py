@@ -34,7 +34,12 @@ PLANTS: dict[str, Callable[..., Any]] = {
     "fmu": plants.FMUPlant,
     "gym": plants.GymPlant,
     "python": plants.load_plant,
+    "modbus": plants.ModbusPlant,
+    "opcua": plants.OPCUAPlant,
+    "mqtt": plants.MQTTPlant,
+    "serial": plants.SerialPlant,
 }
+WIRES = ("modbus", "opcua", "mqtt", "serial")
 SCHEMES: dict[str, Callable[..., Any]] = {
     "constant": pcac.ConstantForgetting,
     "resetting": pcac.ExponentialResetting,
@@ -67,6 +72,8 @@ def plant_keys(kind: str) -> Table:
     keys = {"type": REQUIRED, **defaults(PLANTS[kind], "seed")}
     if kind == "transfer-function":
         keys = defaults(plants.LinearPlant, "A", "B", "C", "D", "seed") | keys
+    if kind in WIRES:
+        return keys | defaults(plants.WiredPlant) | {"input_labels": None, "output_labels": None}
     if kind == "python":
         keys["arguments"] = None
     return keys | {"dead_time": 0, "input_labels": None, "output_labels": None}
@@ -212,6 +219,13 @@ class Goal(_Strict):
     final_rms: Finite | None = None
 
 
+class Operate(_Strict):
+    """How ``pcac operate`` starts, and how much it keeps."""
+
+    start: Literal["manual", "automatic"] | None = None
+    record_megabytes: Annotated[Finite, Field(ge=0.01)] = 256.0
+
+
 class Scenario(_Strict):
     """A checked scenario; `load_scenario` makes one. The fields are the file's keys."""
 
@@ -238,6 +252,7 @@ class Scenario(_Strict):
     noise: Noise = Noise(rms=0.0)
     events: list[Event] = []
     goal: Goal | None = None
+    operate: Operate | None = None
 
     @field_validator("plant")
     @classmethod

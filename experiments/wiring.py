@@ -1,0 +1,57 @@
+"""What a plant on a wire needs before a loop starts, and the check that only reads."""
+
+from typing import Any
+
+import numpy as np
+
+import pcac
+import plants
+from pcac import checks
+
+from ._output import markdown_table
+from .scenario.schema import Scenario
+
+
+def check_range(plant: plants.WiredPlant, limits: pcac.Limits) -> None:
+    """Refuse limits that let an input leave its register."""
+    low, high = limits.preview("u", plant.n_inputs)
+    try:
+        plant.check_range(low.min(axis=0), high.max(axis=0))
+    except ValueError as error:
+        raise ValueError(f"[limits] {error}") from None
+
+
+def check_scenario(scenario: Scenario, plant: plants.WiredPlant) -> None:
+    """Refuse limits or a safe input that the registers cannot hold."""
+    check_range(plant, pcac.Limits(**scenario.limits))
+    if scenario.safe_input is not None:
+        safe = checks.per_channel("safe_input", np.asarray(scenario.safe_input), plant.n_inputs)
+        check_range(plant, pcac.Limits(safe, safe))
+
+
+def connect(scenario: Scenario, plant: plants.WiredPlant) -> Scenario:
+    """Read the plant and check the scenario. Unless that has a `u0`, give it the present input."""
+    check_scenario(scenario, plant)
+    plant.connect()
+    check_scenario(scenario, plant)  # a server may have told of its types only now
+    if np.isnan(plant.d).any():
+        raise ConnectionError(f"a disturbance has no reading ({plant.trouble}); run pcac check")
+    if "u0" in scenario.controller or np.isnan(plant.present).any():
+        return scenario
+    u0 = np.clip(plant.present, *pcac.Limits(**scenario.limits).interval("u", plant.n_inputs))
+    return scenario.model_copy(update={"controller": scenario.controller | {"u0": u0.tolist()}})
+
+
+def signal_table(plant: plants.WiredPlant, description: dict[str, Any]) -> str:
+    """Read every signal, and return a table of their values."""
+    values = plant.connect()
+    names = [*description["output_labels"], *description["input_labels"]]
+    names += [f"d{k + 1}" for k in range(plant.n_disturbances)]
+    roles = ["output"] * plant.n_outputs + ["input"] * plant.n_inputs
+    roles += ["disturbance"] * plant.n_disturbances
+    signals = [*plant.outputs, *(s.readback or s for s in plant.inputs), *plant.disturbances]
+    rows = [
+        [role, name, signal.at, "no reading" if np.isnan(value) else f"{value:.6g}"]
+        for role, name, signal, value in zip(roles, names, signals, values, strict=True)
+    ]
+    return markdown_table(["signal", "label", "read at", "value"], rows)
