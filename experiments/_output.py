@@ -65,16 +65,17 @@ def write_json(path: PathLike, value: Any) -> None:
     write_text(path, json.dumps(plain(value), indent=2) + "\n")
 
 
+def inert(value: Any) -> Any:
+    """Return a cell. Text that a spreadsheet would run as a formula gets a leading quote."""
+    return f"'{value}" if type(value) is str and value.startswith(tuple("=+-@\t\r")) else value
+
+
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Write a table. Text that a spreadsheet would run as a formula gets a leading quote."""
-
-    def cell(value: Any) -> Any:
-        return f"'{value}" if type(value) is str and value.startswith(tuple("=+-@\t\r")) else value
-
+    """Write a table of `inert` cells."""
     with atomic(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow(map(cell, header))
-        writer.writerows(map(cell, row) for row in rows)
+        writer.writerow(map(inert, header))
+        writer.writerows(map(inert, row) for row in rows)
 
 
 def markdown_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

@@ -30,7 +30,8 @@ from .logs.trial import trial_scenario
 from .loop import Progress
 from .result import Result
 from .scenario.building import build_plant
-from .scenario.loading import list_scenarios, load_scenario, load_with, locate, parse_value
+from .scenario.builtins import list_scenarios
+from .scenario.loading import load_scenario, load_with, locate, parse_value
 from .setup import close_plant, labels_of
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -153,6 +154,25 @@ def check(scenario: Source, changes: Set = None) -> None:
     if plant.trouble:
         raise ValueError(plant.trouble)
     typer.echo("the limits fit the inputs; nothing was written")
+
+
+@app.command()
+def operate(
+    scenario: Source,
+    changes: Set = None,
+    out: Annotated[Path | None, typer.Option(help="The folder that it keeps its state in.")] = None,
+    host: Annotated[str, typer.Option(help="The address that the page listens on.")] = "127.0.0.1",
+    port: Annotated[
+        int, typer.Option(help="The page's port; by default any.", min=0, max=65535)
+    ] = 0,
+    speed: Annotated[float, typer.Option(help="Run a simulated plant so much faster.")] = 1.0,
+    steps: Annotated[int | None, typer.Option(help="End after so many samples.")] = None,
+) -> None:
+    """Run a loop without end, with a page for its operator. The same command resumes it."""
+    from .operation.command import operate
+
+    options: dict[str, Any] = {"host": host, "port": port, "speed": speed, "steps": steps}
+    operate(scenario, _overrides(changes, {}), out=out, **options)
 
 
 @app.command()

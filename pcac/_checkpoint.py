@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, fields
+from typing import Any
 
 import numpy as np
 
@@ -164,3 +165,12 @@ def restore_progress(core: Controller, work: Workspace, stored: Stored) -> None:
         stored.table("watchdog").restore(core.watchdog, _WATCHDOG)
         for name in _WINDOWS:
             stored.table("watchdog").table(name).restore(getattr(core.watchdog, name), _WINDOW)
+
+
+def copied(tree: Any) -> Any:
+    """Return a tree of values that shares no array with the controller."""
+    if isinstance(tree, dict):
+        return {key: copied(value) for key, value in tree.items()}
+    if isinstance(tree, list):
+        return [copied(value) for value in tree]
+    return tree.copy() if isinstance(tree, np.ndarray) else tree

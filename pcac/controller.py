@@ -2,7 +2,9 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from time import perf_counter
 from typing import Any, Literal
 
@@ -13,6 +15,7 @@ from . import _checkpoint, checks
 from ._assembly import assemble, first_input, follow, keep_dwelling
 from ._core.access import warning_bits
 from ._core.actuator import rest_at
+from ._core.planning.prediction import simulate_inputs
 from ._core.step import REFUSED, begin_episode, observe, restart, step
 from ._jit import Array, bind, buffer
 from ._logs import read_log
@@ -30,7 +33,7 @@ from .mpc._blueprint import Blueprint, Sizes, check_periods
 from .mpc._dense import QuadraticProgram, stated_problem
 from .mpc._workspace import STATUS_NAMES, Workspace
 from .mpc.limits import Limits
-from .mpc.mpc import MPC
+from .mpc.mpc import MPC, Plan
 from .sensors import Sensors, per_output
 from .tuning.design import SIZES, Settings, design
 from .tuning.tuner import PHASES, Tuner, Tuning
@@ -338,6 +341,19 @@ class PCAC:
             raise ValueError("there is no QP yet; call step first")
         return stated_problem(self._work)
 
+    def last_plan(self) -> Plan | None:
+        """Return the last plan, before rounding, with the outputs that the model expects of it.
+
+        For `auto` a row is `tuning.stride` samples. There is none before the loop has closed.
+        """
+        planner, model = self.core.planner, self.core.model
+        if not (planner.has_plan and model.ma.any()) or self.core.actuator.open_loop:
+            return None
+        simulate_inputs(model, planner.qp.prediction, planner.inputs)
+        y = planner.qp.prediction.responses[0].reshape(len(planner.inputs), -1).copy()
+        status, iterations = STATUS_NAMES[planner.status], planner.budget.iterations
+        return Plan(planner.inputs.copy(), y, status, iterations, planner.qp.conflict)
+
     def step(
         self,
         y: ArrayLike,
@@ -457,6 +473,13 @@ class PCAC:
 
     def save(self, path: PathLike) -> None:
         """Write the whole state to one versioned file, atomically and without pickle."""
+        self.snapshot()(path)
+
+    def snapshot(self) -> Callable[[PathLike], None]:
+        """Return a function that will `save` the controller as it is now.
+
+        This is quick, and the function may run on another thread while the loop goes on.
+        """
         self._follow_settings()
         core, tuner = self.core, self._tuner
         settings = {
@@ -471,7 +494,12 @@ class PCAC:
         }
         state = {"settings": settings, "auto": tuner and tuner.store()}
         state |= _checkpoint.store_progress(core, self._identifier, self._work)
-        write_archive(path, "checkpoint", _checkpoint.VERSION, state)
+        return partial(
+            write_archive,
+            kind="checkpoint",
+            version=_checkpoint.VERSION,
+            state=_checkpoint.copied(state),
+        )
 
     @classmethod
     def load(cls, path: PathLike) -> "PCAC":

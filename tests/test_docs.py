@@ -12,10 +12,13 @@ import experiments
 import pcac
 import plants
 from experiments.cli import main
+from tests.devices import Pymodbus
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+SHORTER = {"bench": ["--quick"], "reproduce": ["--quick"], "operate": ["--steps", "3"]}
+DEVICE = "127.0.0.1:5020"
 
 
 def run_command(program, *arguments):
@@ -27,12 +30,23 @@ def run_command(program, *arguments):
         subprocess.run([program, *arguments], check=True)
     else:
         assert program == "pcac"
-        main([*arguments, "--quick"] if arguments[0] in ("bench", "reproduce") else [*arguments])
+        main([*arguments, *SHORTER.get(arguments[0], [])])
+
+
+@pytest.fixture
+def text(page):
+    """The page, with the address of a running device in place of its example's."""
+    text = page.read_text("utf-8")
+    if DEVICE in text:
+        with Pymodbus() as device:
+            yield text.replace(DEVICE, f"127.0.0.1:{device.port}")
+    else:
+        yield text
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_lead_somewhere(page, capsys):
-    text, names = page.read_text("utf-8"), {}
+def test_examples_run_and_links_lead_somewhere(page, text, capsys):
+    names = {}
     for language, code in BLOCK.findall(text):
         if file := re.match(r"# (\w+\.\w+)\n", code):
             Path(file[1]).write_text(code, "utf-8")

@@ -14,6 +14,7 @@ from pcac import checks
 from pcac.files import PathLike
 
 from .._text import read_text
+from .builtins import built_in_files
 from .schema import (
     FORMAT_VERSION,
     KEYS,
@@ -25,9 +26,8 @@ from .schema import (
     plant_keys,
 )
 
-__all__ = ["list_scenarios", "load_scenario"]
+__all__ = ["load_scenario"]
 
-_BUILT_IN = Path(__file__).with_name("builtin")
 _PLANT_FILES = ("file", "certificate", "private_key", "server_certificate", "ca_certificate")
 Place = tuple[str | int, ...]
 
@@ -36,19 +36,9 @@ class MistypedKey(ValueError):
     """A scenario has a key that does not exist, as opposed to a value that will not do."""
 
 
-def _built_in_files() -> dict[str, Path]:
-    return dict(sorted((file.stem, file) for file in _BUILT_IN.glob("*.toml")))
-
-
-def list_scenarios() -> dict[str, str]:
-    """Return the names of the built-in scenarios, and what each shows."""
-    files = _built_in_files()
-    return {name: tomllib.loads(read_text(files[name]))["description"] for name in files}
-
-
 def locate(source: PathLike) -> Path:
     """Return the file of a built-in scenario's name, or of a path."""
-    path, names = Path(source), _built_in_files()
+    path, names = Path(source), built_in_files()
     if str(source) in names:
         return names[str(source)]
     if not path.is_file():

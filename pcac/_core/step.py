@@ -130,7 +130,7 @@ def _plan(state: Controller, targets: Matrix, d: Matrix) -> None:
     if astray and state.stream.learning and not actuator.overridden:
         take_back(fit, watchdog.good.theta)
     if state.tuner is not None and fit.learner is not None:
-        review_plan(state.tuner, fit.learner, actuator, state.model, planner.qp)
+        review_plan(state.tuner, fit.learner, actuator, state.model, planner)
 
 
 @stage

@@ -1,6 +1,6 @@
 """Predictions straight from the ARMA recursion. Sequences are flat: p outputs per stage."""
 
-from ..._jit import Matrix, Struct, Vector, kernel
+from ..._jit import Matrix, Struct, Vector, kernel, stage
 from ..linalg import add_rows, assign, axpy, clear, dot
 from ..model import Model
 
@@ -83,6 +83,18 @@ def respond(model: Model, prediction: Prediction, chosen: int) -> None:
     for j in range(m):
         for i in range(size - (chosen - 1) * p):
             held[j, i] = responses[j, i] + (held[j, i - p] if i >= p else 0.0)
+
+
+@stage
+def simulate_inputs(model: Model, prediction: Prediction, inputs: Matrix) -> None:
+    """Write into ``responses[0]`` the outputs that follow from inputs whose last row holds."""
+    p, y = len(model.ar), prediction.responses[0]
+    force(model, prediction)
+    assign(y, 1.0, prediction.forcing, len(y))
+    for t in range(len(y) // p):
+        size = min(model.ma.shape[1], len(y) - t * p)
+        add_rows(y[t * p :], inputs[min(t, len(inputs) - 1)], model.ma, 0, size)
+    recurse(model, prediction.responses[:1])
 
 
 @kernel

@@ -4,6 +4,7 @@ from ...._jit import Matrix, Vector, kernel, stage
 from ...actuator import Actuator
 from ...linalg import assign, clip
 from ...model import Model
+from ...planning.planner import Planner
 from ...planning.qp import QP
 from ...stream import Stream
 from ..learning.ladder import gather
@@ -47,7 +48,9 @@ def advise(
 
 
 @stage
-def review_plan(tuner: Tuner, learner: Learner, actuator: Actuator, model: Model, qp: QP) -> None:
+def review_plan(
+    tuner: Tuner, learner: Learner, actuator: Actuator, model: Model, planner: Planner
+) -> None:
     """Keep the margin of the loop that has just made a plan; let the inputs rest if they may."""
     source, demand = learner.models[learner.in_use], tuner.demand
     unit = tuner.feedback.margin.loop.unit
@@ -55,13 +58,11 @@ def review_plan(tuner: Tuner, learner: Learner, actuator: Actuator, model: Model
         unit[a] = demand.scale[a] if demand.scale[a] > 0 else 1.0
     assign(unit[len(demand.scale) :], 1.0, tuner.pricing.half, len(tuner.pricing.half))
     moving_mass = not demand.holding and accelerates(source.response)
-    keep_margin(tuner.feedback, learner, model, qp, moving_mass)
+    keep_margin(tuner.feedback, learner, model, planner.qp, moving_mass)
     if demand.tolerant:
         actuator.dithers = actuator.probing
         free = not (actuator.probing or actuator.overridden)
-        actuator.resting = free and may_rest(
-            demand, source.response, model, qp.prediction, actuator
-        )
+        actuator.resting = free and may_rest(demand, source.response, model, planner, actuator)
 
 
 @stage

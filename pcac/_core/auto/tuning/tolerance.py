@@ -6,10 +6,11 @@ when a move can wait no longer. Stepped inputs stay while they hold or bring the
 
 from ...._jit import Vector, kernel, stage
 from ...actuator import Actuator
-from ...linalg import axpy, clear, dot
+from ...linalg import assign, dot
 from ...model import Model
 from ...planning.bounds import Bounds
-from ...planning.prediction import Prediction, force, recurse
+from ...planning.planner import Planner
+from ...planning.prediction import simulate_inputs
 from ..learning.response import Response, integrates
 from .demand import Demand
 
@@ -32,21 +33,6 @@ def haste(demand: Demand, response: Response, y: Vector) -> float:
             near &= abs(y[a] - demand.goal[a]) < _NEARLY * demand.tolerance[a]
             still &= abs(y[a] - y[len(demand.goal) + a]) < demand.tolerance[a] / _NEARLY
     return (_STILL if still else _NEAR) if near else 1.0
-
-
-@kernel
-def _hold(model: Model, prediction: Prediction, u: Vector) -> Vector:
-    """Return the outputs of each stage, if the inputs stay as they are."""
-    p, y = len(model.ar), prediction.responses[0]
-    force(model, prediction)
-    clear(y, len(y))
-    for j in range(len(u)):
-        axpy(y, u[j], model.ma[j], min(model.ma.shape[1], len(y)))
-    for i in range(p, len(y)):
-        y[i] += y[i - p]
-    axpy(y, 1.0, prediction.forcing, len(y))
-    recurse(model, prediction.responses[:1])
-    return y
 
 
 @kernel
@@ -81,16 +67,16 @@ def _delay(demand: Demand, response: Response) -> int:
 
 @stage
 def may_rest(
-    demand: Demand, response: Response, model: Model, prediction: Prediction, actuator: Actuator
+    demand: Demand, response: Response, model: Model, planner: Planner, actuator: Actuator
 ) -> bool:
     """Tell whether the inputs may stay as they acted. This overwrites the plan's responses."""
     p, bounds, stepped = len(model.ar), actuator.limits, True
+    prediction, held = planner.qp.prediction, planner.trial
     for j in range(len(actuator.u)):
         stepped &= bounds.step[j] > 0
-    y, first = (
-        _hold(model, prediction, actuator.applied),
-        min(_delay(demand, response), len(bounds.lower) - 1),
-    )
+    assign(held[0], 1.0, actuator.applied, len(actuator.u))
+    simulate_inputs(model, prediction, held[:1])
+    y, first = prediction.responses[0], min(_delay(demand, response), len(bounds.lower) - 1)
     always, ever = True, False
     for t in range(first, min(first + response.time + 1, len(bounds.lower))):
         within = _is_within(demand, bounds, y[t * p : (t + 1) * p], t)

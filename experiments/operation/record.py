@@ -1,0 +1,67 @@
+"""A table on the disk that grows without end, within a bound on its size."""
+
+import csv
+import io
+import os
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from pcac.files import sync_folder
+
+from .._output import inert
+
+PARTS = 8  # files that a record is kept in
+_TAIL = 2**16  # bytes, which hold any one row
+
+
+def _encoded(rows: Iterable[Sequence[Any]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(inert, row) for row in rows)
+    return text.getvalue().encode()
+
+
+class Record:
+    """``NAME.csv`` has the newest rows, ``NAME-1.csv`` those before, and so on."""
+
+    def __init__(self, path: Path, header: Sequence[str], most_bytes: float) -> None:
+        self._path, self._header, self._most = path, _encoded([header]), most_bytes / PARTS
+        self._size, self.last_row = 0, ""
+        if not path.is_file():
+            return
+        with path.open("r+b") as file:
+            same, start = (
+                file.read(len(self._header)) == self._header,
+                max(file.seek(0, 2) - _TAIL, 0),
+            )
+            file.seek(start)
+            whole = file.read().rpartition(b"\n")[0]
+            if same:  # a kill may have left part of a row
+                self._size = file.truncate(start + len(whole) + 1)
+                self.last_row = whole.rpartition(b"\n")[2].decode(errors="replace")
+        if not same:
+            self._move_on()
+
+    def _move_on(self) -> None:
+        names = [self._path.with_stem(f"{self._path.stem}-{k}") for k in range(1, PARTS)]
+        for newer, older in reversed(list(zip([self._path, *names], names, strict=False))):
+            with suppress(FileNotFoundError):
+                newer.replace(older)
+        self._size = 0
+
+    def append(self, rows: Sequence[Sequence[Any]]) -> None:
+        """Add rows, as far as the disk. After an `OSError`, give them again."""
+        if not rows:
+            return
+        if self._size > self._most:
+            self._move_on()
+        data = self._header * (self._size == 0) + _encoded(rows)
+        with self._path.open("r+b" if self._size else "wb") as file:
+            file.seek(self._size)  # over whatever a failed write has left
+            file.write(data)
+            file.truncate()
+            os.fsync(file.fileno())
+        if not self._size:
+            sync_folder(self._path.parent)
+        self._size += len(data)
