@@ -21,7 +21,7 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and p
 RIG = """
 class Rig:
     n_inputs = n_outputs = 1
-    dt, y = 0.002, 0.0
+    dt, y, simulated = 0.002, 0.0, True  # so that a late sample changes nothing
 
     def step(self, u):
         open("last", "w").write(str(u[0]))

@@ -144,14 +144,17 @@ def _shows_response(
     engaged = evidence.excited > 0 or (schedule.engaged and evidence.on_target < span)
     schedule.engaged = engaged or schedule.commanded
     # Errors of a plant that stands still are no matter of its operating point.
-    still, expected = True, evidence.upset != RESPONSE
+    still, expected, lagging = True, evidence.upset != RESPONSE, False
     for a in range(ranges.outputs):
-        noise = schedule.equations[a].variance
+        noise, change = schedule.equations[a].variance, window[a] - window[len(ranges.low) + a]
+        lagging |= abs(change) <= abs(change - scratch.errors[a])
         still &= (window[a] - model.recent[a]) ** 2 < OUTLYING * noise + scratch.errors[a] ** 2 / 10
         expected |= input_effect(model, a, window, model.recent) ** 2 > 4 * noise
     failed = schedule.blocked or (still and evidence.failing)
     schedule.blocked = failed and evidence.upset != RESPONSE
-    return schedule.engaged and not schedule.blocked and not (still and expected)
+    # Nor are those of one that moves less than it should, while an input pushes it all it can.
+    held_back = lagging and evidence.pinned and evidence.upset != RESPONSE
+    return schedule.engaged and not (schedule.blocked or held_back or (still and expected))
 
 
 @kernel
