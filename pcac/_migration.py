@@ -293,7 +293,7 @@ def from_format_2(old: State) -> State:
         new["estimate"] = old["estimate"] | {
             "suspect": False,
             "failing": False,
-            "input_at_limit": False,
+            "rows_at_limit": 0,
             "off_target": False,
         }
         new["estimate"] |= dict.fromkeys(("upset", "rows_on_target", "last_verdict"), 0)

@@ -15,6 +15,7 @@ MOST_WORK = 50_000  # entries of all covariances, which bounds the work of a ste
 _OWN = {
     name: Entry(name) for name in ("goal", "seen", "started", "active", "commanded", "engaged")
 } | {
+    "proven": Entry("proven"),
     "blocked": Entry("blocked"),
     "redrawn": Entry("redrawn"),
     "swing": Entry("swing", 0, math.inf),

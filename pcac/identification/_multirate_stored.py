@@ -25,7 +25,7 @@ _EVIDENCE = {
     "suspect": Entry("suspect"),
     "upset": Entry("upset", 0, BLOCKED),
     "failing": Entry("failing"),
-    "input_at_limit": Entry("pinned"),
+    "rows_at_limit": Entry("pinned"),
     "off_target": Entry("off"),
     "rows_on_target": Entry("on_target"),
     "excited_rows": Entry("excited"),

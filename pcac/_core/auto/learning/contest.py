@@ -93,8 +93,7 @@ def _suits_better(new: Candidate, old: Candidate, order: int, proven: bool) -> b
     slow, fast = new if new.level > old.level else old, old if new.level > old.level else new
     if not proven and _turns_round(slow.response, fast.response):
         return new.level > old.level
-    resolved = proven and new.level < old.level and theirs.time >= 2 * _FEWEST_RISE_ROWS
-    if not resolved and _averages_away(slow, fast):  # as it would a vibration
+    if _averages_away(slow, fast):  # as it would a vibration
         return new.level < old.level
     if ours.known != theirs.known:
         return ours.known > theirs.known

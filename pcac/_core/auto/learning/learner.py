@@ -109,6 +109,9 @@ def _take_new_row(learner: Learner, model: Candidate, rival: Candidate) -> None:
         weight = note_errors(surprise, model, learner.scratch, habit)
     if not evidence.proven or evidence.novel > 0:
         weight = 1.0
+    if learner.schedule is not None and learner.schedule.active and evidence.off:
+        doubtful = evidence.pinned > 0 or not learner.schedule.proven  # it may be hiding a cap
+        weight *= not (evidence.proven and doubtful)
     evidence.still += 1
     for c in range(p, p + len(model.response.value)):
         if abs(window[c] - model.fit.mean[c]) > _STILL:

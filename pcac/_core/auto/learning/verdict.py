@@ -21,7 +21,7 @@ class Evidence(Struct):
     suspect: bool = False  # whether the loop has oscillated on this model
     upset: int = RESPONSE  # or what has kept an output from its set point since it was last there
     failing: bool = False  # whether that input has stayed at its limit, so that there is a hurry
-    pinned: bool = False  # whether an input is at its limit now
+    pinned: int = 0  # rows for which an input has been at its limit
     off: bool = False  # whether an output is off its set point
     on_target: int = 0  # rows for which the outputs have been, without an alarm
     excited: int = 0  # rows for which a probe, a new set point or the operator still shows
@@ -49,7 +49,7 @@ def note_upset(evidence: Evidence, alarmed: bool, off: bool, pinned: int, wait: 
 
     The errors get to look usual long before that. An input has been at a limit for `pinned` rows.
     """
-    evidence.off, evidence.pinned = off, pinned > 0
+    evidence.off, evidence.pinned = off, pinned
     evidence.on_target = 0 if off or alarmed else evidence.on_target + 1
     if not evidence.proven or evidence.on_target > wait:
         evidence.upset = RESPONSE

@@ -38,6 +38,7 @@ class Schedule(Struct):
     spread: Vector  # (size,) scratch: the covariance times those
     started: bool = False
     active: bool = False  # whether it is in use
+    proven: bool = False  # whether it was, when the outputs last were at their set points
     commanded: bool = False  # whether a set point or a disturbance has moved, and not yet settled
     engaged: bool = False  # the same of any excitation
     blocked: bool = False  # whether an input has failed to move the plant, in this upset
@@ -49,7 +50,7 @@ class Schedule(Struct):
 @kernel
 def drop(schedule: Schedule) -> None:
     """Forget the curves."""
-    schedule.started = schedule.active = False
+    schedule.started = schedule.active = schedule.proven = False
     schedule.lead = 0.0
 
 
@@ -130,6 +131,27 @@ def _keep_up(
 
 
 @kernel
+def _is_held(schedule: Schedule, model: Candidate, evidence: Evidence, scratch: Scratch) -> bool:
+    """Tell whether a block or a cap may be holding the plant back, which is no operating point.
+
+    If the plant then comes to rest, curves that have yet to prove themselves may be the block's.
+    """
+    window, upset = scratch.window, evidence.upset != RESPONSE
+    still, lagging, pushed = True, False, upset
+    for a in range(len(schedule.equations)):
+        noise, error = schedule.equations[a].variance, scratch.errors[a]
+        change = window[a] - window[len(schedule.swing) + a]
+        still &= (window[a] - model.recent[a]) ** 2 < OUTLYING * noise + error**2 / 10
+        lagging |= abs(change) <= abs(change - error)
+        pushed |= input_effect(model, a, window, model.recent) ** 2 > 4 * noise
+    stalled = still and evidence.off and evidence.pinned > model.response.time + 5
+    if stalled and not (schedule.blocked or schedule.proven):
+        drop(schedule)
+    schedule.blocked = stalled or (schedule.blocked and upset)
+    return schedule.blocked or (still and pushed) or (lagging and upset and evidence.pinned > 0)
+
+
+@kernel
 def _shows_response(
     schedule: Schedule, model: Candidate, evidence: Evidence, scratch: Scratch, span: int
 ) -> bool:
@@ -143,18 +165,8 @@ def _shows_response(
         schedule.commanded |= moving
     engaged = evidence.excited > 0 or (schedule.engaged and evidence.on_target < span)
     schedule.engaged = engaged or schedule.commanded
-    # Errors of a plant that stands still are no matter of its operating point.
-    still, expected, lagging = True, evidence.upset != RESPONSE, False
-    for a in range(ranges.outputs):
-        noise, change = schedule.equations[a].variance, window[a] - window[len(ranges.low) + a]
-        lagging |= abs(change) <= abs(change - scratch.errors[a])
-        still &= (window[a] - model.recent[a]) ** 2 < OUTLYING * noise + scratch.errors[a] ** 2 / 10
-        expected |= input_effect(model, a, window, model.recent) ** 2 > 4 * noise
-    failed = schedule.blocked or (still and evidence.failing)
-    schedule.blocked = failed and evidence.upset != RESPONSE
-    # Nor are those of one that moves less than it should, while an input pushes it all it can.
-    held_back = lagging and evidence.pinned and evidence.upset != RESPONSE
-    return schedule.engaged and not (schedule.blocked or held_back or (still and expected))
+    schedule.proven = schedule.proven if unsettled else schedule.active
+    return not _is_held(schedule, model, evidence, scratch) and schedule.engaged
 
 
 @kernel

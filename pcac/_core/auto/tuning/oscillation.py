@@ -55,8 +55,7 @@ def note_swing(swings: Swings, error: float, effect: float, rate: float) -> bool
     swings.rows, swings.peak = swings.rows + 1, max(swings.peak, abs(size))
     swings.fed += (error + effect) ** 2 - _FED * error**2
     grown = swings.count >= _ENOUGH and swings.peak > _GROWN * swings.base
-    on_time = swings.last_rows <= 3 * swings.rows and swings.rows <= 2 * swings.last_rows
-    found = grown and swings.peak > _LARGE and on_time
+    found = grown and swings.peak > _LARGE
     if found:
         swings.count, swings.base = 0, 0.0
     return found

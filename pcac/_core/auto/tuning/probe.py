@@ -70,26 +70,23 @@ def _is_astray(demand: Demand, bounds: Bounds, a: int, start: float, y: float, s
 
 @kernel
 def grow(prober: Prober, demand: Demand, bounds: Bounds, stream: Stream, open_loop: bool) -> None:
-    """Raise the blind amplitude if it is lost in the noise, has little effect, or waits in vain.
+    """Raise the blind amplitude if it has little effect, or waits in vain.
 
     A set point that can be reached bounds the gain from below, and so the effect of the probe. In
     open loop it is also raised if a drift or a load hides it, so that the loop can close and act.
     """
-    clearest, effect, astray = 0.0, 0.0, False
+    effect, astray, needed = 0.0, False, 0.0
     for a in range(len(stream.y)):
         noise, farthest = math.sqrt(stream.variance[a]), demand.farthest[a]
         if prober.moved == 0 and farthest > _MOVED * noise and prober.time > 8:
             prober.moved = prober.time
         if farthest > math.sqrt(_FURTHER) * prober.record[a]:
             prober.record[a], prober.record_time = farthest, prober.time
-        if demand.span[a] > _MOVED * noise and open_loop:  # else it is on target: there is no hurry
-            clearest = max(clearest, demand.span[a] / max(noise, 1e-290))
         size = max(demand.span[a], NOISE_MARGIN * noise, 1e-290)
         # In open loop an early motion counts for ever less, since it may have been a kick's.
         recent = (prober.record_time + 1) / (prober.time + 1) if open_loop else 1.0
         effect = max(effect, recent * farthest / size)
         astray |= _is_astray(demand, bounds, a, stream.center[a], stream.y[a], size)
-    needed = 1.0 / clearest if clearest > 0 else 0.0
     if prober.moved > 0:  # large errors are now the model's, and not noise
         drifts = astray and prober.time < _FURTHER * prober.record_time
         hidden = open_loop and (drifts or prober.time > _OVERDUE * prober.moved)
