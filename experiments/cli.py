@@ -188,7 +188,10 @@ def export(
 
 @app.command()
 def identify(
-    file: Annotated[Path, typer.Argument(help="Text, a workbook, Parquet, .npz, .mat or .lvm.")],
+    files: Annotated[
+        list[Path],
+        typer.Argument(help="Text, workbooks, Parquet, .npz, .mat, .lvm or .tdms; joined by time."),
+    ],
     inputs: Annotated[str, typer.Option(help="Columns, by name or number from 1: A,B.")],
     outputs: Annotated[str, typer.Option(help="Columns, by name or number from 1: C,D.")],
     order: Annotated[
@@ -215,8 +218,8 @@ def identify(
     reading |= {"sheet": sheet, "dt": dt, "feedthrough": feedthrough, "offset": offset}
     reading |= {"nonlinear": nonlinear}
     with _progress("identifying") as progress:
-        found = identify_log(file, inputs, outputs, order, progress=progress, **reading)
-    out = out or (None if as_json else free_folder(file.stem))
+        found = identify_log(files, inputs, outputs, order, progress=progress, **reading)
+    out = out or (None if as_json else free_folder(files[0].stem))
     if out is not None:
         found.save(claim(out, ["control.toml"], force), force)
         write_text(out / "control.toml", trial_scenario(found))

@@ -30,9 +30,15 @@ def bare(name: str) -> str:
 
 def matching(names: Sequence[str], wanted: str) -> list[int]:
     """Return the positions of the names that fit best: exactly, in any case, or shortened."""
-    for form in (str, _fold, bare, lambda name: _fold(name).rpartition(".")[2]):
-        key = wanted if form is str else _fold(wanted)
-        if found := [j for j, name in enumerate(names) if name and form(name) == key]:
+    key = _fold(wanted)
+    for fits in (
+        lambda name: name == wanted,
+        lambda name: _fold(name) == key,
+        lambda name: bare(name) == key,
+        lambda name: _fold(name).endswith(f".{key}"),
+        lambda name: _fold(name) == f"{key} valuey",  # in WinCC's trends
+    ):
+        if found := [j for j, name in enumerate(names) if name and fits(name)]:
             return found
     return []
 
@@ -53,8 +59,12 @@ def find(table: Table, role: str, column: str) -> list[int]:
         return [(int(column) - (int(column) > 0)) % len(names)]
     found = matching(names, column)
     if len(found) > 1 and not (table.matrices and len({names[j] for j in found}) == 1):
-        numbers = " and ".join(str(j + 1) for j in found)
-        raise ValueError(f"{role} has {column!r}, which fits columns {numbers}; give a number")
+        numbers = " and ".join(str(j + 1) for j in found[:_MOST_LISTED])
+        whole = list(dict.fromkeys(names[j] for j in found))[:_MOST_LISTED]
+        other = f", or one of {', '.join(whole)}" if len(whole) > 1 else ""
+        raise ValueError(
+            f"{role} has {column!r}, which fits columns {numbers}; give a number{other}"
+        )
     if found:
         return found
     known = list(dict.fromkeys(filter(None, names)))

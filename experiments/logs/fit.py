@@ -1,7 +1,7 @@
 """Fitting an ARMA model to a log, and reporting on it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
@@ -59,7 +59,8 @@ class Identification:
     report : dict
         What ``pcac identify --json`` prints. A fit is ``100 (1 - |error| / |y - mean|)`` per
         output, on the last quarter of the rows, for a model fitted to the rest. "gain", its
-        "gain_deviation" and "dead_time" are (p, m). Times are in the unit of "dt", else samples.
+        "gain_deviation" and "dead_time" are (p, m). Times are in the unit of "dt", else samples;
+        "seconds" is that sample time in seconds.
     held_out : dict of str to ndarray
         "row", "u", "y", "one_step" and "simulated", over the longest held-out run without gaps.
     correlations : dict of str to ndarray
@@ -128,7 +129,7 @@ class Identification:
 
 
 def identify(
-    file: PathLike,
+    file: PathLike | Sequence[PathLike],
     inputs: Columns,
     outputs: Columns,
     order: int | None = None,
@@ -147,8 +148,9 @@ def identify(
 
     Parameters
     ----------
-    file : path
-        Text, a workbook, Parquet, or a NumPy, MATLAB or LabVIEW file.
+    file : path or sequence of paths
+        Text, a workbook, Parquet, or a NumPy, MATLAB, Modelica or LabVIEW file. Several are joined
+        by their times.
     inputs, outputs : str, int or sequence
         Columns, by name or by number from 1, or tags. A string may list several, with commas.
     order : int, optional
@@ -176,7 +178,7 @@ def identify(
 
     progress = progress or (lambda done, total: None)
     progress(0, STAGES)
-    log = read_log(Path(file), inputs, outputs, time, encoding, decimal, sheet, dt)
+    log = read_log(file, inputs, outputs, time, encoding, decimal, sheet, dt)
     progress(1, STAGES)
     with threadpool_limits(1):  # the matrices are narrow, and threads only slow them
         choice = choose(log, order, feedthrough, offset, progress)

@@ -22,6 +22,7 @@ class Log:
     dt: float | None = None
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # on what was done to the rows
+    unit: float = 1.0  # the seconds in the unit of `dt`, as far as the file tells
 
     @cached_property
     def history(self) -> Array:
@@ -29,6 +30,11 @@ class Log:
         missing = np.isnan(self.u).any(axis=1) | np.isnan(self.y).any(axis=1)
         index = np.arange(len(self.y))
         return index - np.maximum.accumulate(np.where(missing, index + 1, index * (self.jumps > 0)))
+
+    def parted(self) -> tuple[Array, Array]:
+        """Return u and y with a row of NaN at each jump, as `PCAC.learn` takes them."""
+        gaps = np.flatnonzero(self.jumps)
+        return np.insert(self.u, gaps, np.nan, axis=0), np.insert(self.y, gaps, np.nan, axis=0)
 
     def keep(self, rows: Array | slice) -> None:
         """Keep some rows, or put them in another order."""

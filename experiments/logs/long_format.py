@@ -1,23 +1,44 @@
 """Tables with a row for each value: a time, a tag and the value."""
 
 import re
+from dataclasses import dataclass
 
 import numpy as np
 
+from .._types import Array
 from . import clock
 from .columns import bare, find, matching
 from .formats.cells import is_number
-from .formats.table import Table
-from .sampling import Signal
+from .formats.table import Table, Times
 
-_VALUE = re.compile(r"_?val(ue)?|state|reading|wert")
+_VALUE = re.compile(r"(var|tag|real)?_?val(ue)?|state|reading|wert")
 _MOST_TAGS = 100_000
 
 
-def tagged_signals(
-    table: Table, wanted: list[str], time: str | None
-) -> tuple[list[str], list[Signal]] | None:
-    """Return the wanted tags and their signals; None if no column has them as cells."""
+@dataclass(frozen=True)
+class Series:
+    """One signal with its own times."""
+
+    label: str
+    times: Times
+    values: Array
+
+
+def _is_valid(table: Table) -> Array:
+    """Tell for each row whether its quality, if it has one, is not bad."""
+    import pandas as pd
+
+    valid = np.ones(len(table.columns[0]), bool)
+    for j, name in enumerate(table.names):
+        if bare(name) == "validity":
+            valid &= ~pd.Series(table.column(j)).astype(str).str.match(r"0(\.0)?$").to_numpy()
+        elif bare(name) == "quality":
+            valid &= ~pd.Series(table.column(j)).astype(str).str.match("bad", case=False).to_numpy()
+    return valid
+
+
+def tagged_signals(table: Table, wanted: list[str], time: str | None) -> list[Series] | None:
+    """Return the wanted tags' signals; None if no column has them as cells."""
     import pandas as pd
 
     for j in range(len(table.names)):
@@ -30,8 +51,15 @@ def tagged_signals(
             chosen = [find(listing, "a tag", name)[0] for name in wanted]
             rows = [np.flatnonzero(codes == code) for code in chosen]
             t, values = _other_columns(table, j, time, rows[0][len(rows[0]) // 2])
-            times = clock.times(table, t)
-            return [names[k] for k in chosen], [(times[k], table.numbers(values, k)) for k in rows]
+            (times, origin), valid = clock.times(table, t), _is_valid(table)
+            return [
+                Series(
+                    names[code],
+                    Times(times[k], origin),
+                    np.where(valid[k], table.numbers(values, k), np.nan),
+                )
+                for code, k in zip(chosen, rows, strict=True)
+            ]
     return None
 
 

@@ -1,61 +1,26 @@
 """From a file and column names to a `Log`."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from pcac import checks
+from pcac.files import PathLike
 
-from .._text import read_text
-from . import clock
 from .columns import Columns, find, is_numbered, listed, matching
-from .formats import labview
-from .formats.arrays import read_numpy
-from .formats.delimited import TextTable
-from .formats.matlab import read_matlab
-from .formats.parquet import read_parquet
-from .formats.serial import read_capture
-from .formats.table import Table, check_size
-from .formats.workbook import read_workbook
+from .formats.opening import read_table
+from .formats.table import Table
+from .formats.workbook import WORKBOOKS
+from .joining import in_tables, join
 from .log import UNKNOWN, Log
-from .long_format import tagged_signals
-from .sampling import direction, put_in_time, resample
-
-_WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
-_BINARY = {".npz": read_numpy, ".npy": read_numpy, ".parquet": read_parquet, ".pq": read_parquet}
+from .long_format import Series, tagged_signals
+from .row_times import find_times, own_clocks, stated_interval, without_spare_rows
+from .sampling import put_in_time
 
 
-def _read_table(
-    path: Path,
-    wanted: list[str],
-    time: str | None,
-    encoding: str | None,
-    decimal: str | None,
-    sheet: str | int | None,
-) -> Table:
-    suffix, words = path.suffix.lower(), [name for name in wanted if not is_numbered(name)]
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal is {decimal!r}; give '.' or ','")
-    if sheet is not None and suffix not in _WORKBOOKS:
-        raise ValueError(f"sheet is {sheet!r}, but {path.name} is no workbook; leave it out")
-    check_size(path)
-    if suffix in _BINARY:
-        return _BINARY[suffix](path)
-    if suffix == ".mat":
-        return read_matlab(path, [*wanted, time or ""] if words == wanted else [])
-    if suffix in _WORKBOOKS:
-        with path.open("rb") as file:
-            if file.read(2) in (b"PK", b"\xd0\xcf"):  # instruments give this suffix to text, too
-                return read_workbook(path, words, sheet, decimal)
-    text = read_text(path, encoding, words)
-    if text.startswith(labview.MARK):
-        return labview.read_labview(path.name, text, words)
-    return read_capture(path.name, text, words, decimal) or TextTable(
-        path.name, text, words, decimal
-    )
-
-
-def _take_columns(table: Table, inputs: list[str], outputs: list[str]) -> tuple[Log, list[int]]:
+def _columns(table: Table, inputs: list[str], outputs: list[str]) -> tuple[list[int], int]:
+    """Return the signals' columns, and how many of them are inputs."""
     if not table.names:
         raise ValueError(f"{table.file} holds no array of real numbers, one per signal{table.hint}")
     if table.stamps is not None and str(len(table.names) + 1) in inputs + outputs:
@@ -66,39 +31,46 @@ def _take_columns(table: Table, inputs: list[str], outputs: list[str]) -> tuple[
     used = ins + outs
     if len(set(used)) < len(used) or not ins or not outs:
         raise ValueError(f"inputs are {inputs} and outputs {outputs}; give each its own columns")
+    return used, len(ins)
+
+
+def _of_rows(table: Table, used: list[int], m: int) -> Log:
     columns, labels = [table.numbers(j) for j in used], [table.label(j) for j in used]
     if len(set(map(len, columns))) > 1:
         lengths = ", ".join(f"{k}: {len(c)}" for k, c in zip(labels, columns, strict=True))
         raise ValueError(f"the signals differ in length ({lengths}); give each a row per sample")
-    data, m = np.column_stack(columns), len(ins)
+    data = np.column_stack(columns)
     data[~np.isfinite(data)] = np.nan
-    log = Log(data[:, :m], data[:, m:], labels[:m], labels[m:], np.zeros(len(data), int), table.dt)
+    log = Log(data[:, :m], data[:, m:], labels[:m], labels[m:], np.zeros(len(data), int))
     log.jumps[[row for row in table.breaks if row < len(data)]] = UNKNOWN
-    log.warnings += table.warnings
-    return log, used
+    log.dt = stated_interval(table)
+    without_spare_rows(log)
+    return log
 
 
-def _find_times(table: Table, log: Log, used: list[int], time: str | None) -> np.ndarray | None:
-    """Return the rows' times. A column that looks like times and is not used gets a warning."""
-    if time is None and table.stamps is not None:
-        return clock.stamp_times(table.stamps)
-    named = clock.candidates(table, used) if time is None else find(table, "time", time)[:1]
-    likely = named or [j for j in (0, table.index) if j is not None and j not in used]
-    found = [clock.times(table, j) for j in likely if len(table.columns[j]) == len(log.y)]
-    found = [t for t in found if direction(t, 0.9 if named else 0.99)]
-    if not named:  # a first column, or an index, that rises in every row
-        return next((t for t in found if np.mean(np.diff(t) > 0) > 0.99), None)
-    if found:  # of a date and a time of day, the latter
-        return max(found, key=lambda t: np.count_nonzero(np.diff(t)))
-    problem = f"the time column, {table.label(named[0])}, cannot be read as times in order"
-    if time is not None:
-        raise ValueError(f"{problem}; give another")
-    log.warnings.append(f"{problem}; the rows were taken as even samples, oldest first")
-    return None
+def _of_table(
+    table: Table, ins: list[str], outs: list[str], time: str | None, dt: float | None
+) -> Log:
+    names = ins + outs
+    by_tag = not any(map(is_numbered, names)) and not all(matching(table.names, w) for w in names)
+    if ins and outs and by_tag and (tagged := tagged_signals(table, names, time)):
+        return join(tagged, len(ins), dt)
+    used, m = _columns(table, ins, outs)
+    if time is None and (clocks := own_clocks(table, used)):
+        pairs = zip(used, clocks, strict=True)
+        return join([Series(table.label(j), own, table.numbers(j)) for j, own in pairs], m, dt)
+    log = _of_rows(table, used, m)
+    if (times := find_times(table, log, used, time)) is not None:
+        put_in_time(log, times.values, dt)
+    elif dt is not None and log.dt is not None:
+        put_in_time(log, log.dt * np.arange(len(log.y)), dt)
+    else:
+        log.dt = dt or log.dt
+    return log
 
 
 def read_log(
-    path: Path,
+    file: PathLike | Sequence[PathLike],
     inputs: Columns,
     outputs: Columns,
     time: str | int | None = None,
@@ -107,25 +79,28 @@ def read_log(
     sheet: str | int | None = None,
     dt: float | None = None,
 ) -> Log:
-    """Read the named signals of a file, as even samples."""
+    """Read the named signals of a file, or of several, as even samples."""
+    paths = (
+        [Path(one) for one in file]
+        if isinstance(file, Sequence) and not isinstance(file, str)
+        else [Path(file)]
+    )
     ins, outs, time = listed(inputs), listed(outputs), None if time is None else str(time)
     dt = None if dt is None else checks.real("dt", dt, 0)
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal is {decimal!r}; give '.' or ','")
+    if not paths:
+        raise ValueError("file is empty; give at least one file")
+    if sheet is not None and not any(path.suffix.lower() in WORKBOOKS for path in paths):
+        raise ValueError(f"sheet is {sheet!r}, but {paths[0].name} is no workbook; leave it out")
     words = [name for name in ins + outs if not is_numbered(name)]
-    table = _read_table(path, ins + outs, time, encoding, decimal, sheet)
-    by_tag = (
-        ins and outs and words == ins + outs and not all(matching(table.names, w) for w in words)
-    )
-    if by_tag and (tagged := tagged_signals(table, words, time)):
-        (tags, signals), none = tagged, np.zeros(0)
-        log = Log(none, none, tags[: len(ins)], tags[len(ins) :], none, warnings=table.warnings)
-        resample(log, signals, dt)
-        return log
-    log, used = _take_columns(table, ins, outs)
-    t = _find_times(table, log, used, time)
-    if t is not None:
-        put_in_time(log, t, dt)
-    elif dt is not None and log.dt is not None:
-        put_in_time(log, log.dt * np.arange(len(log.y)), dt)
+    only = [*words, time or ""] if words == ins + outs else []
+    tables = [read_table(path, words, only, encoding, decimal, sheet) for path in paths]
+    if len(tables) == 1:
+        log = _of_table(tables[0], ins, outs, time, dt)
+    elif ins and outs and len({*ins, *outs}) == len(ins + outs):
+        log = join([in_tables(tables, name, time) for name in ins + outs], len(ins), dt)
     else:
-        log.dt = dt or log.dt
+        raise ValueError(f"inputs are {ins} and outputs {outs}; give each its own columns")
+    log.warnings[:0] = [text for table in tables for text in table.warnings]
     return log

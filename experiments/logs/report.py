@@ -74,6 +74,7 @@ def assess(
         "inputs": log.input_labels,
         "outputs": log.output_labels,
         "dt": log.dt,
+        "seconds": log.dt and float(f"{log.dt * log.unit:.10g}"),
         "rows": len(log.y),
         "rows_used": np.sum(~np.isnan(choice.errors).any(axis=1)),
         "gaps": np.sum((log.history < 0) | (log.jumps > 0)),

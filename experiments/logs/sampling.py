@@ -20,6 +20,13 @@ def direction(t: Array, share: float) -> int:
     return int(np.mean(changes > 0) >= share) - int(np.mean(changes < 0) >= share)
 
 
+def usual_interval(steps: Array) -> float:
+    """Return the mean of intervals that waver, in as few digits as their wavering leaves open."""
+    mean, doubt = steps.mean(), 3 * steps.std() / len(steps)
+    rounded = [float(f"{mean:.{digits}g}") for digits in range(1, 11)]
+    return next((value for value in rounded if abs(value - mean) <= doubt), rounded[-1])
+
+
 def _are_events(log: Log, repeated: Array) -> bool:
     """Tell whether repeated times show one instant twice, as simulators do at each input step."""
     same_y = np.count_nonzero(np.diff(log.y, axis=0), axis=1) == 0
@@ -49,6 +56,8 @@ def _note_intervals(log: Log, t: Array) -> bool:
     uneven = np.abs(known / dt - 1) > _UNEVEN
     if uneven.mean() < 0.2 or np.abs(known / dt - np.rint(known / dt)).max() < _UNEVEN:
         exact = np.isclose(known, dt, rtol=1e-5, atol=0)
+        if exact.mean() < 0.5 and not uneven.all():
+            dt = usual_interval(known[~uneven])
         # A clock that is usually exact but sometimes wavers has been rounded to whole samples,
         # and then skips one now and then with no row missing.
         rounded = exact.mean() > 0.9 and (~exact & ~uneven).any()

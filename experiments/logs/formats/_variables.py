@@ -1,4 +1,7 @@
-"""The arrays in a MATLAB file, by name. This runs in a process of its own."""
+"""The arrays in a MATLAB file, by name. This runs in a process of its own.
+
+The times that belong to one signal have its name, after an @.
+"""
 
 import contextlib
 import io
@@ -47,6 +50,70 @@ def _column(values: Any) -> Any:
     return np.asarray(values)
 
 
+def _listed(value: Any) -> list[Any]:
+    value = _unwrap(value)
+    return value if isinstance(value, list) else [value]
+
+
+def _words(value: Any) -> list[str]:
+    return [str(word) for item in _listed(value) for word in np.ravel(item)]
+
+
+def _fields(value: Any) -> dict[str, Any]:
+    """Return an object's properties, or a structure's fields, without a trailing underscore."""
+    found = _unwrap(getattr(value, "properties", value))
+    return {key.rstrip("_"): found[key] for key in found} if isinstance(found, dict) else {}
+
+
+def _timeseries(name: str, series: Any) -> Iterator[tuple[str, Any]]:
+    """Yield the data and their times, which may be stored as a start and a step."""
+    own = _fields(series)
+    clock, data = _fields(own.get("TimeInfo")), own.get("Data", [])
+    data = data if np.size(data) > 1 else _fields(own.get("Storage")).get("Data", [])
+    if np.size(data) < 2:
+        yield name, "timeseries"
+        return
+    yield from _signals(name, data)
+    yield from _signals(f"{name}.Time", own.get("Time"))
+    if stored := [t for t in (own.get("Time", []), clock.get("Time", [])) if np.size(t) > 1]:
+        yield f"@{name}", stored[0]
+    elif len(step := np.ravel(clock.get("Increment", []))):
+        yield f"@{name}", np.sum(clock.get("Start", 0)) + step[0] * np.arange(max(np.shape(data)))
+
+
+def _iddata(name: str, own: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Yield each channel of each experiment."""
+    if _words(own.get("Domain", "Time"))[0].lower() != "time":
+        yield name, "iddata in the frequency domain"
+        return
+    steps, instants = _listed(own["Ts"]), _listed(own.get("SamplingInstants", []))
+    for side, letter in (("Input", "u"), ("Output", "y")):
+        experiments, given = _listed(own[f"{side}Data"]), _words(own.get(f"{side}Name", []))
+        titles = _words(own.get("ExperimentName", [])) or [
+            f"Exp{k + 1}" for k in range(len(experiments))
+        ]
+        for k, data in enumerate(experiments):
+            place = f"{name}.{titles[k]}" if len(experiments) > 1 else name
+            for j, channel in enumerate(np.transpose(data)):
+                label = f"{place}.{given[j] if len(given) == data.shape[1] else f'{letter}{j + 1}'}"
+                yield label, channel
+                if k < len(instants) and np.size(instants[k]) == len(channel):
+                    yield f"@{label}", instants[k]
+                elif (step := np.sum(steps[min(k, len(steps) - 1)])) > 0:
+                    yield f"@{label}", step * np.arange(len(channel))
+
+
+def _simulink(name: str, own: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Yield what a simulation's output, a data set or a logged signal holds."""
+    if "Values" in own:
+        given = "".join(_words(own.get("Name", []))[:1])
+        yield from _signals(
+            f"{name.rpartition('(')[0] or name}.{given}" if given else name, own["Values"]
+        )
+    for key in own.keys() & {"Data", "Storage", "Elements"}:
+        yield from _signals(name, own[key])
+
+
 def _signals(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     """Yield each array, and for each object that cannot be read its class."""
     value, kind = _unwrap(value), getattr(value, "classname", None)
@@ -54,9 +121,12 @@ def _signals(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         index = {"Time": value.index} if value.index.dtype.kind in "mM" else {}
         value = index | {str(key): value[key] for key in value.columns}
         yield from ((f"{name}.{key}", _column(value[key])) for key in value)
-    elif kind == "timeseries" and np.size((value.properties or {}).get("Data_", 0)) > 1:
-        yield from _signals(name, value.properties["Data_"])
-        yield from _signals(f"{name}.Time", value.properties.get("Time_"))
+    elif kind == "timeseries":
+        yield from _timeseries(name, value)
+    elif kind == "iddata" and {"InputData", "OutputData", "Ts"} <= _fields(value).keys():
+        yield from _iddata(name, _fields(value))
+    elif str(kind).startswith("Simulink.") and (inside := list(_simulink(name, _fields(value)))):
+        yield from inside
     elif isinstance(value, matlab.MatlabOpaque):
         words = [np.ravel(value)[0][field] for field in value.dtype.names or ()][:3]
         texts = [word.decode() if isinstance(word, bytes) else str(word) for word in words]
@@ -87,13 +157,23 @@ def _flatten(variables: dict[str, Any]) -> list[tuple[str, Any]]:
     return list(_signals("", {k: v for k, v in variables.items() if not k.startswith("__")}))
 
 
-def _unread(found: list[tuple[str, Any]]) -> int:
-    return sum(isinstance(value, str) for _, value in found)
+def _merged(plain: list[tuple[str, Any]], rich: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
+    """Return what mat-io has read, but scipy's reading of the older objects, which it leaves."""
+    merged = []
+    for name, value in rich:
+        inside = [entry for entry in plain if entry[0].lstrip("@").startswith(f"{name}.")]
+        merged += inside if isinstance(value, str) and inside else [(name, value)]
+    return merged
 
 
 def _with_objects(path: str, names: list[str] | None) -> list[tuple[str, Any]]:
     from matio import load_from_mat
 
+    if names is None and matlab.matfile_version(path)[0] == 2:  # Simulink adds private groups
+        import h5py
+
+        with h5py.File(path) as file:
+            names = [name for name in file if not name.startswith("#")]
     return _flatten(load_from_mat(path, variable_names=names))
 
 
@@ -161,7 +241,7 @@ def convert(path: str, *wanted: str) -> bytes:
             parts = [(k, part) for k, part in parts if names is None or k in (*names, "None")]
             found = [entry for _, part in parts for entry in _flatten(loadmat(part))]
             with contextlib.suppress(Exception):  # mat-io is missing, or does no better
-                found = min(found, _with_objects(path, names), key=_unread)
+                found = _merged(found, _with_objects(path, names))
     arrays = {k: v for k, v in found if not isinstance(v, str) and v.dtype.kind in "fiub" and k}
     _check(sum(values.size for values in arrays.values()), 0)
     unread, out = [f"{k} ({v})" for k, v in found if isinstance(v, str)], io.BytesIO()

@@ -29,6 +29,10 @@ def _signal(source: Source, k: int) -> Array:
     return (values[k] if len(values) < values.shape[1] else values[:, k]).astype(float)
 
 
+def _scalar(source: Source) -> float:
+    return float(source.read().item())
+
+
 def from_arrays(file: str, sources: dict[str, Source]) -> Table:
     """Make a column of each vector, and of each signal along a matrix's longer side."""
     sides = {name: sorted(n for n in source.shape if n != 1) for name, source in sources.items()}
@@ -44,6 +48,9 @@ def from_arrays(file: str, sources: dict[str, Source]) -> Table:
             table.columns.append(Packed(partial(_signal, sources[name], k), rows, np.dtype(float)))
             table.names.append(name if len(kept) > 1 else "")
     table.matrices = True
+    for name, source in sources.items():
+        if source.dtype.kind in "fiu" and not sides[name]:
+            table.settings[name] = partial(_scalar, source)
     return table
 
 

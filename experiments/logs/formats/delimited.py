@@ -5,11 +5,12 @@ import io
 import re
 import warnings
 from collections import Counter
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .cells import decimal_mark, is_number, is_word, tidy
+from .cells import decimal_mark, is_number, is_word, number, tidy
 from .table import Table
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -17,6 +18,7 @@ _STARTS_WITH_NUMBER = re.compile(r"""[\s"',;|]*[-+\u2212]?[.,]?\d""")
 _SUMMARY = re.compile(r"\W*(grand total|totals?|sum|mean|average|avg|min|max|std)\b", re.IGNORECASE)
 _OPEN_QUOTE = re.compile(r'(^|[,;|\t])"([^"]|"")*$')
 _CLOSING_QUOTE = re.compile(r'([^"]|"")*"($|[,;|\t])')
+_EMPTY_END = re.compile(r"[,;\t]+$")
 _SAMPLE, _LAST_ROWS = 200, 10
 _FIRST_ROWS = 1000  # the data must start within this many lines
 
@@ -44,6 +46,15 @@ def _records(text: str) -> list[str]:
     return lines
 
 
+def _without_ragged_end(lines: list[str], body: list[int]) -> list[int]:
+    """Leave out the last lines if they are most, and only their first cells are filled."""
+    if not body or not (found := _EMPTY_END.search(lines[body[-1]][-1000:])):
+        return body
+    empty = len(found[0])
+    end = next((k for k in range(len(body), 0, -1) if lines[body[k - 1]][-empty:].strip(",;\t")), 0)
+    return body[:end] if _LAST_ROWS < end < len(body) / 2 else body
+
+
 class TextTable(Table):
     """Delimited text. The `wanted` names help to find the header."""
 
@@ -54,7 +65,8 @@ class TextTable(Table):
         body = [
             i for i, line in enumerate(lines) if line.strip(' \t,;|"') and line.lstrip()[0] != "#"
         ]
-        sample = [lines[i] for i in body[len(body) // 4 :][:: len(body) // _SAMPLE + 1]]
+        filled = _without_ragged_end(lines, body)
+        sample = [lines[i] for i in filled[len(filled) // 4 :][:: len(filled) // _SAMPLE + 1]]
         self._separator = max(_SEPARATORS, key=lambda separator: _score(sample, separator))
         rows = [_split(line, self._separator) for line in sample]
         tally = Counter(j for row in rows for j, cell in enumerate(row) if is_number(cell))
@@ -106,6 +118,11 @@ class TextTable(Table):
                 row if len(row) == self._width else re.split(r"\s{2,}|\t", line.strip("# \t"))
                 for row, line in zip(rows, above, strict=True)
             ]
+        for row in rows:
+            if len(row) > 1 and is_number(row[1]):
+                self.settings[row[0].rstrip(":= ")] = partial(
+                    number, row[1], "," if "," in row[1] else "."
+                )
         rows = [row for row in rows if len(row) >= least and sum(map(bool, row)) >= 2]
 
         def merit(k: int) -> tuple[int, bool, bool]:

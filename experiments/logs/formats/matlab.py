@@ -1,6 +1,7 @@
 """MATLAB files."""
 
 import io
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from .arrays import Source, from_arrays
 from .isolated import convert
-from .table import Table, needs
+from .table import Table, Times, needs
 
 
 def read_matlab(path: Path, wanted: list[str]) -> Table:
@@ -22,7 +23,11 @@ def read_matlab(path: Path, wanted: list[str]) -> Table:
     data = convert("_variables.py", path, *wanted, advice="save plain numeric arrays with save -v7")
     found = np.load(io.BytesIO(data), allow_pickle=False)
     arrays = {str(name): found[f"arr_{i}"] for i, name in enumerate(found["names"])}
+    clocks = {name[1:]: arrays.pop(name) for name in list(arrays) if name.startswith("@")}
     table = from_arrays(path.name, {k: Source(v.shape, v.dtype, v.view) for k, v in arrays.items()})
+    for j, name in enumerate(table.names):
+        if name in clocks and clocks[name].size == len(table.columns[j]):
+            table.clocks[j] = partial(Times, clocks[name].ravel().astype(float))
     if len(found["unread"]):
         extra = "" if find_spec("matio") else "install mat-io (the logs extra), or "
         table.hint = (

@@ -4,7 +4,7 @@ import zipfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,13 @@ from .cells import number
 
 MOST_BYTES = 2**30  # of a file, packed or not
 MOST_CELLS = 10**8
+
+
+class Times(NamedTuple):
+    """The times of some rows."""
+
+    values: Array
+    origin: float = 0.0  # for dates, the seconds from 1970 to the time 0
 
 
 @dataclass
@@ -60,6 +67,8 @@ class Table:
         self.file, self.names, self.columns = file, list(names), list(columns)
         self.units: list[str] = []
         self.warnings: list[str] = []
+        self.settings: dict[str, Callable[[], float]] = {}  # single numbers, by name
+        self.clocks: dict[int, Callable[[], Times]] = {}  # of the columns that have their own
         self.breaks: list[int] = []  # rows before which samples may be missing
 
     def column(self, j: int) -> Any:

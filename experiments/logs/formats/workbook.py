@@ -7,6 +7,8 @@ from .delimited import TextTable
 from .isolated import convert
 from .table import Table, needs
 
+WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+
 
 def read_workbook(
     path: Path, wanted: list[str], sheet: str | int | None, decimal: str | None
