@@ -1,6 +1,6 @@
 """Choosing between least squares and a fit to the simulation error."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,8 +8,10 @@ import pcac
 
 from .._types import Array
 from ..loop import Progress
+from .dynamics import integrates
+from .excitation import one_sine, unseen_gain
 from .feedback import explained_news, reacts_to, responds_at_once
-from .least_squares import Regression, best_order
+from .least_squares import EXACT, Regression, best_order
 from .log import Log
 from .search import Simulator, fit_simulator
 from .validation import longest_run, one_step_errors, rms, simulate
@@ -17,8 +19,8 @@ from .validation import longest_run, one_step_errors, rms, simulate
 _AS_GOOD = 1.02  # least squares is preferred if its error is within this factor
 _AT_REST = 1.15  # held-out rows at rest tell two models apart only by more than this factor
 _UNLIKELY = 0.01
-_EXACT = 1e-5  # of an output's spread
 _WHITE = 0.98  # a simulation that beats the best prediction leaves only sensor noise
+_DRIFTS = 3.0  # an exact integrator may simulate this much worse, since loads add up in it
 STAGES = 4
 
 
@@ -35,6 +37,7 @@ class Choice:
     excitation: float = 1.0
     feedback: bool = False
     notes: list[str] = field(default_factory=list)
+    sine: bool = False  # whether the inputs have only one frequency each
 
     @property
     def is_simulator(self) -> bool:
@@ -52,7 +55,7 @@ def _least_squares(log: Log, order: int | None, feedthrough: bool, offset: bool)
         deviation = regression.gain_deviation(theta)
     errors = one_step_errors(log, model)
     return Choice(
-        model, trained, regression.split, errors, deviation, None, regression.excitation()
+        model, trained, regression.split, errors, deviation, None, regression.excitation(order)
     )
 
 
@@ -87,13 +90,47 @@ def _is_inverse(log: Log, plain: Choice, offset: bool) -> bool:
     return bool((opposite > 2 * other.gain_deviation).any())
 
 
-def choose(
+def _summed(model: pcac.ARMAModel, inputs: int) -> pcac.ARMAModel:
+    """Return the model of an output, from that of its changes and with its first inputs only."""
+    F, G = np.convolve(np.r_[1, model.F.ravel()], [1, -1])[1:], model.G[..., :inputs]
+    return pcac.ARMAModel(F, np.r_[G, 0 * G[:1]], model.offset)
+
+
+def _integrating(log: Log, plain: Choice, offset: bool) -> Choice:
+    """Put a pole that the log cannot tell from 1 at 1, by fitting the output's changes."""
+    order, rows = plain.model.order, longest_run(log, plain.model.order, plain.split, len(log.y))
+    if order < 2 or rows is None or log.y.shape[1] > 1 or not integrates(plain.model, len(log.y)):
+        return plain
+    changes, m = np.diff(log.y, axis=0, prepend=np.nan), log.u.shape[1]
+    changes[log.jumps > 0] = np.nan
+    options = order - 1, bool(plain.model.G[0].any()), offset
+    found, notes = _least_squares(replace(log, y=changes), *options), plain.notes
+    drift = rms(simulate(log, _summed(found.trained, m), rows) - log.y[rows])
+    if not drift < _DRIFTS * rms(simulate(log, plain.trained, rows) - log.y[rows]):
+        return plain
+    # Dry friction acts as an input that follows the direction, and would pass for damping.
+    direction = np.sign(np.roll(changes, 1, axis=0))
+    dry = _least_squares(replace(log, u=np.c_[log.u, direction], y=changes), *options)
+    if dry.model.dc_gain()[0, m] < 0 and rms(dry.errors) < rms(found.errors) / 2:
+        found, notes = dry, [*notes, "there is dry friction, which the model leaves out"]
+    model, trained = _summed(found.model, m), _summed(found.trained, m)
+    return replace(plain, model=model, trained=trained, errors=found.errors, notes=notes)
+
+
+def _of_simulator(found: Simulator, plain: Choice) -> Choice:
+    parts = found.errors, found.gain_deviation, found.dead_time
+    return Choice(found.model, found.trained, plain.split, *parts, 1.0, plain.feedback, plain.notes)
+
+
+def _best(
     log: Log, order: int | None, feedthrough: bool, offset: bool, progress: Progress
 ) -> Choice:
-    """Fit least squares of the given order, or else the model that validates best."""
     plain = _least_squares(log, order, feedthrough, offset)
     progress(2, STAGES)
-    exact = (rms(plain.errors) <= _EXACT * np.nanstd(log.y, axis=0)).all()
+    if (sine := one_sine(log)) is not None:  # it shows two numbers, and nothing of any feedback
+        found = None if order else fit_simulator(log, plain.split, False, offset, sine)
+        return replace(_of_simulator(found, plain) if found else plain, sine=True)
+    exact = (rms(plain.errors) <= EXACT * np.nanstd(log.y, axis=0)).all()
     inverse = not exact and _is_inverse(log, plain, offset)
     suspect = inverse or (not exact and reacts_to(log, log.y))
     if exact or (order is not None and not suspect):
@@ -111,5 +148,15 @@ def choose(
     # Under feedback, loads bias a fit to the simulation error.
     if feedback and (rms(found.errors) > _WHITE * rms(plain.errors)).any():
         return plain
-    parts = found.errors, found.gain_deviation, found.dead_time
-    return Choice(found.model, found.trained, plain.split, *parts, 1.0, feedback, plain.notes)
+    return _of_simulator(found, plain)
+
+
+def choose(
+    log: Log, order: int | None, feedthrough: bool, offset: bool, progress: Progress
+) -> Choice:
+    """Fit least squares of the given order, or else the model that validates best."""
+    choice = _best(log, order, feedthrough, offset, progress)
+    if order is None and not choice.is_simulator:
+        choice = _integrating(log, choice, offset)
+    unseen = unseen_gain(log, choice.model, choice.errors)
+    return replace(choice, gain_deviation=np.maximum(choice.gain_deviation, unseen))

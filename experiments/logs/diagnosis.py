@@ -7,14 +7,14 @@ import pcac
 
 from .._types import Array
 from .choice import Choice
-from .dynamics import poles
+from .dynamics import final_slopes, integrates, poles
 from .feedback import explained_news, responds_at_once
+from .least_squares import WEAK_EXCITATION
 from .log import Log
 from .validation import longest_run, rms, simulate
 
-_WEAK_EXCITATION = 1e-4
 _NO_DITHER = 0.9  # of an input's news, explained by the outputs
-_POOR_FIT = 50.0  # percent
+POOR_FIT, _WORSE_THAN_NONE = 50.0, -50.0  # percent; noise at rest gives about 0
 _UNCERTAIN = 0.1  # of a gain, at two standard deviations
 _CORRELATED = 0.15, 4.5  # a correlation counts above this, and so many of its deviations
 _LAGS, _MOST_ROWS = 50, 50_000
@@ -50,7 +50,7 @@ def correlations(log: Log, errors: Array) -> dict[str, Array]:
 
 
 def _feedback_warnings(log: Log, choice: Choice) -> list[str]:
-    doubtful = choice.feedback or responds_at_once(choice.model)
+    doubtful = choice.feedback or (responds_at_once(choice.model) and not choice.sine)
     if doubtful and explained_news(log, log.y, 0)[0] > _NO_DITHER:
         return [
             "feedback: an input follows from the outputs almost alone, so the plant cannot be "
@@ -64,15 +64,15 @@ def _feedback_warnings(log: Log, choice: Choice) -> list[str]:
 
 
 def _gain_warnings(log: Log, choice: Choice) -> list[str]:
-    spans = np.nanstd(log.u, axis=0)
+    spans, slopes = np.nanstd(log.u, axis=0), final_slopes(choice.model, len(log.y))
     effects = np.abs(choice.model.dc_gain()) * spans
     with np.errstate(all="ignore"):
         doubts = 2 * (choice.gain_deviation * spans).max(axis=1) / effects.max(axis=1)
     return [
         f"the gain to {label} is uncertain by {min(doubt, 9.99):.0%}: it may integrate, or the log "
         "be too short or too noisy; hold the inputs for longer, or move them further"
-        for label, doubt in zip(log.output_labels, doubts, strict=True)
-        if doubt > _UNCERTAIN
+        for label, doubt, own in zip(log.output_labels, doubts, slopes, strict=True)
+        if doubt > _UNCERTAIN and np.isnan(own).all()
     ]
 
 
@@ -90,7 +90,11 @@ def varying_gain(log: Log, choice: Choice) -> list[str]:
     """Warn if powers of the signals explain much of the simulation's error."""
     model = choice.model
     rows = longest_run(log, model.order, model.order + 10, len(log.y))
-    if rows is None or rows.stop - rows.start < 200 or np.abs(poles(model)).max(initial=0) >= 1:
+    if (
+        rows is None
+        or rows.stop - rows.start < 200
+        or np.abs(poles(model)).max(initial=0) > 1 - 1e-9
+    ):
         return []
     simulated, found = simulate(log, model, rows, choice.is_simulator), []
     u = (log.u[rows] - log.u[rows].mean(axis=0)) / (log.u[rows].std(axis=0) + 1e-300)
@@ -112,23 +116,28 @@ def varying_gain(log: Log, choice: Choice) -> list[str]:
 
 
 def warnings(
-    log: Log, choice: Choice, simulation_fit: Array, checks: dict[str, Array]
+    log: Log, choice: Choice, fit: Array, telling_fit: Array, checks: dict[str, Array]
 ) -> list[str]:
     """Return what is wrong with the data or the model, and what to do about it."""
     found, model = list(log.warnings), choice.model
     changes = (np.nan_to_num(np.diff(log.u, axis=0)) != 0).sum(axis=0)
-    if changes.min() < 2 - choice.is_simulator or choice.excitation < _WEAK_EXCITATION:
+    if choice.sine:
+        found.append(
+            "too little excitation: a sine wave shows the plant at one frequency only, so the "
+            "gain, its sign and the dead time are guesses; log with steps or a random input"
+        )
+    elif changes.min() < 2 - choice.is_simulator or choice.excitation < WEAK_EXCITATION:
         found.append(
             f"too little excitation for order {model.order}: an input is constant, too smooth or "
             "moves with another, so G is poorly determined; log with richer, independent inputs"
         )
     found += _feedback_warnings(log, choice)
-    if (radius := np.abs(poles(model)).max(initial=0)) > 1:
+    if (radius := np.abs(poles(model)).max(initial=0)) > 1 and not integrates(model, len(log.y)):
         found.append(
             f"the model is unstable, with a pole of size {radius:.6g}; unless the plant is too, or "
             "integrates, log for longer or with larger inputs"
         )
-    elif not (simulation_fit >= _POOR_FIT).all():
+    if not ((telling_fit >= POOR_FIT) & ~(fit < _WORSE_THAN_NONE)).all():
         found.append(
             "poor simulated fit: the inputs explain under half of an output, so the gain may be "
             "wrong; look for a missing input, a load or a nonlinearity, or leave out --order"

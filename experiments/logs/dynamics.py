@@ -17,6 +17,24 @@ def poles(model: pcac.ARMAModel) -> Array:
     return found[np.abs(found) > 1e-6]
 
 
+def integrates(model: pcac.ARMAModel, rows: int) -> bool:
+    """Tell whether the slowest pole is real, and too slow for so many rows to tell it from 1."""
+    slowest = max(poles(model), key=abs, default=0j)
+    return bool(abs(slowest - 1) * rows < 2 and not slowest.imag)
+
+
+def final_slopes(model: pcac.ARMAModel, rows: int) -> Array:
+    """Return (p, m) slopes that step responses keep; NaN for those that settle within the rows."""
+    if not integrates(model, rows):
+        return np.full(model.G.shape[1:], np.nan)
+    sizes = np.sort(np.abs(poles(model)))[::-1]
+    others = sizes[np.abs(sizes - 1) * rows >= 2].max(initial=0)
+    settled = model.order + int(min(6 / max(1 - others, 1e-9), rows))
+    responses = step_responses(model, settled + 10)[: settled + 2]
+    slopes = (responses[-1] - responses[-2]) / sizes[0] ** len(responses)
+    return np.where(np.abs(slopes) * rows > np.abs(responses[-1]), slopes, np.nan)
+
+
 def step_responses(model: pcac.ARMAModel, most: int) -> Array:
     """Return (samples, p, m), until they have settled or for `most` samples."""
     slowest = 1 / max(abs(1 - np.abs(poles(model)).max(initial=0)), 1e-9)
@@ -33,10 +51,13 @@ def frequency_responses(model: pcac.ARMAModel, frequencies: Array) -> Array:
     return np.linalg.solve(A, np.tensordot(delays, model.G, 1))
 
 
-def dead_times(responses: Array) -> Array:
-    """Return the samples for which each response stays flat, beyond the one that sampling takes."""
-    shown = np.abs(responses) > _SHOWS * np.abs(responses).max(axis=0)
-    return np.maximum(shown.argmax(axis=0) - 1, 0)
+def dead_times(model: pcac.ARMAModel, responses: Array, settles: bool) -> Array:
+    """Return the samples for which each response stays flat, beyond the one that sampling takes.
+
+    One that does not settle has no size to judge that by, so its coefficients are judged instead.
+    """
+    sizes = np.abs(responses if settles else model.G)
+    return np.maximum((sizes > _SHOWS * sizes.max(axis=0)).argmax(axis=0) - 1, 0)
 
 
 def dominant_poles(model: pcac.ARMAModel, responses: Array, weights: Array) -> Array:

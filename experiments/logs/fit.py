@@ -31,6 +31,12 @@ def _mode(mode: dict[str, float]) -> str:
     return f"time constant {_number(mode['time_constant'], '.4g')}"
 
 
+def _gain(report: dict[str, Any], a: int, j: int) -> str:
+    if (rate := report["rate"][a][j] if "rate" in report else None) is None:
+        return _number(report["gain"][a][j], ".4g")
+    return f"integrates, at {rate:+.4g} per {'unit of time' if report['dt'] else 'sample'}"
+
+
 def _variation(report: dict[str, Any]) -> list[str]:
     """Return the lines on a scheduled model."""
     if (found := report.get("nonlinear")) is None:
@@ -60,7 +66,7 @@ class Identification:
         What ``pcac identify --json`` prints. A fit is ``100 (1 - |error| / |y - mean|)`` per
         output, on the last quarter of the rows, for a model fitted to the rest. "gain", its
         "gain_deviation" and "dead_time" are (p, m). Times are in the unit of "dt", else samples;
-        "seconds" is that sample time in seconds.
+        "seconds" is that sample time in seconds. A path that integrates has a "rate" and no gain.
     held_out : dict of str to ndarray
         "row", "u", "y", "one_step" and "simulated", over the longest held-out run without gaps.
     correlations : dict of str to ndarray
@@ -92,7 +98,7 @@ class Identification:
         paths = [
             [
                 f"{report['inputs'][j]} -> {report['outputs'][a]}",
-                _number(report["gain"][a][j], ".4g"),
+                _gain(report, a, j),
                 _number(report["gain_deviation"][a][j], ".2g"),
                 _number(report["dead_time"][a][j], ".3g"),
             ]

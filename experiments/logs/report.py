@@ -50,7 +50,12 @@ def assess(
     modes = [
         dynamics.describe_pole(z, dt) for z in dynamics.dominant_poles(model, responses, weights)
     ]
-    dead_time = dynamics.dead_times(responses) if choice.dead_time is None else choice.dead_time
+    slopes = dynamics.final_slopes(model, len(log.y))
+    settles = bool(np.isnan(slopes).all() and np.abs(dynamics.poles(model)).max(initial=0) < 1)
+    dead_time = choice.dead_time
+    dead_time = dynamics.dead_times(model, responses, settles) if dead_time is None else dead_time
+    if not np.isnan(slopes).all():
+        modes = [mode for mode in modes if abs(mode["time_constant"]) < len(log.y) * dt / 2]
     notes, samples = log.notes + choice.notes, max(model.order, len(responses) / 5)
     if choice.is_simulator and samples > _MANY_SAMPLES:
         notes.append(
@@ -58,6 +63,9 @@ def assess(
             f"{samples / _ENOUGH_SAMPLES:.0f} times more slowly (--dt)"
         )
     simulation_errors = np.nan_to_num(held_out["simulated"] - held_out["y"], nan=np.inf)
+    fit, telling = fit_percent(simulation_errors, held_out["y"]), _telling_fit(log, held_out)
+    if (fit < diagnosis.POOR_FIT).any() and (telling >= diagnosis.POOR_FIT).all():
+        notes.append("the held-out rows hardly move, so their fits say little")
     report: dict[str, Any] = {
         "order": model.order,
         "method": "output error" if choice.is_simulator else "least squares",
@@ -66,9 +74,10 @@ def assess(
         "offset": model.offset,
         "residual_rms": rms(errors),
         "one_step_fit": fit_percent(unseen[split:], log.y[split:]),
-        "simulation_fit": fit_percent(simulation_errors, held_out["y"]),
-        "gain": model.dc_gain(),
-        "gain_deviation": choice.gain_deviation,
+        "simulation_fit": fit,
+        "gain": np.where(np.isnan(slopes), model.dc_gain(), np.nan),
+        "gain_deviation": np.where(np.isnan(slopes), choice.gain_deviation, np.nan),
+        "rate": slopes / dt,
         "dead_time": dt * np.round(dead_time, 1),
         "modes": modes,
         "inputs": log.input_labels,
@@ -79,7 +88,7 @@ def assess(
         "rows_used": np.sum(~np.isnan(choice.errors).any(axis=1)),
         "gaps": np.sum((log.history < 0) | (log.jumps > 0)),
         "notes": notes,
-        "warnings": diagnosis.warnings(log, choice, _telling_fit(log, held_out), checks),
+        "warnings": diagnosis.warnings(log, choice, fit, telling, checks),
     }
     if not nonlinear:
         report["warnings"] += diagnosis.varying_gain(log, choice)

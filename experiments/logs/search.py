@@ -146,6 +146,13 @@ def _choose(record: Record, split: int) -> tuple[Fit, Record]:
     return chosen, record.part(0, end, 4 * _COUNTED)
 
 
+def _one_lag(record: Record, start: Structure) -> Fit:
+    """Return a lag that has no more dead time than it needs."""
+    rates = start.sections[0][0] + np.linspace(-1, 4, 51)
+    fits = [Fit.of(record, replace(start, sections=((rate,),))) for rate in rates]
+    return refine(record, min(fits, key=lambda fit: fit.rms).structure)
+
+
 def _as_model(fits: list[Fit]) -> pcac.ARMAModel:
     parts, p = [fit.polynomials() for fit in fits], len(fits)
     order = max(len(polynomial) for A, Bs, _ in parts for polynomial in (A, *Bs)) - 1
@@ -168,8 +175,13 @@ class Simulator:
     dead_time: Array  # (p, m) in samples
 
 
-def fit_simulator(log: Log, split: int, feedthrough: bool, offset: bool) -> Simulator | None:
-    """Fit each output on its own; return None if the runs without gaps are too short."""
+def fit_simulator(
+    log: Log, split: int, feedthrough: bool, offset: bool, sine: float | None = None
+) -> Simulator | None:
+    """Fit each output on its own; return None if the runs without gaps are too short.
+
+    If the inputs have only the one frequency `sine`, the model is a single lag.
+    """
     u, y, place, runs = _bridge(log)
     trained, fits, deviations, errors = [], [], [], np.full(y.shape, np.nan)
     for a, output in enumerate(y.T):
@@ -180,7 +192,11 @@ def fit_simulator(log: Log, split: int, feedthrough: bool, offset: bool) -> Simu
         before = record.part(0, place[split], len(u))
         if max((len(rows) for _, rows in before.runs), default=0) < 30:
             return None
-        chosen, some = _choose(record, place[split])
+        if sine is None:
+            chosen, some = _choose(record, place[split])
+        else:
+            some, delays = record.part(0, len(u), _COUNTED), (record.least_delay,) * u.shape[1]
+            chosen = _one_lag(some, Structure(((np.log(2 * np.pi * sine),),), delays))
         trained.append(Fit.of(before, chosen.structure))
         refitted = refine(some, chosen.structure, 10)
         fits.append(Fit.of(record, refitted.structure))

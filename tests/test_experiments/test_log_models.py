@@ -99,3 +99,54 @@ def test_the_next_command_runs(pcac_command):
     assert pcac_command(*shlex.split(out.partition(": pcac ")[2]), "--out", "run")[0] == 0
     result = experiments.Result.load("run")
     assert result.y[-1] == pytest.approx(result.r[-1], rel=0.02)
+
+
+@pytest.mark.parametrize("noise", [0, 0.02])
+@pytest.mark.parametrize(("times", "period"), [([10], 250), ([30], 60), ([12, 6], 50)])
+def test_one_sine_gives_no_confident_gain_and_no_resonance(times, period, noise):
+    random, u = np.random.default_rng(0), 5 * np.sin(2 * np.pi * np.arange(2500) / period)
+    u, y = (x[500:] + 5 * noise * random.standard_normal(2000) for x in (u, lags(u, times)))
+    found = identify(u, y)
+    (gain,), (deviation,) = found.report["gain"][0], found.report["gain_deviation"][0]
+    assert warned(found, "too little excitation") and not warned(found, "feedback")
+    assert gain > 0 and deviation > 0.2 and not any("period" in m for m in found.report["modes"])
+    assert abs(gain - 2) < 3 * deviation
+
+
+def test_the_deviation_covers_a_slow_lag_that_two_fast_sines_hide():
+    k = np.arange(4000)
+    u = np.sin(k / 3) + np.sin(k / 7)
+    y = noisy(lags(u, [4], gain=1) + lags(u, [60], gain=0.3), np.random.default_rng(0))
+    report = identify(u[1000:], y[1000:]).report
+    assert abs(report["gain"][0][0] - 1.3) < 3 * report["gain_deviation"][0][0]
+
+
+@pytest.mark.parametrize(("noise", "delay"), [(0, 0), (1e-6, 0), (0.02, 0), (0.02, 12)])
+def test_an_integrator_has_a_rate_and_its_own_dead_time(noise, delay):
+    random = np.random.default_rng(1)
+    u = np.diff(random.uniform(-1, 1, 41)).repeat(30)
+    y = np.cumsum(lags(u, [5], delay, gain=0.1)) + noise * random.standard_normal(len(u))
+    found = identify(u, y)
+    assert found.report["rate"][0] == pytest.approx([0.1], rel=0.05) and "integrates" in str(found)
+    assert found.report["dead_time"][0][0] == pytest.approx(delay, abs=1.5)
+    assert not warned(found, "unstable")
+
+
+def test_held_out_rows_that_are_far_off_get_a_warning_even_at_rest():
+    u = np.r_[np.random.default_rng(0).uniform(-5, 5, 20).repeat(30), np.zeros(400)]
+    y = lags(u, [5]) + 0.01 * np.random.default_rng(1).standard_normal(1000)
+    assert not identify(u, y).report["warnings"]
+    y[760:] += 1 - np.exp(-np.arange(240) / 3)
+    assert warned(identify(u, y), "poor simulated fit")
+
+
+def test_a_servo_with_friction_under_feedback():
+    position, speed, u, y = 0.0, 0.0, [], []
+    for k in range(3000):
+        u.append(40 * (np.sin(k / 110) + 0.3 * np.sin(k / 37) - position) - 3 * speed)
+        y.append(position)
+        speed += 0.002 * (u[-1] - 0.4 * np.sign(speed) - 0.5 * speed) / 0.08
+        position += 0.002 * speed
+    report = identify(u, y).report
+    assert report["rate"][0] == pytest.approx([0.002 / 0.5], rel=0.05)
+    assert report["dead_time"] == [[0]] and "friction" in report["notes"][-1]
