@@ -272,6 +272,7 @@ def _tuner_of_3(old: State, half: Array) -> State:
             "waited": 0,
             "worse": False,
         },
+        "phases": old["phases"] | {"idle": False},
         "feedback": None,
         "ramps": None,
     }

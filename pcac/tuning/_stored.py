@@ -52,6 +52,7 @@ _SCHEMA = {
         "samples": Entry("samples"),
         "first_sign": Entry("first_sign"),
         "relearned": Entry("relearned"),
+        "idle": Entry("idle"),
     },
 }
 _OWN = {"last_large_change": Entry("noted"), "trim": Entry("trim")}

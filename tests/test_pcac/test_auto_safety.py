@@ -194,3 +194,16 @@ def test_a_long_inverse_response_is_not_taken_for_the_whole_response(seed):
     )
     _, y = close_loop(pcac.PCAC.auto(1, -1, 1, seed=seed), plant, 6000, 0.15)
     assert np.abs(y[-1000:] - 0.15).max() < 0.02
+
+
+def test_a_long_wait_in_manual_does_not_slow_the_start_and_one_step_there_teaches_it():
+    def after_manual(moved):
+        rig = Rig("three lags")
+        for k in range(5000):
+            applied = [0.2 * (moved and k > 4800)]
+            rig.controller.step(rig.plant.step(applied), 0.4, applied)
+        return rig
+
+    assert after_manual(True).controller.model.dc_gain() == pytest.approx(1, rel=0.1)
+    errors = [np.abs(rig.run(0.4)).sum() for rig in (after_manual(False), Rig("three lags"))]
+    assert errors[0] < 1.4 * errors[1]

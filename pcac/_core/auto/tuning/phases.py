@@ -25,6 +25,7 @@ class Phases(Struct):
     samples: int = 0  # in this phase
     first_sign: int = 0  # the sample of this probing at which an output was first seen to respond
     relearned: int = 0  # as last seen
+    idle: bool = False  # whether an operator has held the inputs still since the start
 
 
 @kernel

@@ -149,8 +149,11 @@ def supervise(
     """
     source, demand, feedback = learner.models[learner.in_use], tuner.demand, tuner.feedback
     closed = tuner.phases.phase != PROBING
-    idle = actuator.overridden and not actuator.ever_moved and source.response.known == 0
-    if stream.started and (idle or (sensors.false_start and not learner.evidence.proven)):
+    # The rows of an operator's fixed input are kept only if the operator's own move follows.
+    unused = tuner.phases.idle and not actuator.overridden
+    fixed = actuator.overridden > 0 and not actuator.ever_moved
+    tuner.phases.idle = fixed and source.response.known == 0
+    if stream.started and (unused or (sensors.false_start and not learner.evidence.proven)):
         _start_again(tuner, learner, stream)
     if not stream.started:
         return False
