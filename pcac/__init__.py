@@ -1,5 +1,6 @@
 """Predictive cost adaptive control: learn a plant online and control it within its limits."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from . import checks, files
@@ -23,7 +24,7 @@ from .sensors import Sensors
 from .tuning.tuner import Tuning
 
 if TYPE_CHECKING:
-    from .codegen import generate_c
+    from .codegen import generate_c, generate_fmu
 
 __version__ = "0.1.0"
 
@@ -58,13 +59,12 @@ __all__ = [
     "checks",
     "files",
     "generate_c",
+    "generate_fmu",
 ]
 
 
 def __getattr__(name: str) -> Any:
     """Import the C generator at its first use, since most programs never need it."""
-    if name != "generate_c":
+    if name not in ("generate_c", "generate_fmu"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from .codegen import generate_c
-
-    return generate_c
+    return getattr(import_module(f"{__name__}.codegen"), name)

@@ -101,8 +101,26 @@ def _parts(controller: PCAC, name: str) -> dict[str, object]:
     }
 
 
+def _timing(name: str, dt: float | None) -> dict[str, object]:
+    """Return what the header and the README say of the sample time."""
+    if dt is None:
+        pace = "Its sample time was not given. Step it at that of whatever it has learnt from."
+        return {"pace": pace, "sample_time": "\n".join(comment(pace))}
+    dt = checks.real("dt", dt, 0)
+    return {
+        "pace": f"Its sample time is {dt:g} s, which is `{name}_SAMPLE_TIME`: step it that often.",
+        "sample_time": f"#define {name}_SAMPLE_TIME {dt!r} /* seconds from one step to the next */",
+    }
+
+
 def generate_c(
-    controller: PCAC, folder: PathLike, name: str = "ctl", *, title: str = "", force: bool = True
+    controller: PCAC,
+    folder: PathLike,
+    name: str = "ctl",
+    *,
+    title: str = "",
+    force: bool = True,
+    dt: float | None = None,
 ) -> list[Path]:
     """Write C99 for a controller as it stands, with an example, a test and a CMake file.
 
@@ -120,6 +138,8 @@ def generate_c(
     force : bool
         Whether files that pcac wrote earlier may be replaced. A README, CMake file or example that
         you wrote or edited is kept, with a warning.
+    dt : float, optional
+        The sample time in seconds, for the header and the README.
 
     Returns
     -------
@@ -134,8 +154,9 @@ def generate_c(
         If the folder has a header or a source of that name which pcac did not write.
     """
     _check(controller, name)
+    timing = _timing(name, dt)
     paths = writable(Path(folder), name, force)
-    parts = _parts(_clean_copy(controller), name)
+    parts = _parts(_clean_copy(controller), name) | timing
     parts["build"] = f"0x{zlib.crc32(repr([parts[key] for key in _BUILD]).encode()):08X}"
     parts["title"] = "\n".join(
         comment(f"{title or name}: an adaptive controller, written by pcac.")
