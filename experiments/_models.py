@@ -4,6 +4,7 @@ import pcac
 from pcac.files import PathLike, kind_of_archive
 
 Model = pcac.ARMAModel | pcac.ScheduledModel
+SAMPLES, TRIAL = "samples.npz", "control.toml"  # beside a fitted model: its log, and a scenario
 
 
 def load_model(path: PathLike) -> Model:

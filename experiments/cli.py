@@ -1,11 +1,7 @@
 """The ``pcac`` command."""
 
 import json
-import shutil
-import subprocess
 import sys
-import tempfile
-import zipfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, nullcontext
 from importlib import import_module
@@ -21,17 +17,18 @@ import pcac
 import plants
 from pcac import checks
 
-from . import runner, sweeps, wiring
+from . import firmware, runner, sweeps, wiring
+from ._models import SAMPLES, TRIAL
 from ._output import claim, free_folder, write_text
 from ._report import Report
-from ._text import printable, read_text, split_list
+from ._text import printable, split_list
 from .logs.fit import identify as identify_log
-from .logs.trial import trial_scenario
+from .logs.trial import write_trial
 from .loop import Progress
 from .result import Result
 from .scenario.building import build_plant
 from .scenario.builtins import list_scenarios
-from .scenario.loading import load_scenario, load_with, locate, parse_value
+from .scenario.loading import load_scenario, load_with, locate, parse_value, read_scenario
 from .setup import close_plant, labels_of
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -106,7 +103,7 @@ def new(
     """Write a commented, runnable scenario file, NAME.toml."""
     path = Path(name if name.endswith(".toml") else f"{name}.toml")
     template = template or (path.stem if path.stem in list_scenarios() else "auto")
-    text = read_text(locate(template))
+    text = read_scenario(locate(template))
     write_text(claim(path.parent, [path.name], force) / path.name, text)
     typer.echo(printable(f"wrote {path}, a copy of {template}; edit it, then: pcac run {path}"))
 
@@ -221,8 +218,8 @@ def identify(
         found = identify_log(files, inputs, outputs, order, progress=progress, **reading)
     out = out or (None if as_json else free_folder(files[0].stem))
     if out is not None:
-        found.save(claim(out, ["control.toml"], force), force)
-        write_text(out / "control.toml", trial_scenario(found))
+        found.save(claim(out, [TRIAL, SAMPLES], force), force)
+        write_trial(found, out)
     then = f"next, control the model in simulation: pcac run {quote(f'{out}/control.toml')}"
     typer.echo(
         json.dumps(found.report) if as_json else f"{found}\n{_saved(out)}\n{printable(then)}"
@@ -231,37 +228,38 @@ def identify(
 
 @app.command()
 def codegen(
-    source: Annotated[str, typer.Argument(help="A scenario, or a file that PCAC.save wrote.")],
+    source: Annotated[
+        str,
+        typer.Argument(help="A scenario, a checkpoint, a model, or the folder of a fit or run."),
+    ],
     name: Annotated[str, typer.Option(help="Starts the names in the C.")] = "ctl",
     changes: Set = None,
+    dt: Annotated[float | None, typer.Option(help="Its sample time in s, if not known.")] = None,
+    fmu: Annotated[bool, typer.Option("--fmu", help="Write NAME.fmu in place of the C.")] = False,
     out: Out = None,
     force: Force = False,
 ) -> None:
-    """Write a controller as C, with an example, a recorded test and a CMake file."""
-    if zipfile.is_zipfile(source):
-        if changes:
-            raise ValueError(
-                f"--set changes a scenario, but {source} is a checkpoint; leave it out"
-            )
-        controller = pcac.PCAC.load(source)
-    else:
-        controller = runner.controller_of(load_scenario(source, _overrides(changes, {})))
-    out = out or free_folder(f"{Path(source).stem}-c")
-    paths = pcac.generate_c(controller, out, name, title=Path(source).name, force=force)
-    typer.echo(f"state: {controller.state_bytes:,} bytes; {_code_size(paths[1])}")
+    """Write a controller as C, with an example, a recorded test and a CMake file; or as an FMU."""
+    controller, own = firmware.controller_from(source, _overrides(changes, {}))
+    if dt and own and controller.model.G.any() and abs(dt / own - 1) > 0.01:
+        raise ValueError(f"--dt is {dt:g}, but its model is for {own:g} s; leave it out")
+    dt, stem = own if dt is None else dt, Path(source).resolve().stem
+    typer.echo(firmware.knowledge(controller))
+    if fmu:
+        if dt is None:
+            raise ValueError(f"{source} does not tell its sample time; give --dt, in seconds")
+        out = out or free_folder(f"{stem}-fmu")
+        path = out if out.suffix == ".fmu" else out / f"{name}.fmu"
+        claim(path.parent, [path.name], force)
+        typer.echo(_saved(pcac.generate_fmu(controller, path, dt=dt, name=name)))
+        return
+    out = out or free_folder(f"{stem}-c")
+    paths = pcac.generate_c(controller, out, name, title=Path(source).name, force=force, dt=dt)
+    typer.echo(
+        "its sample time is not known; give --dt" if dt is None else f"step it every {dt:g} s"
+    )
+    typer.echo(f"state: {controller.state_bytes:,} bytes; {firmware.code_size(paths[1])}")
     typer.echo(f"{_saved(out)}; {paths[0].name} describes the functions")
-
-
-def _code_size(source: Path) -> str:
-    if not (compiler := shutil.which("cc")):
-        return "code: compile it to see"
-    with tempfile.TemporaryDirectory() as folder:
-        command = [compiler, "-Os", "-c", str(source.resolve()), "-o", "code.o"]
-        if subprocess.run(command, cwd=folder, check=False).returncode:
-            return "code: cc could not compile it"
-        return (
-            f"code: an object file of {Path(folder, 'code.o').stat().st_size:,} bytes with cc -Os"
-        )
 
 
 @app.command()

@@ -18,6 +18,7 @@ from pcac import checks
 from pcac.files import PathLike
 
 from ._figures import finish, literal, mean_interval, new_figure
+from ._models import SAMPLES
 from ._output import claim, markdown_table, plain, write_csv, write_json
 from ._workers import Row, on_dask, on_processes, release
 from .loop import Progress
@@ -194,7 +195,7 @@ def fingerprint(scenario: Scenario, *more: Any) -> str:
         beside = (
             sorted(path.parent.glob("*.py")) if path.suffix == ".py" else []
         )  # it may import them
-        for file in filter(Path.is_file, (path, path / "result.pcac", *beside)):
+        for file in filter(Path.is_file, (path, path / "result.pcac", path / SAMPLES, *beside)):
             with file.open("rb") as content:
                 digest.update(hashlib.file_digest(content, "sha256").digest())
     return digest.hexdigest()[:12]

@@ -464,12 +464,15 @@ class PCAC:
         self._follow_settings()
         core, runs = self.core, read_log(self._identifier.core, u, y, d)
         take = bind(observe, core, **self._identifier.core.backend.stand_ins)
+        first = core.actuator.first.copy()
         for run in runs:
             bind(begin_episode, core)()
             for row in zip(*run, strict=True):
                 take(*row)
         core.actuator.overridden = 0
         bind(rest_at, core.actuator)(runs[-1].u[-1])
+        if (core.actuator.first != first).any():  # `auto` has followed the log, as an operator
+            core.actuator.first[:] = core.actuator.u
 
     def save(self, path: PathLike) -> None:
         """Write the whole state to one versioned file, atomically and without pickle."""

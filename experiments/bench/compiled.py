@@ -14,15 +14,20 @@ from .._types import Array
 from ..loop import tracked
 
 
+def load(source: Path, flags: Sequence[str] = ("-O1",)) -> ctypes.CDLL:
+    """Compile a controller's C, and load it."""
+    library = source.resolve().with_suffix(".so")
+    subprocess.run(["cc", *flags, "-shared", "-fPIC", source, "-o", library, "-lm"], check=True)
+    return ctypes.CDLL(str(library))
+
+
 class CompiledController:
     """It has `u` and `step`, as `pcac.PCAC` has; `call` reaches the other functions."""
 
     def __init__(
         self, controller: pcac.PCAC, folder: Path, flags: Sequence[str] = ("-O1",)
     ) -> None:
-        source, library = pcac.generate_c(controller, folder)[1], folder.resolve() / "ctl.so"
-        subprocess.run(["cc", *flags, "-shared", "-fPIC", source, "-o", library, "-lm"], check=True)
-        self.library, self.u = ctypes.CDLL(str(library)), controller.u
+        self.library, self.u = load(pcac.generate_c(controller, folder)[1], flags), controller.u
         self.state = np.zeros(controller.state_bytes // 8 + 1000)
         self._tracked = len(tracked(controller, controller.model.n_outputs))
         self.call("init", self.u)

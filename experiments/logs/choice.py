@@ -8,10 +8,10 @@ import pcac
 
 from .._types import Array
 from ..loop import Progress
-from .dynamics import integrates
+from .dynamics import integrates, poles
 from .excitation import one_sine, unseen_gain
 from .feedback import explained_news, reacts_to, responds_at_once
-from .least_squares import EXACT, Regression, best_order
+from .least_squares import Regression, best_order
 from .log import Log
 from .search import Simulator, fit_simulator
 from .validation import longest_run, one_step_errors, rms, simulate
@@ -19,6 +19,7 @@ from .validation import longest_run, one_step_errors, rms, simulate
 _AS_GOOD = 1.02  # least squares is preferred if its error is within this factor
 _AT_REST = 1.15  # held-out rows at rest tell two models apart only by more than this factor
 _UNLIKELY = 0.01
+_EXACT = 1e-5  # of an output's spread
 _WHITE = 0.98  # a simulation that beats the best prediction leaves only sensor noise
 _DRIFTS = 3.0  # an exact integrator may simulate this much worse, since loads add up in it
 STAGES = 4
@@ -55,7 +56,7 @@ def _least_squares(log: Log, order: int | None, feedthrough: bool, offset: bool)
         deviation = regression.gain_deviation(theta)
     errors = one_step_errors(log, model)
     return Choice(
-        model, trained, regression.split, errors, deviation, None, regression.excitation(order)
+        model, trained, regression.split, errors, deviation, None, regression.excitation()
     )
 
 
@@ -130,7 +131,7 @@ def _best(
     if (sine := one_sine(log)) is not None:  # it shows two numbers, and nothing of any feedback
         found = None if order else fit_simulator(log, plain.split, False, offset, sine)
         return replace(_of_simulator(found, plain) if found else plain, sine=True)
-    exact = (rms(plain.errors) <= EXACT * np.nanstd(log.y, axis=0)).all()
+    exact = (rms(plain.errors) <= _EXACT * np.nanstd(log.y, axis=0)).all()
     inverse = not exact and _is_inverse(log, plain, offset)
     suspect = inverse or (not exact and reacts_to(log, log.y))
     if exact or (order is not None and not suspect):
@@ -157,6 +158,10 @@ def choose(
     """Fit least squares of the given order, or else the model that validates best."""
     choice = _best(log, order, feedthrough, offset, progress)
     if order is None and not choice.is_simulator:
+        # Under feedback, a high order may model the set point's sine waves in place of the plant.
+        if any(pole.imag and abs(pole) > 1 - 2 / len(log.y) for pole in poles(choice.model)):
+            low = replace(_least_squares(log, 2, False, offset), feedback=choice.feedback)
+            choice = low if integrates(low.model, len(log.y)) else choice
         choice = _integrating(log, choice, offset)
     unseen = unseen_gain(log, choice.model, choice.errors)
     return replace(choice, gain_deviation=np.maximum(choice.gain_deviation, unseen))

@@ -9,10 +9,10 @@ from .._types import Array
 from .choice import Choice
 from .dynamics import final_slopes, integrates, poles
 from .feedback import explained_news, responds_at_once
-from .least_squares import WEAK_EXCITATION
 from .log import Log
 from .validation import longest_run, rms, simulate
 
+_WEAK_EXCITATION = 1e-4
 _NO_DITHER = 0.9  # of an input's news, explained by the outputs
 POOR_FIT, _WORSE_THAN_NONE = 50.0, -50.0  # percent; noise at rest gives about 0
 _UNCERTAIN = 0.1  # of a gain, at two standard deviations
@@ -126,7 +126,7 @@ def warnings(
             "too little excitation: a sine wave shows the plant at one frequency only, so the "
             "gain, its sign and the dead time are guesses; log with steps or a random input"
         )
-    elif changes.min() < 2 - choice.is_simulator or choice.excitation < WEAK_EXCITATION:
+    elif changes.min() < 2 - choice.is_simulator or choice.excitation < _WEAK_EXCITATION:
         found.append(
             f"too little excitation for order {model.order}: an input is constant, too smooth or "
             "moves with another, so G is poorly determined; log with richer, independent inputs"

@@ -1,7 +1,7 @@
 """Fitting an ARMA model to a log, and reporting on it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -75,6 +75,8 @@ class Identification:
     linear : pcac.ARMAModel or None
         Beside a scheduled model, the best linear one. The report's coefficients, gains and modes
         are then this one's, and its "nonlinear" says how gain and response time vary.
+    samples : tuple of ndarray, shapes (rows, m) and (rows, p)
+        The log's inputs and outputs at even times, with NaN at its gaps, for `PCAC.learn`.
     """
 
     model: pcac.ARMAModel | pcac.ScheduledModel
@@ -82,6 +84,7 @@ class Identification:
     held_out: dict[str, Array]
     correlations: dict[str, Array] | None = None
     linear: pcac.ARMAModel | None = None
+    samples: tuple[Array, Array] | None = None
 
     @property
     def linear_model(self) -> pcac.ARMAModel:
@@ -197,4 +200,4 @@ def identify(
                 scheduled.model, plain(report), held_out, correlations, choice.model
             )
     progress(STAGES, STAGES)
-    return found
+    return replace(found, samples=log.parted())

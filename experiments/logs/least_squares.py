@@ -12,12 +12,10 @@ from .log import Log
 
 _TRAINING_SHARE = 0.75
 _HIGHEST_ORDER = 20
-EXACT = 1e-5  # of an output's spread: an error that is as good as none
 _AS_GOOD = 1.02  # a lower order is preferred if its held-out error is within this factor
 _CHUNK = 1024
 _ROWS_FOR_ORDER = 100_000  # of a longer log, evenly spread chunks choose the order
 _RANK_TOLERANCE = 1e-11
-WEAK_EXCITATION = 1e-4
 
 
 class Regression:
@@ -88,20 +86,16 @@ class Regression:
         ]
         return np.outer(np.linalg.norm(mixed, axis=1), np.linalg.norm(at_rest @ root, axis=1))
 
-    def excitation(self, order: int) -> float:
-        """Return how independent the inputs' lags up to `order` are: 0 to 1."""
+    def excitation(self) -> float:
+        """Return how far the input lags are from depending on each other: 0 to 1."""
         layout = self.layout
-        inputs = np.arange(layout.size) >= layout.order * layout.n_outputs
-        whole = np.vstack(self.triangles)[:, np.flatnonzero(inputs & (layout.lags <= order))]
+        whole = np.vstack(self.triangles)[:, layout.order * layout.n_outputs : layout.size]
         singular = np.linalg.svd(whole, compute_uv=False)
         return float(singular[-1] / singular[0]) if singular[0] else 0.0
 
 
 def best_order(log: Log, feedthrough: bool, offset: bool) -> int:
-    """Return the lowest order whose held-out one-step error is about the least.
-
-    An exact fit is not taken on to orders that the input does not excite: they would model it.
-    """
+    """Return the lowest order whose held-out one-step error is about the least."""
     width = log.u.shape[1] + log.y.shape[1]
     highest = next(
         (n for n in range(_HIGHEST_ORDER, 1, -1) if np.sum(log.history >= n) >= 8 * n * width), 1
@@ -109,10 +103,7 @@ def best_order(log: Log, feedthrough: bool, offset: bool) -> int:
     regression = Regression(log, highest, feedthrough, offset, 1 + len(log.y) // _ROWS_FOR_ORDER)
     (training, held_out), scores = regression.triangles, []
     floor = 1e-8 * regression.scale[: log.y.shape[1]]  # below it, only rounding differs
-    spread = np.nanstd(log.y, axis=0)
     for order in range(1, highest + 1):
         errors = regression.rms(held_out, regression.solve(training, order), regression.counts[1])
         scores.append(np.exp(np.mean(np.log(errors + floor))))
-        if (errors < EXACT * spread).all() and regression.excitation(order + 2) < WEAK_EXCITATION:
-            break
     return int(np.argmax(np.array(scores) <= _AS_GOOD * min(scores))) + 1

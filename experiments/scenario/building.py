@@ -51,7 +51,7 @@ def _one_plant(table: Table, seed: int) -> plants.Plant:
 def build_plant(scenario: Scenario) -> plants.Plant:
     """Build the plant with its timed changes. Dead time is added once the first input is known."""
     table, successors = dict(scenario.plant), {}
-    if table["type"] in ("fmu", "gym", "heater-lab", *WIRES) and any(
+    if table["type"] in ("model", "fmu", "gym", "heater-lab", *WIRES) and any(
         event.plant for event in scenario.events
     ):
         raise ValueError(f"[events] cannot change a {table['type']} plant; use disturbances")
@@ -107,20 +107,20 @@ def _auto(
         for side in ("u_min", "u_max"):
             checks.finite(f"limits.{side}", given.get(side))
         given["u_min"], given["u_max"] = limits.preview("u", plant.n_inputs)
-        for key in scenario.controller.keys() & {"integral_gain", "smoothing"}:
-            raise ValueError(f"controller.{key} has no effect here; leave it out")
         options = (scenario.auto or {}) | scenario.controller | given
-        log, measured = (
-            options.pop("log", None),
-            _measured(scenario, plant),
-        )
+        for key in ("integral_gain", "smoothing"):
+            if options.pop(key, None):  # a saved scenario has the default, 0
+                raise ValueError(f"controller.{key} has no effect here; leave it out")
+        log, measured = options.pop("log", None), _measured(scenario, plant)
         controller = pcac.PCAC.auto(
             plant.n_outputs, seed=scenario.seed, sensors=sensors, n_disturbances=measured, **options
         )
         controller.mpc.limits = limits
     if log is not None:
         with _in("auto.log"):
-            u, y = read_auto_log(log, plant)
+            first, (u, y) = controller.u, read_auto_log(log, plant, controller)
+            if "u0" in options and u.shape[1] == len(first):  # a last run without a reading
+                u, y = np.r_[u, [first * np.nan, first]], np.r_[y, y[:1] * np.nan, y[:1] * np.nan]
             controller.learn(u, y, np.zeros((len(u), measured)))
             controller.reset(keep_model=True)  # this run's plant starts afresh
     return controller

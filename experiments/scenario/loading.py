@@ -3,6 +3,8 @@
 import copy
 import re
 import tomllib
+import unicodedata
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -48,6 +50,17 @@ def locate(source: PathLike) -> Path:
     return path
 
 
+def read_scenario(path: Path) -> str:
+    """Return a file's text, in Unicode or else in the code page of western Windows."""
+    try:
+        return read_text(path)
+    except ValueError:
+        text = read_text(path, expected=())
+    if not re.sub("#.*", "", text).isascii():
+        warnings.warn(f"{path.name} is not UTF-8, and was read as Windows-1252", stacklevel=2)
+    return text
+
+
 def load_scenario(
     source: PathLike | Mapping[str, Any] | Scenario, overrides: Mapping[str, Any] | None = None
 ) -> Scenario:
@@ -72,11 +85,13 @@ def load_with(source: Any, overrides: Mapping[str, Any] | None, unless_given: Ta
         data = copy.deepcopy(dict(source))
     else:
         path = locate(source)
-        text, origin, folder = read_text(path), path.name, path.parent
+        text, origin, folder = read_scenario(path), path.name, path.parent
         try:
             data = {"name": path.stem, **tomllib.loads(text)}
         except tomllib.TOMLDecodeError as error:
-            raise ValueError(f"{origin} is not valid TOML: {error}") from None
+            raise ValueError(
+                f"{origin} is not valid TOML: {error}{_unusual(text, error)}"
+            ) from None
     data = unless_given | data
     _anchor(data, folder)
     for key, value in (overrides or {}).items():
@@ -113,8 +128,8 @@ def _anchor(data: Table, folder: Path) -> None:
         table[key] = str((folder / table[key]).resolve())
 
 
-def named_files(data: Table) -> list[tuple[Table, str]]:
-    """Return each table of a scenario that names a file, with the key that does."""
+def named_files(data: Table) -> list[tuple[Any, Any]]:
+    """Return each table or list in a scenario that names a file, with its key or index."""
     auto = data.get("auto")
     log = auto.get("log") if isinstance(auto, dict) else None
     places = (
@@ -123,9 +138,24 @@ def named_files(data: Table) -> list[tuple[Table, str]]:
         (auto, "log"),
         (log, "file"),
     )
-    return [
-        (t, key) for t, key in places if isinstance(t, dict) and isinstance(t.get(key), str | Path)
+    found: list[tuple[Any, Any]] = [
+        (t, key) for t, key in places if isinstance(t, dict) and key in t
     ]
+    found += [
+        (t[key], k) for t, key in found if isinstance(t[key], list) for k in range(len(t[key]))
+    ]
+    return [(table, key) for table, key in found if isinstance(table[key], str | Path)]
+
+
+def _unusual(text: str, error: Exception) -> str:
+    """Name a character that a word processor has put where the TOML goes wrong."""
+    place = re.search(r"line (\d+), column (\d+)", str(error))
+    near = text.split("\n")[int(place[1]) - 1][max(int(place[2]) - 2, 0) :][:2] if place else ""
+    odd = [c for c in near if not c.isascii()]
+    if not odd:
+        return ""
+    name = unicodedata.name(odd[0], "character").lower()
+    return f"; it has a {name} (U+{ord(odd[0]):04X}) there, so type a plain one"
 
 
 def _assign(data: Table, key: str, value: Any) -> None:

@@ -14,6 +14,8 @@ import pcac
 import plants
 from pcac import checks
 
+from ._model_plant import ModelPlant
+
 __all__ = ["Scenario"]
 
 FORMAT_VERSION = 1
@@ -26,6 +28,7 @@ PLANTS: dict[str, Callable[..., Any]] = {
     "truss": plants.Truss,
     "transfer-function": plants.LinearPlant.from_transfer_function,
     "state-space": plants.LinearPlant,
+    "model": ModelPlant,
     "quadruple-tank": plants.QuadrupleTank,
     "cstr": plants.CSTR,
     "ph": plants.Neutralization,
@@ -46,6 +49,7 @@ SCHEMES: dict[str, Callable[..., Any]] = {
     "rms-ratio": pcac.RMSRatio,
     "f-test": pcac.FTest,
 }
+_LOG_KEYS = ("file", "inputs", "outputs", "time", "encoding", "decimal", "sheet", "dt")
 REQUIRED = inspect.Parameter.empty
 
 
@@ -289,7 +293,7 @@ class Scenario(_Strict):
             changeable = {key: keys[key] for key in keys if key not in fixed}
             yield ("events", index, "plant"), event.plant or {}, changeable
         if isinstance(log := (self.auto or {}).get("log"), dict):
-            yield ("auto", "log"), log, dict.fromkeys(("file", "inputs", "outputs"))
+            yield ("auto", "log"), log, dict.fromkeys(_LOG_KEYS)
         if isinstance(schedule := (self.identifier or {}).get("schedule"), dict):
             yield ("identifier", "schedule"), schedule, defaults(pcac.Schedule)
         forgetting = (self.identifier or {}).get("forgetting")

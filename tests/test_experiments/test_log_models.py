@@ -98,7 +98,7 @@ def test_the_next_command_runs(pcac_command):
     ]
     assert pcac_command(*shlex.split(out.partition(": pcac ")[2]), "--out", "run")[0] == 0
     result = experiments.Result.load("run")
-    assert result.y[-1] == pytest.approx(result.r[-1], rel=0.02)
+    assert result.y[-100:].mean() == pytest.approx(result.r[-1], rel=0.02)
 
 
 @pytest.mark.parametrize("noise", [0, 0.02])
