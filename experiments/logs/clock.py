@@ -94,7 +94,7 @@ def _from_numbers(t: Array, name: str) -> Times:
     for unit in (1.0, 1e-3, 1e-6, 1e-9):
         if _UNIX[0] < first * unit < _UNIX[1] and unit in (1e-9, unit_of(name) or unit):
             return Times(np.round((t - first) * unit, 6), first * unit)
-    if name == "Time_ms" and 25_000e6 < first < 60_000e6:  # WinCC's are millionths of a day
+    if name.lower() == "time_ms" and 25_000e6 < first < 60_000e6:  # WinCC's are millionths of a day
         return Times(np.round((t - first) * 1e-6 * _DAY, 3), (first * 1e-6 - 25_569) * _DAY)
     return _from_serial_dates(t, known)
 

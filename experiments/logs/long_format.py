@@ -37,6 +37,14 @@ def _is_valid(table: Table) -> Array:
     return valid
 
 
+def _note_lookalikes(table: Table, names: list[str], chosen: list[int]) -> None:
+    """Warn of tags that may be a wanted one, mistyped."""
+    for k in chosen:
+        for other in names:
+            if other != names[k] and bare(other).strip(".") == bare(names[k]):
+                table.warnings.append(f"the tag {other!r} was not taken for {names[k]!r}")
+
+
 def tagged_signals(table: Table, wanted: list[str], time: str | None) -> list[Series] | None:
     """Return the wanted tags' signals; None if no column has them as cells."""
     import pandas as pd
@@ -45,11 +53,13 @@ def tagged_signals(table: Table, wanted: list[str], time: str | None) -> list[Se
         if table.kind(j) in "fiubmM" or not len(table.start(j)):
             continue
         codes, tags = pd.Series(table.column(j)).factorize()
-        names = [str(tag).strip() for tag in tags[:_MOST_TAGS]]
+        merged, names = pd.Series([str(tag).strip() for tag in tags[:_MOST_TAGS]]).factorize()
+        codes, names = np.r_[merged, np.full(len(tags) + 1 - len(merged), -1)][codes], list(names)
         if any(matching(names, name) for name in wanted):
             listing = Table(table.file, names, [])
             chosen = [find(listing, "a tag", name)[0] for name in wanted]
             rows = [np.flatnonzero(codes == code) for code in chosen]
+            _note_lookalikes(table, names, chosen)
             t, values = _other_columns(table, j, time, rows[0][len(rows[0]) // 2])
             (times, origin), valid = clock.times(table, t), _is_valid(table)
             return [

@@ -9,6 +9,7 @@ from pcac import checks
 from pcac.files import PathLike
 
 from .columns import Columns, find, is_numbered, listed, matching
+from .formats.cells import is_number
 from .formats.opening import read_table
 from .formats.table import Table
 from .formats.workbook import WORKBOOKS
@@ -43,6 +44,8 @@ def _of_rows(table: Table, used: list[int], m: int) -> Log:
     data[~np.isfinite(data)] = np.nan
     log = Log(data[:, :m], data[:, m:], labels[:m], labels[m:], np.zeros(len(data), int))
     log.jumps[[row for row in table.breaks if row < len(data)]] = UNKNOWN
+    if any(is_number(table.units[j]) for j in used if j < len(table.units)):
+        log.warnings.append("the row under the names is not all numbers, and was taken for units")
     log.dt = stated_interval(table)
     without_spare_rows(log)
     return log
