@@ -9,6 +9,7 @@ from ..learning.candidate import Candidate
 from ..learning.response import Response
 
 NOISE_MARGIN = 30.0  # the scale over the noise: keeps the inputs' jitter near 1/30 of their range
+_FADE, _REMEMBERED = 0.99, 0.05  # per row, and of the farthest that an output has been
 _FIRMEST = 0.1
 _TOLERANCES = 4.0  # in the least scale
 _NEAR = 0.15  # of the way
@@ -95,6 +96,14 @@ def rescale(demand: Demand, model: Candidate, usual: Vector, asked: Vector) -> N
         possible = model.response.reach[a] / 2 if model.response.rise[a] > 0 else math.inf
         scale = min(max(min(asked[a], possible), noise), 1e100)
         demand.scale[a] = scale if scale > 1e-100 else 0.0  # it has never moved: no weight
+
+
+@kernel
+def settle(demand: Demand) -> None:
+    """Let the open loop's motion count for less: it may have been a spike, or a drift."""
+    for a in range(len(demand.motion)):
+        least = min(demand.motion[a], _REMEMBERED * demand.farthest[a])
+        demand.motion[a] = max(_FADE * demand.motion[a], least)
 
 
 @kernel

@@ -13,7 +13,7 @@ from ..learning.learner import Learner, distrust, forget_rows, note_course
 from ..learning.publishing import publish_level
 from ..learning.verdict import BLOCKED, RESPONSE
 from ..schedule.schedule import doubt_gain
-from .demand import Demand, accounts_for_all, any_off, is_off, note_sample, rescale, tighten
+from .demand import Demand, accounts_for_all, any_off, is_off, note_sample, rescale, settle, tighten
 from .feedback import Feedback, check_oscillation, move_price, observe_rows
 from .phases import KNOWN, PROBING, SETTLING, TRACKING, Phases, next_phase, response_time
 from .pricing import Pricing, choose_weights
@@ -179,6 +179,8 @@ def supervise(
         return False
 
     publish_level(source, learner.ladder, stream, learner.scratch.window, model)
+    if tuner.phases.phase == TRACKING:
+        settle(demand)
     rescale(demand, source, learner.surprise.usual, learner.asked)
     demand.rows_held += closed
     settled = demand.rows_held > (SETTLING + 1) * response_time(source.response)
