@@ -15,9 +15,11 @@ from . import _checkpoint, checks
 from ._assembly import assemble, first_input, follow, keep_dwelling
 from ._core.access import warning_bits
 from ._core.actuator import rest_at
+from ._core.estimation.covariance import Covariance
+from ._core.estimation.rivals import Rivals
 from ._core.planning.prediction import simulate_inputs
-from ._core.step import REFUSED, begin_episode, observe, restart, step
-from ._jit import Array, bind, buffer
+from ._core.step import REFUSED, Controller, begin_episode, observe, restart, step
+from ._jit import Array, bind, buffer, prepare
 from ._logs import read_log
 from ._migration import MIGRATIONS
 from ._observer import make_observer
@@ -27,7 +29,7 @@ from .files import PathLike, read_archive, write_archive
 from .identification.identifier import Identifier, read_disturbance, unusable_input
 from .identification.model import ARMAModel
 from .identification.scheduled_model import ScheduledModel
-from .info import StepInfo
+from .info import StepInfo, warning_names
 from .margins import Margins, find_margins
 from .mpc._blueprint import Blueprint, Sizes, check_periods
 from .mpc._dense import QuadraticProgram, stated_problem
@@ -41,18 +43,11 @@ from .tuning.tuner import PHASES, Tuner, Tuning
 __all__ = ["PCAC", "StepInfo"]
 
 _INTEGRAL_GAIN = 0.1
-_WARNINGS = (
-    "unreachable",
-    "poor_model",
-    "frozen_sensor",
-    "sensor_lost",
-    "no_response",
-    "oscillating",
-)
 _MID_RANGE = (
     "u0 is not given, so the plant gets {} until it has been learnt; give the input that holds it "
     "where it is, such as u0=0 for a heater that is off"
 )
+_TOTAL_TIME = Controller.fields["total_time"].word
 _STACK = 4608  # bytes that generated C needs beside its state, however it is optimised
 
 
@@ -124,7 +119,7 @@ class PCAC:
     def _begin(self, u0: Array, integral_gain: float) -> None:
         """Put together a state that has taken no step."""
         parts = self._identifier.core, self._work, self._probe, self._sensors
-        self.core, self._u0, self._total_time = assemble(*parts, u0, integral_gain), u0, 0.0
+        self.core, self._u0 = assemble(*parts, u0, integral_gain), u0
         if self._smoothing:
             layout = self._identifier.regressor
             self.core.observer = make_observer(layout.order, layout.n_outputs, self._smoothing)
@@ -235,6 +230,7 @@ class PCAC:
             seed, settling_time, aggressiveness, importance, u_target, guessed, tolerance
         )
         most = math.inf if max_bytes is None else checks.integer("max_bytes", max_bytes)
+        prepare(step, Covariance, Rivals)
         for size in SIZES:
             identifier, mpc, u0 = design(n_outputs, n_disturbances, limits, u0, settings, *size)
             tuner = Tuner(settings, identifier, mpc)
@@ -311,14 +307,13 @@ class PCAC:
             core.actuator.probing,
             core.identify_time,
             core.plan_time,
-            self._total_time,
+            core.total_time,
             self._warnings(),
             "" if core.tuner is None else PHASES[core.tuner.phases.phase],
         )
 
     def _warnings(self) -> tuple[str, ...]:
-        bits = warning_bits.function(self.core)  # type: ignore[attr-defined]
-        return tuple(name for k, name in enumerate(_WARNINGS) if bits >> k & 1) if bits else ()
+        return warning_names(warning_bits.function(self.core))  # type: ignore[attr-defined]
 
     def margins(self) -> Margins:
         """Return the stability margins of the loop on its present model, limits aside.
@@ -409,7 +404,7 @@ class PCAC:
             checks.finite("r", r)
             raise unusable_input("u", acted, disturbance[0])
         u = u.copy()
-        self._total_time = perf_counter() - start
+        self.core.reals[_TOTAL_TIME] = perf_counter() - start  # quicker than by its name
         return u
 
     def _disturbances(self, d: ArrayLike | None, d_future: ArrayLike | None) -> Array:

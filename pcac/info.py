@@ -58,3 +58,18 @@ class StepInfo:
     total_time: float
     warnings: tuple[str, ...] = ()
     phase: str = ""
+
+
+_WARNINGS = (
+    "unreachable",
+    "poor_model",
+    "frozen_sensor",
+    "sensor_lost",
+    "no_response",
+    "oscillating",
+)
+
+
+def warning_names(bits: int) -> tuple[str, ...]:
+    """Return the warnings whose flags are set."""
+    return tuple(name for k, name in enumerate(_WARNINGS) if bits >> k & 1) if bits else ()

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from ._core.loop import Loop, add_observer, describe_loop
 from ._core.observer import most_smoothing
@@ -91,8 +90,12 @@ def _sensitivity(loop: Loop, rate: float, frequencies: Array) -> Array:
 
 def _loci(matrices: Array) -> Array:
     """Return the eigenvalues, ordered so that each column is a continuous curve."""
+    if matrices.shape[1] == 1:
+        return matrices[:, 0]
+    from scipy.optimize import linear_sum_assignment  # which is slow to import
+
     values = np.linalg.eigvals(matrices)
-    for k in range(1, len(values) if values.shape[1] > 1 else 0):
+    for k in range(1, len(values)):
         values[k] = values[k, linear_sum_assignment(abs(values[k - 1, :, None] - values[k]))[1]]
     return values
 
@@ -133,7 +136,7 @@ def find_margins(
     crossovers = _at_zeros(T.real - 0.5, np.broadcast_to(frequencies[:, None], T.shape))
     lags = np.angle(-crossing / (1 - crossing))
     return Margins(
-        float(np.linalg.norm(S, 2, axis=(1, 2)).max()),
+        float(np.linalg.norm(S, 2 if S.shape[1] > 1 else None, axis=(1, 2)).max()),
         (float(lowest), float(highest)),
         float(np.degrees(abs(lags).min(initial=math.inf))),
         float(stride * (lags % (2 * math.pi) / crossovers).min(initial=math.inf)),

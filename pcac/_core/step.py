@@ -43,6 +43,7 @@ class Controller(Struct):
     steps: int = 0
     identify_time: float = 0.0  # seconds, in the last step
     plan_time: float = 0.0
+    total_time: float = 0.0  # written by the caller
 
 
 @kernel

@@ -1,8 +1,8 @@
 """What the compiled layer is written with: its types, decorators and primitives."""
 
-from .kernels import Kernel, bind, kernel, stage, vectorized
+from .kernels import Kernel, bind, kernel, prepare, stage, vectorized
 from .memory import Array, Integers, Matrix, Stack, Struct, Vector, buffer, filled, integers
-from .primitives import TILE, add_tile, clock, flat, lapack_cholesky
+from .primitives import TILE, add_tile, call_plant, clock, flat, lapack_cholesky
 
 __all__ = [
     "TILE",
@@ -16,12 +16,14 @@ __all__ = [
     "add_tile",
     "bind",
     "buffer",
+    "call_plant",
     "clock",
     "filled",
     "flat",
     "integers",
     "kernel",
     "lapack_cholesky",
+    "prepare",
     "stage",
     "vectorized",
 ]

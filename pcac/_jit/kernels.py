@@ -5,10 +5,12 @@ Other stages call it through a slot that holds its address, so each is compiled 
 """
 
 import ctypes
+import gc
 import inspect
 import os
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property, partial, update_wrapper
 from pathlib import Path
 from types import FunctionType
@@ -22,6 +24,7 @@ from numba.core.typing.templates import ConcreteTemplate
 from numba.extending import lower_builtin, typeof_impl
 
 from .cache import Seal, digest
+from .helpers import share_work
 from .lowering import numba_type
 from .memory import Struct, View, check_array, kind_of
 from .shortcuts import compile_for_linking, for_entry, from_read_only_cache
@@ -36,10 +39,22 @@ class _Notice(event.Listener):
 
     said, cached = False, True
 
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """Watch for compiling, and pause the collector, which would spend a sixth of its time."""
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            with event.install_listener("numba:compile", self):
+                yield
+        finally:
+            if collecting:
+                gc.enable()
+
     def on_start(self, _: Any) -> None:
         if not self.said and sys.stderr is not None:
             then = "they are then cached" if self.cached else _NO_CACHE
-            message = f"pcac: compiling its kernels, which takes up to a minute; {then}"
+            message = f"pcac: compiling its kernels, which takes up to half a minute; {then}"
             print(message, file=sys.stderr, flush=True)
         self.said = True
 
@@ -79,6 +94,7 @@ class Kernel:
         self.function, self.is_stage = function, is_stage
         self.parameters = {k: kind_of(v) for k, v in inspect.get_annotations(function).items()}
         self.result = self.parameters.pop("return")
+        self._structs, self._was_compiled = set(filter(_is_struct, self.parameters.values())), False
         self._options = {"error_model": "numpy", **options}
         self._symbol = f"{function.__module__}.{function.__name__}"
 
@@ -111,38 +127,49 @@ class Kernel:
         kernels = {name: names[name] for name in found if isinstance(names[name], Kernel)}
         return {name: callee for name, callee in kernels.items() if callee is not self}
 
-    def stages(self) -> Iterator["Kernel"]:
-        """Yield the stages that this kernel calls, itself or through the kernels under it."""
-        for callee in self.calls.values():
-            yield from (callee,) if callee.is_stage else callee.stages()
+    @cached_property
+    def stages(self) -> list["Kernel"]:
+        """The stages that this kernel calls, itself or through the kernels under it."""
+        found = (s for one in self.calls.values() for s in ([one] if one.is_stage else one.stages))
+        return list(dict.fromkeys(found))
 
-    def load(self, structs: set[type] | None) -> Callable[..., Any]:
-        """Return the entry point, once every stage that it can reach is ready.
+    def needs(self, structs: set[type] | None, found: dict["Kernel", None]) -> list["Kernel"]:
+        """Add the stages that it can reach to those `found`, callees first, and then itself.
 
         A stage cannot be reached if it takes a kind of struct that is not among `structs`.
         """
+        for callee in self.stages:
+            if callee not in found and callee.is_reachable(structs):
+                callee.needs(structs, found)
+        found[self] = None
+        return list(found)
+
+    def load(self, structs: set[type] | None) -> Callable[..., Any]:
+        """Return the entry point, once every stage that it can reach is ready."""
         if not COMPILING:
             return self.function
-        for callee in dict.fromkeys(self.stages()):
-            callee.prepare_slot(structs)
+        if missing := [one for one in self.needs(structs, {}) if "_entry" not in vars(one)]:
+            with _NOTICE.listening():
+                share_work(missing, lambda: _NOTICE.cached)
         return self._entry
 
-    def prepare_slot(self, structs: set[type] | None) -> None:
-        """Make this stage's slot, which callers need even if it stays empty, and fill it."""
-        if self._slot is not None and self._reachable(structs):
-            self.load(structs)
+    def build(self) -> bool:
+        """Make this one's own entry point; return whether that took compiling."""
+        return self._entry is not None and self._was_compiled
 
-    def _reachable(self, structs: set[type] | None) -> bool:
-        return structs is None or set(filter(_is_struct, self.parameters.values())) <= structs
+    def is_reachable(self, structs: set[type] | None) -> bool:
+        """Tell whether every kind of struct that it takes is among these."""
+        return structs is None or self._structs <= structs
 
-    def leads_to(self, names: Iterable[str]) -> bool:
-        """Tell whether a kernel of one of these names is called, however indirectly."""
-        return any(name in names or callee.leads_to(names) for name, callee in self.calls.items())
+    @cached_property
+    def below(self) -> set[str]:
+        """The names of all kernels that this one calls, however indirectly."""
+        return set(self.calls).union(*(callee.below for callee in self.calls.values()))
 
     def load_with(self, structs: set[type], stand_ins: dict[str, Any]) -> Callable[..., Any]:
         """Like `load`, but the way down to the kernels that are stood in for runs in Python."""
-        if not self.leads_to(stand_ins):
-            return self.load(structs) if self._reachable(structs) else self
+        if not stand_ins or self.below.isdisjoint(stand_ins):
+            return self.load(structs) if self.is_reachable(structs) else self
         calls = {
             k: v.load_with(structs, stand_ins) for k, v in self.calls.items() if k not in stand_ins
         }
@@ -153,7 +180,8 @@ class Kernel:
         return numba_type(self.result)(*map(numba_type, self.parameters.values()))
 
     @cached_property
-    def _slot(self) -> ctypes.c_void_p:
+    def slot(self) -> ctypes.c_void_p:
+        """Where its callers find its address. They need it even if it stays empty."""
         slot = ctypes.c_void_p()
         binding.add_symbol(self._symbol, ctypes.addressof(slot))
         return slot
@@ -164,11 +192,13 @@ class Kernel:
         function, source = _copy(self.function, {}), Path(self.function.__code__.co_filename)
         function.__qualname__ += f"-{digest(source):08x}"  # it names the cache files
         options = self._options | for_entry() | {"nogil": True}
-        with global_compiler_lock, event.install_listener("numba:compile", _NOTICE):
+        self._slots = [callee.slot for callee in self.stages]
+        with global_compiler_lock:
             dispatcher = _compile(function, source, self._signature, options)
+        self._was_compiled = bool(dispatcher.stats.cache_misses)
         self._compiled = compiled = dispatcher.overloads[self._signature.args]
         name = compiled.fndesc.llvm_func_name
-        self._slot.value = compiled.library.get_pointer_to_function(name)
+        self.slot.value = compiled.library.get_pointer_to_function(name)
         return compiled.entry_point
 
     @cached_property
@@ -232,6 +262,12 @@ class _Bound(partial[Any]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return partial(bind, **self.stand_ins), (self.source, *self.args)
+
+
+def prepare(function: Any, *absent: type) -> None:
+    """Compile at once all that a kernel reaches without those structs, so that helpers share it."""
+    every = {kind for one in function.needs(None, {}) for kind in one.parameters.values()}
+    function.load(every - set(absent))
 
 
 def bind(function: Any, *args: Any, **stand_ins: Callable[..., Any]) -> Callable[..., Any]:

@@ -113,7 +113,8 @@ class Struct:
 
     def __init__(self, **values: Any) -> None:
         block = np.zeros(self.word_count, np.int64)
-        self.words, self.reals = block.data, block.view(np.float64).data
+        self.words: Any = block.data
+        self.reals: Any = block.view(np.float64).data
         self.address, self._tables = block.ctypes.data, dict[str, Array]()
         values = self.defaults | values
         if values.keys() != self.fields.keys():

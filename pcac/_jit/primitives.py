@@ -126,3 +126,20 @@ def _add_tile(context: Any, builder: Any, call: Any, args: Any) -> Any:
         out = builder.bitcast(entry(matrix, builder.add(i, WORD(k)), j), line.as_pointer())
         add_product(out, sign, builder.load(place))
     return context.get_dummy_value()
+
+
+def call_plant(function: int, data: Vector, u: Vector, y: Vector, k: int) -> bool:
+    """Call ``int64_t function(double *data, double *u, double *y, int64_t k, int64_t 1)``."""
+    kind = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 2)
+    return bool(kind(function)(data.ctypes, u.ctypes, y.ctypes, k, 1))
+
+
+type_callable(call_plant)(lambda context: lambda function, data, u, y, k: types.boolean)
+
+
+@lower_builtin(call_plant, types.int64, ViewType, ViewType, ViewType, types.int64)
+def _call_plant(context: Any, builder: Any, call: Any, args: Any) -> Any:
+    given = [*(unpack(builder, call.args[k], args[k])[0] for k in (1, 2, 3)), args[4], WORD(1)]
+    kind = ir.FunctionType(WORD, [value.type for value in given])
+    done = builder.call(builder.inttoptr(args[0], kind.as_pointer()), given)
+    return builder.icmp_signed("!=", done, WORD(0))

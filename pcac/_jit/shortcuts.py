@@ -9,6 +9,20 @@ from numba.core.registry import cpu_target
 
 _LIBRARY: Any = getattr(codegen, "JITCodeLibrary", object)
 _LAST_PASSES = ("_optimize_final_module", "_finalize_final_module")
+_NEEDLESS = {"WithLifting", "InlineClosureLikes", "InlineInlinables", "InlineOverloads"}
+_NEEDLESS |= {"NopythonRewrites", "DeadBranchPrune", "RewriteSemanticConstants", "LiteralUnroll"}
+
+
+class _Stage(_LIBRARY):
+    """Code that is optimised once. numba does so twice, for reference counts that kernels lack."""
+
+    def _optimize_final_module(self) -> None:
+        try:
+            passes, builder = self._codegen._module_pass_manager()  # noqa: SLF001
+        except (TypeError, ValueError):  # numba has changed
+            super()._optimize_final_module()
+        else:
+            passes.run(self._final_module, builder)
 
 
 class _Unfinished(_LIBRARY):
@@ -21,9 +35,25 @@ class _Unfinished(_LIBRARY):
         self._finalized = True
 
 
+class _Lean(compiler.CompilerBase):
+    """numba's passes, without those for what no kernel has: closures, arrays and `with`."""
+
+    def define_pipelines(self) -> list[Any]:
+        if self.state.library is None and hasattr(codegen.JITCPUCodegen, "_module_pass_manager"):
+            self.state.library = _Stage(
+                self.state.targetctx.codegen(), self.state.func_id.func_name
+            )
+            self.state.library.enable_object_caching()
+        passes = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        passes.passes = [one for one in passes.passes if one[0].__name__ not in _NEEDLESS]
+        passes.finalize()
+        return [passes]
+
+
 def for_entry() -> dict[str, Any]:
     """Return options for a function that Python calls."""
-    return {"no_cfunc_wrapper": True} if hasattr(cpu_target.options, "no_cfunc_wrapper") else {}
+    plain = {"no_cfunc_wrapper": True} if hasattr(cpu_target.options, "no_cfunc_wrapper") else {}
+    return plain | {"pipeline_class": _Lean}
 
 
 def from_read_only_cache(function: Any, signature: Any, options: dict[str, Any]) -> Any:
@@ -68,4 +98,4 @@ def _compile_unfinished(function: Any, signature: Any, options: dict[str, Any]) 
     flags.noalias = bool(options.get("fastmath"))  # as `vectorized` promises
     library = _Unfinished(target.codegen(), function.__name__)
     parts = function, signature.args, signature.return_type, flags
-    return compiler.compile_extra(typing, target, *parts, {}, library)
+    return compiler.compile_extra(typing, target, *parts, {}, library, pipeline_class=_Lean)
