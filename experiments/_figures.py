@@ -23,8 +23,17 @@ def new_figure(width: float, height: float, path: PathLike | None) -> Any:
 
 def finish(figure: Any, path: PathLike | None) -> Any:
     """Add grids, and save the figure if there is a path."""
+    from matplotlib.ticker import NullLocator
+
     for axes in figure.axes:
         axes.grid(alpha=0.25)
+        for axis in (axes.xaxis, axes.yaxis):
+            low, high = sorted(axis.get_view_interval())
+            if (
+                axis.get_scale() == "log" and high > 20 * low
+            ):  # typeset powers take a third of its time
+                axis.set_major_formatter("{x:g}")
+                axis.set_minor_locator(NullLocator())
     if path is not None:
         with atomic(path) as temporary:
             figure.savefig(temporary, dpi=110)

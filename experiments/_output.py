@@ -5,6 +5,7 @@ import json
 import math
 import platform
 from collections.abc import Iterable, Sequence
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -88,6 +89,11 @@ def markdown_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 def environment() -> dict[str, str]:
     """Return the processor and the versions that a result depends on."""
+    return dict(_environment())
+
+
+@cache
+def _environment() -> dict[str, str]:
     processor, listing = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
     for line in listing.read_text().splitlines() if listing.exists() else ():
         if line.startswith("model name"):

@@ -1,8 +1,10 @@
-"""The ``pcac`` command."""
+"""The ``pcac`` command. Each of its commands imports what it needs, so that all start quickly."""
 
+import atexit
+import gc
 import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, nullcontext
 from importlib import import_module
 from pathlib import Path
@@ -10,31 +12,14 @@ from shlex import quote
 from typing import Annotated, Any
 
 import typer
-from rich.console import Console
-from rich.progress import Progress as Bar
 
-import pcac
-import plants
-from pcac import checks
-
-from . import firmware, runner, sweeps, wiring
-from ._models import SAMPLES, TRIAL
-from ._output import claim, free_folder, write_text
-from ._report import Report
 from ._text import printable, split_list
-from .logs.fit import identify as identify_log
-from .logs.trial import write_trial
-from .loop import Progress
-from .result import Result
-from .scenario.building import build_plant
 from .scenario.builtins import list_scenarios
-from .scenario.loading import load_scenario, load_with, locate, parse_value, read_scenario
-from .setup import close_plant, labels_of
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 PAPER = ("truss-timing", "complexity", "correlated-noise", "convergence")
-BENCHMARKS = ("speed", "worst", "generated", "scaling", "soak", "untuned", "nonlinear")
+BENCHMARKS = ("speed", "worst", "generated", "loop", "scaling", "soak", "untuned", "nonlinear")
 _INTERRUPTED = 130
 
 Source = Annotated[str, typer.Argument(help="A built-in scenario's name, or a TOML file.")]
@@ -48,10 +33,13 @@ Steps = Annotated[int | None, typer.Option(help="The number of steps.")]
 
 
 @contextmanager
-def _progress(label: str) -> Iterator[Progress | None]:
+def _progress(label: str) -> Iterator[Callable[[int, int], None] | None]:
     if not sys.stderr.isatty():
         yield None
         return
+    from rich.console import Console
+    from rich.progress import Progress as Bar
+
     with Bar(console=Console(stderr=True), transient=True, refresh_per_second=4) as bar:
         task = bar.add_task(label, total=None)
 
@@ -74,6 +62,8 @@ def _pairs(option: str, texts: list[str] | None) -> dict[str, str]:
 
 
 def _overrides(texts: list[str] | None, shortcuts: dict[str, Any]) -> dict[str, Any]:
+    from .scenario.loading import parse_value
+
     given = {key: parse_value(value) for key, value in _pairs("--set", texts).items()}
     return given | {key: value for key, value in shortcuts.items() if value is not None}
 
@@ -84,7 +74,7 @@ def _start(
 ) -> None:
     """Predictive cost adaptive control: learn a plant online and control it within its limits."""
     if context.invoked_subcommand is None:
-        typer.echo(f"pcac {pcac.__version__}" if version else context.get_help())
+        typer.echo(f"pcac {import_module('pcac').__version__}" if version else context.get_help())
 
 
 @app.command("list")
@@ -101,6 +91,9 @@ def new(
     force: Force = False,
 ) -> None:
     """Write a commented, runnable scenario file, NAME.toml."""
+    from ._output import claim, write_text
+    from .scenario.loading import locate, read_scenario
+
     path = Path(name if name.endswith(".toml") else f"{name}.toml")
     template = template or (path.stem if path.stem in list_scenarios() else "auto")
     text = read_scenario(locate(template))
@@ -125,6 +118,10 @@ def run(
     force: Force = False,
 ) -> None:
     """Run a scenario in closed loop, and save the summary, time series and figure."""
+    from . import runner
+    from ._output import free_folder
+    from .scenario.loading import load_scenario
+
     shortcuts = {"identifier.backend": backend, "mpc.solver": solver, "steps": steps, "seed": seed}
     loaded = load_scenario(scenario, _overrides(changes, shortcuts))
     out = out or free_folder(Path(scenario).stem)
@@ -140,6 +137,13 @@ def run(
 @app.command()
 def check(scenario: Source, changes: Set = None) -> None:
     """Read each signal of a plant on a wire, and write nothing."""
+    import plants
+
+    from . import wiring
+    from .scenario.building import build_plant
+    from .scenario.loading import load_with
+    from .setup import close_plant, labels_of
+
     loaded = load_with(scenario, _overrides(changes, {}), {"steps": 1})
     plant = build_plant(loaded)
     if not isinstance(plant, plants.WiredPlant):
@@ -179,6 +183,8 @@ def export(
     force: Force = False,
 ) -> None:
     """Export a run's time series."""
+    from .result import Result
+
     Result.load(result).export(file, force)
     typer.echo(printable(f"wrote {file}"))
 
@@ -211,6 +217,11 @@ def identify(
     force: Force = False,
 ) -> None:
     """Fit an ARMA model to logged data, and save it for a scenario to start from."""
+    from ._models import SAMPLES, TRIAL
+    from ._output import claim, free_folder
+    from .logs.fit import identify as identify_log
+    from .logs.trial import write_trial
+
     reading: dict[str, Any] = {"time": time, "encoding": encoding, "decimal": decimal}
     reading |= {"sheet": sheet, "dt": dt, "feedthrough": feedthrough, "offset": offset}
     reading |= {"nonlinear": nonlinear}
@@ -240,6 +251,11 @@ def codegen(
     force: Force = False,
 ) -> None:
     """Write a controller as C, with an example, a recorded test and a CMake file; or as an FMU."""
+    import pcac
+
+    from . import firmware
+    from ._output import claim, free_folder
+
     controller, own = firmware.controller_from(source, _overrides(changes, {}))
     if dt and own and controller.model.G.any() and abs(dt / own - 1) > 0.01:
         raise ValueError(f"--dt is {dt:g}, but its model is for {own:g} s; leave it out")
@@ -277,6 +293,9 @@ def sweep(
     force: Force = False,
 ) -> None:
     """Run a scenario over a grid of settings and seeds. The same command resumes it."""
+    from . import sweeps
+    from .scenario.loading import load_scenario, parse_value
+
     loaded = load_scenario(scenario, _overrides(changes, {"steps": steps}))
     grid = {k: list(map(parse_value, split_list(v))) for k, v in _pairs("--vary", vary).items()}
     out = out or Path("results", f"{Path(scenario).stem}-{sweeps.fingerprint(loaded, grid, seeds)}")
@@ -287,11 +306,13 @@ def sweep(
 
 
 def _report(package: str, names: list[str], out: Path, force: bool, **options: Any) -> None:
+    from ._output import claim
+
     claim(out, [f"{name}.json" for name in names], force)
     for name in names:
         module = import_module(f"{__package__}.{package}.{name.replace('-', '_')}")
         with _progress(name):
-            report: Report = module.measure(**options)
+            report = module.measure(**options)
         report.save(out, name)
         typer.echo(report.text)
     typer.echo(_saved(out))
@@ -305,6 +326,10 @@ def reproduce(
     force: Force = False,
 ) -> None:
     """Measure the results of the paper by Lai and Bernstein again."""
+    from pcac import checks
+
+    from ._output import free_folder
+
     names = list(PAPER) if checks.choice("what", what, ("all", *PAPER)) == "all" else [what]
     _report("paper", names, out or free_folder("paper"), force, quick=quick)
 
@@ -317,8 +342,12 @@ def bench(
     quick: Quick = False,
     force: Force = False,
 ) -> None:
-    """Benchmark speed (with worst and generated), growth, a million steps, or PCAC.auto."""
-    names = [*BENCHMARKS[:3]] if checks.choice("what", what, BENCHMARKS) == "speed" else [what]
+    """Benchmark speed (with worst, generated and loop), growth, a million steps, or PCAC.auto."""
+    from pcac import checks
+
+    from ._output import free_folder
+
+    names = [*BENCHMARKS[:4]] if checks.choice("what", what, BENCHMARKS) == "speed" else [what]
     _report("bench", names, out or free_folder(what), force, quick=quick, seed=seed)
 
 
@@ -329,6 +358,9 @@ def _fail(message: str, code: int) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command line. Any failure is one line on standard error."""
+    if arguments is None:  # this process is ours, and collecting slows its imports and its exit
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     try:
         code = app(arguments, prog_name="pcac", standalone_mode=False)
     except (KeyboardInterrupt, typer.Abort):

@@ -17,22 +17,22 @@ class Fault:
     until: int
     value: float | None
     strikes: Array  # (steps,) whether an intermittent fault is there
-    _held: float | None = None
+    held: float | None = None  # the value at which it struck
 
     def change(self, k: int, signal: Array) -> None:
         """Apply it to step k's readings or inputs, in place."""
         if not self.at <= k < self.until or not self.strikes[k]:
             return
         value, true = self.value, signal[self.channel]
-        if self._held is None:
-            self._held = true
+        if self.held is None:
+            self.held = true
         if self.kind == "rounded" and value is not None:
             value = value * np.round(true / value)
         elif self.kind in ("lost", "slow"):
             value = np.nan
         elif self.kind == "dead":
             value = 0.0
-        signal[self.channel] = self._held if value is None else value
+        signal[self.channel] = self.held if value is None else value
 
     @property
     def is_reported(self) -> bool:

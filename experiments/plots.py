@@ -129,19 +129,24 @@ def _output(
             axes.set_ylim(1.5 * low - 0.5 * high, 1.5 * high - 0.5 * low)
 
 
+def _density(x: Array, dt: float, length: int) -> tuple[Array, Array]:
+    """Return Welch's spectral density. SciPy's takes longer to import than a run takes."""
+    window = np.hanning(length + 1)[:-1]
+    parts = np.lib.stride_tricks.sliding_window_view(x, length, axis=0)[:: length - length // 2]
+    power = np.abs(np.fft.rfft((parts - parts.mean(axis=2, keepdims=True)) * window)) ** 2
+    power[..., 1 : (length + 1) // 2] *= 2
+    return np.fft.rfftfreq(length, dt), power.mean(axis=0).T * dt / (window @ window)
+
+
 def _spectra(
     axes: Any, series: dict[str, Array], description: dict[str, Any], legend: Legend, unit: str
 ) -> None:
-    from scipy.signal import welch
-
     steps = len(series["y"])
     for name, color, label in (("baseline", _GREY, legend[1]), ("y", "C0", legend[0])):
         if len(series.get(name, ())) == steps >= 16:
             y = np.where(np.isfinite(series[name]), series[name], np.nan)
             errors = np.nan_to_num(tracking_errors(y, series["r"], description))[steps // 2 :]
-            frequency, density = welch(
-                errors, 1 / description["dt"], nperseg=min(1024, steps // 4), axis=0
-            )
+            frequency, density = _density(errors, description["dt"], min(1024, steps // 4))
             if density[1:].any():
                 axes.loglog(
                     frequency[1:], np.sqrt(density[1:].mean(axis=1)), color=color, label=label

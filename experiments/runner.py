@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,15 @@ from pcac import checks
 from pcac.files import PathLike
 
 from ._output import claim, plain
+from ._types import Array, Progress
 from .journal import Journal
-from .loop import Progress, Recording, Schedule, record
+from .loop import Recording, record
 from .operating_points import profile
 from .result import FILES, Result, make_result
 from .scenario.building import build_controller, build_plant, build_schedule, delayed
 from .scenario.loading import load_scenario, resolved_toml
 from .scenario.schema import WIRES, Scenario
+from .schedule import Schedule
 from .setup import close_plant, describe_loop, safe_input_of
 from .signals import Interruption, interruptible
 from .wiring import check_range, connect
@@ -85,7 +87,13 @@ def run(
         own = scenario.plant["type"] == "python"
         baseline = scenario.baseline or ("none" if own else "open-loop")
         if baseline != "none" and not realtime and recording.outcome == "completed":
-            _add_baseline(scenario, baseline, recording, stop)
+            first = recording.series["u"][0]
+            other = (
+                _frozen(scenario, stop)
+                if baseline == "frozen"
+                else _open_loop(scenario, schedule, first, stop)
+            )
+            _add_baseline(other, baseline, recording)
             description["baseline"] = baseline
         heard = _hear(stop, recording)
         result = make_result(recording, description, goal, text)
@@ -174,12 +182,27 @@ def _built(
         close_plant(plant)
 
 
-def _add_baseline(scenario: Scenario, kind: str, recording: Recording, stop: Interruption) -> None:
+def _frozen(scenario: Scenario, stop: Interruption) -> Recording:
     with _built(scenario) as (_, plant, controller, schedule):
-        if kind == "frozen":
-            change = min(event.at for event in scenario.events if event.plant)
-            schedule.events[change].append(pcac.PCAC.freeze)
-        other = record(plant, controller if kind == "frozen" else controller.u, schedule, stop)
+        change = min(event.at for event in scenario.events if event.plant)
+        schedule.events[change].append(pcac.PCAC.freeze)
+        return record(plant, controller, schedule, stop)
+
+
+def _open_loop(scenario: Scenario, schedule: Schedule, u: Array, stop: Interruption) -> Recording:
+    plant, faults = (
+        build_plant(scenario),
+        [replace(one, held=None) for one in schedule.actuator_faults],
+    )
+    try:
+        return record(
+            delayed(scenario, plant, u), u, replace(schedule, actuator_faults=faults), stop
+        )
+    finally:
+        close_plant(plant)
+
+
+def _add_baseline(other: Recording, kind: str, recording: Recording) -> None:
     recording.series["baseline"] = other.series["y"]
     if other.outcome != "completed":
         recording.message = f"in the {kind} baseline, {other.message}"

@@ -13,7 +13,7 @@ import plants
 from pcac import checks
 
 from ._types import Array
-from .loop import tracked
+from .schedule import tracked
 
 
 def close_plant(plant: Any) -> None:

@@ -18,6 +18,16 @@ def _rms(errors: Array) -> float:
     return float(np.sqrt(np.mean(finite**2))) if finite.size else math.nan
 
 
+def _counts(texts: Array) -> Counter[str]:
+    """Count texts that mostly repeat the one before."""
+    starts, found = np.flatnonzero(np.r_[len(texts) > 0, texts[1:] != texts[:-1]]), Counter[str]()
+    for text, count in zip(
+        texts[starts].tolist(), np.diff(starts, append=len(texts)).tolist(), strict=True
+    ):
+        found[text] += count
+    return found
+
+
 def tracking_errors(y: Array, r: Array, description: dict[str, Any]) -> Array:
     """Return the errors of the tracked outputs, the short way round for those that wrap."""
     errors, period = (
@@ -39,7 +49,10 @@ def summarize(
         if len(series.get("baseline", ())) == steps > 0:
             baseline = _rms(tracking_errors(series["baseline"], r, description)[steps // 2 :])
         attenuation = 20 * np.log10(np.float64(baseline) / rms)
-    statuses, samples = Counter(series["status"].tolist()), Counter(series["sample"].tolist())
+    statuses, samples = _counts(series["status"]), _counts(series["sample"])
+    warned: Counter[str] = Counter()
+    for text, count in _counts(series["warning"]).items():
+        warned.update(dict.fromkeys(text.split(), count))
     at_limit = ((u <= series["u_min"]) | (u >= series["u_max"])).any(axis=1)
     summary = {
         "name": description["name"],
@@ -61,7 +74,7 @@ def summarize(
         "rate_conflicts": series["rate_conflict"].sum(),
         "covariance_restarts": series["restarts"].max(initial=0),
         "warnings": str(series["warning"][-1]).split() if steps else [],
-        "steps_warned": dict(Counter(" ".join(series["warning"]).split())),
+        "steps_warned": dict(warned),
         "margins": description.get("margins"),
         "realtime": recording.realtime,
         "goal": goal,

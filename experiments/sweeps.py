@@ -6,9 +6,10 @@ import json
 import math
 import os
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +21,8 @@ from pcac.files import PathLike
 from ._figures import finish, literal, mean_interval, new_figure
 from ._models import SAMPLES
 from ._output import claim, markdown_table, plain, write_csv, write_json
+from ._types import Progress
 from ._workers import Row, on_dask, on_processes, release
-from .loop import Progress
 from .scenario.loading import MistypedKey, load_scenario, named_files
 from .scenario.schema import Scenario
 
@@ -147,9 +148,10 @@ def sweep(
     workers = checks.integer("workers", (os.cpu_count() or 1) if workers is None else workers)
     grid = itertools.product(*vary.values(), seed_range)
     settings = [dict(zip([*vary, "seed"], values, strict=True)) for values in grid]
-    versions = [_version(base, setting) for setting in settings[::seeds]]
+    read = cache(_digest)
+    versions = [_version(base, setting, read) for setting in settings[::seeds]]
     data = base.model_dump(exclude_none=True)
-    notes = _open_notes(out, fingerprint(base, vary, seeds), force)
+    notes = _open_notes(out, fingerprint(base, vary, seeds, read=read), force)
     names = [f"{versions[i // seeds]}-{setting['seed']}.json" for i, setting in enumerate(settings)]
     files = [None if notes is None else notes / name for name in names]
     kept = {} if force else {i: file for i, file in enumerate(files) if file and file.exists()}
@@ -176,28 +178,30 @@ def sweep(
     return result
 
 
-def _version(base: Scenario, setting: Row) -> str:
+def _version(base: Scenario, setting: Row, read: Callable[[Path], bytes]) -> str:
     """Return a name for all that a setting's rows depend on."""
     try:
-        return fingerprint(load_scenario(base, setting))
+        return fingerprint(load_scenario(base, setting), read=read)
     except MistypedKey:
         raise
     except (ValueError, OSError):
         return "unusable"  # a value that will not do becomes a failed row, which is not kept
 
 
-def fingerprint(scenario: Scenario, *more: Any) -> str:
+def _digest(file: Path) -> bytes:
+    with file.open("rb") as content:
+        return hashlib.file_digest(content, "sha256").digest()
+
+
+def fingerprint(scenario: Scenario, *more: Any, read: Callable[[Path], bytes] = _digest) -> str:
     """Return a short name for a scenario, the files that it reads, and anything more."""
     data = scenario.model_dump()
     digest = hashlib.sha256(json.dumps([data, more, release()], default=str).encode())
     for table, key in named_files(data):
         path = Path(table[key])
-        beside = (
-            sorted(path.parent.glob("*.py")) if path.suffix == ".py" else []
-        )  # it may import them
-        for file in filter(Path.is_file, (path, path / "result.pcac", path / SAMPLES, *beside)):
-            with file.open("rb") as content:
-                digest.update(hashlib.file_digest(content, "sha256").digest())
+        imported = sorted(path.parent.glob("*.py")) if path.suffix == ".py" else []
+        for file in filter(Path.is_file, (path, path / "result.pcac", path / SAMPLES, *imported)):
+            digest.update(read(file))
     return digest.hexdigest()[:12]
 
 

@@ -20,6 +20,7 @@ from .mpc._dense import QuadraticProgram
 from .mpc.cost import Cost
 from .mpc.limits import Limits
 from .mpc.mpc import MPC, Plan
+from .recorder import Recorder
 from .sensors import Sensors
 from .tuning.tuner import Tuning
 
@@ -47,6 +48,7 @@ __all__ = [
     "Probe",
     "QuadraticProgram",
     "RMSRatio",
+    "Recorder",
     "Regressor",
     "Schedule",
     "ScheduledModel",

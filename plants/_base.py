@@ -1,10 +1,13 @@
 """What the simulated plants share: argument checks, a state, and seeded noise."""
 
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+from ._stretch import Equations, Stretch, is_unchanged
 
 Array = NDArray[Any]
 _LONGEST_STEP = 86_400  # seconds
@@ -79,6 +82,17 @@ class Simulated:
 
     def _advance(self, u: Array) -> Array:
         raise NotImplementedError
+
+    def _equations(self) -> Equations | None:
+        return None
+
+    def stretch(self, steps: int, queued: Sequence[Array] = ()) -> Stretch | None:
+        """Prepare so many samples for compiled code; None if this plant cannot be run that way.
+
+        The inputs that are `queued`, each of shape (n_inputs,), act before any new one.
+        """
+        equations = self._equations() if is_unchanged(self) else None
+        return equations and Stretch(self, equations, self._noise, steps, queued)
 
     def take_over(self, earlier: Any) -> None:
         """Go on from another plant's clock, random stream and (if it is as large) state."""

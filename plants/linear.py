@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from ._base import Array, Simulated, finite, positive, vector
 from ._realization import assemble, companion, minimal_basis, zero_order_hold
+from ._stretch import Equations, linear
 
 __all__ = ["LinearPlant"]
 
@@ -63,6 +64,9 @@ class LinearPlant(Simulated):
         w = self._disturbance * self.random.standard_normal(self.n_inputs)
         self.state = self.A @ self.state + self.B @ (u + w)
         return y
+
+    def _equations(self) -> Equations | None:
+        return linear(self, self.D, self.B, self._disturbance)
 
     @staticmethod
     def from_transfer_function(

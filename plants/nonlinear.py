@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._base import Array, Simulated, finite, integrable, positive, vector, whole
+from ._stretch import Equations
 
 __all__ = ["CSTR", "ConicalTank", "Neutralization", "ODEPlant", "QuadrupleTank"]
 
@@ -74,15 +75,15 @@ class _BuiltIn(ODEPlant):
     ) -> None:
         from . import _rates  # this loads numba
 
-        self._equations = getattr(_rates, kind), np.array(constants, float)
+        self._ode = getattr(_rates, kind), np.array(constants, float)
         self._integrate, self._work = _rates.integrate, np.zeros((8, len(x0)))
         super().__init__(self._rates, x0, inputs, integrable(dt), noise=noise, seed=seed)
-        self._integrate(*self._equations, self.state.copy(), np.zeros(inputs), 1e-6, self._work)
+        self._integrate(*self._ode, self.state.copy(), np.zeros(inputs), 1e-6, self._work)
 
     def _rates(self, t: float, x: Array, u: Array) -> Array:
         from ._rates import rates
 
-        rates(*self._equations, np.array(x, float), np.array(u, float), out := np.empty(len(x)))
+        rates(*self._ode, np.array(x, float), np.array(u, float), out := np.empty(len(x)))
         return out
 
     def _measure(self, x: Array, u: Array) -> Array:
@@ -90,10 +91,13 @@ class _BuiltIn(ODEPlant):
 
     def _advance(self, u: Array) -> Array:
         y, x = self._measure(self.state, u), np.array(self.state, float)
-        if not self._integrate(*self._equations, x, u, self.dt, self._work):
+        if not self._integrate(*self._ode, x, u, self.dt, self._work):
             raise ArithmeticError(f"the ODE failed at t = {self.steps * self.dt:g} s")
         self.state = x
         return y
+
+    def _equations(self) -> Equations:
+        return Equations(np.r_[self._OUTPUTS.start, self._ode[1]], self._ode[0])
 
 
 class QuadrupleTank(_BuiltIn):

@@ -8,6 +8,7 @@ from scipy import linalg
 
 from ._base import Array, Simulated, positive, whole
 from ._realization import zero_order_hold
+from ._stretch import Equations, Stretch, linear
 
 __all__ = ["Truss"]
 
@@ -140,6 +141,17 @@ class Truss(Simulated):
         w += self._amplitude * np.sin(self._turn * self.steps)
         self.state = self.A @ self.state + self.B @ u + self.E @ w
         return y
+
+    def _equations(self) -> Equations | None:
+        D = np.zeros((self.n_outputs, self.n_inputs))
+        return linear(self, D, self.E, np.full(self.E.shape[1], self._broadband))
+
+    def stretch(self, steps: int, queued: Sequence[Array] = ()) -> Stretch | None:
+        """Prepare so many samples for compiled code, with the harmonic among their disturbances."""
+        if (found := super().stretch(steps, queued)) is not None and self._amplitude:
+            wave = self._amplitude * np.sin(self._turn * (self.steps + np.arange(steps)))
+            found.noise[:, : self.E.shape[1]] += wave[:, None]
+        return found
 
     def take_over(self, earlier: Any) -> None:
         """Go on from another truss. The harmonic keeps its frequency, as a real source would."""

@@ -1,15 +1,18 @@
 """Plants made from other plants."""
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from ._base import Array, vector, whole
+from ._stretch import Stretch, is_unchanged
 from .protocol import Plant
 
 __all__ = ["DeadTime", "Switching"]
+
+_LONGEST_QUEUE = 5000  # samples, beyond which copying a dead time costs more than it saves
 
 
 class _Wrapper:
@@ -21,6 +24,14 @@ class _Wrapper:
         if name in ("input_labels", "output_labels", "close", "episode_ended", "simulated"):
             return getattr(self.plant, name)
         raise AttributeError(name)
+
+    def _inner(self, steps: int, queued: Sequence[Array]) -> Stretch | None:
+        prepare = (
+            getattr(self.plant, "stretch", None)
+            if is_unchanged(self) and is_unchanged(self.plant)
+            else None
+        )
+        return prepare and prepare(steps, queued)
 
 
 class DeadTime(_Wrapper):
@@ -44,6 +55,21 @@ class DeadTime(_Wrapper):
         """Queue u_k, shape (n_inputs,), and return y_k, shape (n_outputs,)."""
         self._queue.append(vector("u", u, self.n_inputs))
         return self.plant.step(self._queue.popleft().copy())
+
+    def stretch(self, steps: int, queued: Sequence[Array] = ()) -> Stretch | None:
+        """Prepare so many samples for compiled code, if the plant inside can."""
+        if len(self._queue) > _LONGEST_QUEUE:
+            return None
+        queued = [*self._queue, *queued]
+        if (found := self._inner(steps, queued)) is None:
+            return None
+        own = found.tape[len(found.tape) - found.steps - len(queued) :]
+
+        def move_on(done: int) -> None:
+            self._queue = deque(own[done : done + len(self._queue)].copy())
+
+        found.afterwards.append(move_on)
+        return found
 
 
 class Switching(_Wrapper):
@@ -79,6 +105,14 @@ class Switching(_Wrapper):
         y = later.step(u)
         self.steps += 1
         return y
+
+    def stretch(self, steps: int, queued: Sequence[Array] = ()) -> Stretch | None:
+        """Prepare samples for compiled code, up to the next change of plant."""
+        steps = min([steps, *(at - self.steps for at in self._successors if at >= self.steps)])
+        if not steps or (found := self._inner(steps, queued)) is None:
+            return None
+        found.afterwards.append(lambda done: setattr(self, "steps", self.steps + done))
+        return found
 
     def close(self) -> None:
         """Close every plant that can be closed."""

@@ -11,7 +11,7 @@ import numpy as np
 import pcac
 
 from .._types import Array
-from ..loop import tracked
+from ..schedule import tracked
 
 
 def load(source: Path, flags: Sequence[str] = ("-O1",)) -> ctypes.CDLL:

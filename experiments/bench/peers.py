@@ -173,7 +173,7 @@ def padasip_rls(n: int, m: int, p0: float) -> Callable[[Array, Array], None]:
 
 
 def do_mpc_controller(
-    truss: plants.Truss, horizon: int, cost: Any, bound: float
+    plant: plants.Truss | plants.LinearPlant, horizon: int, cost: Any, bound: float
 ) -> Callable[[Array], Array]:
     """Return do-mpc with the true model, as a function of the true state."""
     with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()):
@@ -182,16 +182,16 @@ def do_mpc_controller(
         import do_mpc
 
         model = do_mpc.model.Model("discrete")
-        x = model.set_variable("_x", "x", (len(truss.A), 1))
-        u = model.set_variable("_u", "u", (truss.n_inputs, 1))
-        model.set_rhs("x", casadi.DM(truss.A) @ x + casadi.DM(truss.B) @ u)
+        x = model.set_variable("_x", "x", (len(plant.A), 1))
+        u = model.set_variable("_u", "u", (plant.n_inputs, 1))
+        model.set_rhs("x", casadi.DM(plant.A) @ x + casadi.DM(plant.B) @ u)
         model.setup()
         mpc = do_mpc.controller.MPC(model)
-        mpc.set_param(n_horizon=horizon, t_step=truss.dt, store_full_solution=False)
+        mpc.set_param(n_horizon=horizon, t_step=plant.dt, store_full_solution=False)
         mpc.settings.supress_ipopt_output()
         constant = ("hessian_constant", "jac_c_constant", "jac_d_constant")  # it is a QP
         mpc.settings.nlpsol_opts |= {f"ipopt.{name}": "yes" for name in constant}
-        tracking = float(cost.Q) * casadi.sumsqr(casadi.DM(truss.C) @ model.x["x"])
+        tracking = float(cost.Q) * casadi.sumsqr(casadi.DM(plant.C) @ model.x["x"])
         mpc.set_objective(
             mterm=tracking, lterm=tracking + float(cost.R_u) * casadi.sumsqr(model.u["u"])
         )

@@ -36,5 +36,7 @@ def startup_times(repeats: int, cold: bool) -> dict[str, float]:
         runs = [[seconds(script) for script in scripts.values()] for _ in range(repeats + 1)]
         times = dict(zip(scripts, map(statistics.median, zip(*runs[1:], strict=True)), strict=True))
         if cold:
-            times["cold"] = seconds(scripts["warm"], NUMBA_CACHE_DIR=folder)
+            times["cold"] = seconds(scripts["warm"], NUMBA_CACHE_DIR=f"{folder}/by-hand")
+            scripts["warm"].write_text(_TIMED.format("import pcac\npcac.PCAC.auto(1, -1, 1)"))
+            times["cold auto"] = seconds(scripts["warm"], NUMBA_CACHE_DIR=f"{folder}/auto")
     return times

@@ -41,6 +41,20 @@ def _auto_truss(seed: int) -> TimedLoop:
     return TimedLoop(plants.Truss(seed=seed), pcac.PCAC.auto(4, [-40, -40], [40, 40], seed=seed))
 
 
+def _auto_large(seed: int) -> TimedLoop:
+    random, n = np.random.default_rng(seed), 20
+    gains, poles = (
+        np.eye(n) + 0.15 * random.standard_normal((n, n)),
+        np.exp(-1 / random.uniform(5, 20, n)),
+    )
+    plant = plants.LinearPlant(
+        np.diag(poles), (1 - poles)[:, None] * gains, np.eye(n), noise=0.003, seed=seed
+    )
+    return TimedLoop(
+        plant, pcac.PCAC.auto(n, -np.ones(n), np.ones(n), seed=seed), random.uniform(-0.3, 0.3, n)
+    )
+
+
 LOOPS: dict[str, Callable[[int], TimedLoop]] = {
     "truss": _truss,
     "truss, ±10 N a step, ±0.02 mm": partial(_truss, rate=10, output=0.02),
@@ -102,4 +116,15 @@ def measure(quick: bool = False, seed: int = 0) -> Report:
         )
     header = ["loop", "median (µs)", "worst (µs)", *(f"{peer}'s worst" for peer in GENERAL_PEERS)]
     header += ["median, in Choleskys", "worst, in Choleskys", "cut short"]
-    return Report(numbers, f"# The worst step\n\n{markdown_table(header, rows)}")
+    text = f"# The worst step\n\n{markdown_table(header, rows)}"
+    if not quick:
+        with threadpool_limits(1):
+            large = [np.min([_auto_large(s).advance(500) for _ in range(2)], axis=0) for s in seeds]
+        ratios = numbers["auto, 20 x 20, worst over median"] = [
+            t.max() / np.median(t) for t in large
+        ]
+        text += (
+            f"\nPCAC.auto, 20 x 20: a median of {1e3 * np.median(large):.1f} ms; the worst step is "
+        )
+        text += f"{min(ratios):.0f} to {max(ratios):.0f} times that.\n"
+    return Report(numbers, text)

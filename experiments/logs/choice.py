@@ -6,8 +6,7 @@ import numpy as np
 
 import pcac
 
-from .._types import Array
-from ..loop import Progress
+from .._types import Array, Progress
 from .dynamics import integrates, poles
 from .excitation import one_sine, unseen_gain
 from .feedback import explained_news, reacts_to, responds_at_once

@@ -12,8 +12,7 @@ from pcac.files import PathLike
 
 from .._output import claim, markdown_table, plain, write_json
 from .._text import printable
-from .._types import Array
-from ..loop import Progress
+from .._types import Array, Progress
 from .columns import Columns
 
 __all__ = ["Identification", "identify"]

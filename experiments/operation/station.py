@@ -10,7 +10,7 @@ import plants
 from pcac import checks
 
 from .._types import Array
-from ..loop import tracked
+from ..schedule import tracked
 from ..setup import safe_input_of
 from ..wiring import check_range
 

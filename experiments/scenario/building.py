@@ -16,7 +16,7 @@ from pcac import checks
 from .._models import load_model
 from .._types import Array
 from ..faults import Fault
-from ..loop import Schedule, tracked
+from ..schedule import Schedule, tracked
 from ..wiring import check_range
 from ._logged import read_auto_log
 from .schema import PLANTS, SCHEMES, WIRES, Event, Scenario, Signal, Table, defaults

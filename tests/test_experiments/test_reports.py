@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from experiments.bench import loop as whole
 from experiments.bench import peers, process_batch, untuned, worst
 from experiments.bench.families import FAMILIES
 from experiments.paper import correlated_noise
@@ -85,3 +86,10 @@ def test_soak_and_scaling(pcac_command):
     assert all(p["least_eigenvalue"] > 0 == p["bad_inputs"] for p in numbers("soak")["parts"])
     small, large = (point["memory_mib"] for point in numbers("scaling")["sizes"]["order"])
     assert small < large < 4 * small
+
+
+@pytest.mark.parametrize("name", ["python-control", "do-mpc"])
+def test_the_peers_of_a_whole_experiment_run_the_same_loop(name):
+    pytest.importorskip({"python-control": "control", "do-mpc": "do_mpc"}[name])
+    ours, theirs = (whole.PEERS[one](10) for one in ("pcac", name))
+    assert np.abs(ours - theirs).max() < 0.1 * np.ptp(ours)

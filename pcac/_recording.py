@@ -1,0 +1,82 @@
+"""The kernels of `Recorder`. They are not in `_core`, since generated C has no use for them."""
+
+import math
+
+from ._core.access import warning_bits
+from ._core.linalg import assign, axpy
+from ._core.step import REFUSED, Controller, step
+from ._core.stream import LEARNED
+from ._jit import Matrix, Struct, Vector, call_plant, clock, stage
+
+TIME, FACTOR, ITERATIONS, RESTARTS, STATUS, SAMPLE, WARNINGS, PHASE, PROBING, CONFLICT = range(10)
+ERRORS = 10  # the first of the columns that hold them
+
+
+class Course(Struct):
+    """A stretch of a closed loop. The matrices have a row for each of its samples."""
+
+    function: int  # the plant's, with its
+    data: Vector
+    u: Matrix
+    y: Matrix
+    r: Matrix  # and any that follow
+    load: Matrix  # added to the inputs
+    offset: Matrix  # added to the outputs
+    lost: Vector  # 1 where the controller gets no reading
+    d: Matrix
+    acting: Vector  # scratch
+    reading: Vector  # scratch
+    preview: int  # rows of r
+    bound: float  # on the outputs
+    measured: bool = False  # whether the sample at which it has stopped has its outputs
+
+
+@stage
+def note_step(state: Controller, table: Matrix, k: int) -> None:
+    """Write what `StepInfo` tells into row k."""
+    row, stream, covariance = table[k], state.stream, state.fit.covariance
+    row[TIME], row[FACTOR], row[ITERATIONS] = state.total_time, 1.0, state.planner.budget.iterations
+    row[STATUS], row[SAMPLE], row[WARNINGS] = (
+        state.planner.status,
+        stream.sample,
+        warning_bits(state),
+    )
+    row[PROBING], row[CONFLICT] = state.actuator.probing, state.actuator.conflict
+    if covariance is not None:
+        row[RESTARTS] = covariance.restarts
+        if covariance.forgetting is not None and stream.sample == LEARNED:
+            row[FACTOR] = 1.0 / covariance.forgetting.inflation
+    if state.tuner is not None:
+        row[PHASE] = 1 + state.tuner.phases.phase
+    assign(row[ERRORS:], 1.0, stream.error, len(stream.error))
+
+
+@stage
+def run_course(state: Controller, table: Matrix, course: Course) -> int:
+    """Close the loop, and return the samples done. It stops at one that is out of the ordinary."""
+    u, m, p, last = state.actuator.u, len(course.acting), len(course.reading), len(course.r) - 1
+    for k in range(len(course.u)):
+        y, course.measured = course.y[k], False
+        assign(course.u[k], 1.0, u, m)
+        assign(course.acting, 1.0, u, m)
+        axpy(course.acting, 1.0, course.load[k], m)
+        if not call_plant(course.function, course.data, course.acting, y, k):
+            return k
+        course.measured = True
+        axpy(y, 1.0, course.offset[k], p)
+        for a in range(p):
+            if not abs(y[a]) <= course.bound:
+                return k
+            course.reading[a] = math.nan if course.lost[k] else y[a]
+        r = (
+            course.r[min(k + 1, last) :][: course.preview]
+            if course.preview
+            else course.r[k : k + 1]
+        )
+        start = clock()
+        if step(state, course.reading, r, u, course.d[k : k + 1], 1.0) == REFUSED:
+            return k
+        state.total_time = clock() - start
+        note_step(state, table, k)
+    course.measured = False
+    return len(course.u)

@@ -1,0 +1,165 @@
+"""The reports on many steps as arrays, and a closed loop that never leaves compiled code."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _recording as kernels
+from . import checks
+from ._jit import Array, bind, buffer
+from .controller import PCAC
+from .identification.identifier import SAMPLE_NAMES
+from .info import warning_names
+from .mpc._workspace import STATUS_NAMES
+from .tuning.tuner import PHASES
+
+__all__ = ["Recorder"]
+
+_STEP = PCAC.step
+_WORDS = {
+    "status": (kernels.STATUS, STATUS_NAMES),
+    "sample": (kernels.SAMPLE, SAMPLE_NAMES),
+    "warning": (kernels.WARNINGS, [" ".join(warning_names(bits)) for bits in range(64)]),
+    "phase": (kernels.PHASE, ["", *PHASES]),
+}
+
+
+def _words(codes: Array, names: Any) -> Array:
+    """Return the codes' names, in a type that is no wider than they need."""
+    codes = codes.astype(np.intp)
+    used = np.bincount(codes, minlength=len(names))
+    return np.array([name * bool(count) for name, count in zip(names, used, strict=True)]).take(
+        codes, axis=0
+    )
+
+
+def _rows(name: str, value: ArrayLike | None, *shape: int) -> Array:
+    values = np.zeros(shape) if value is None else np.ascontiguousarray(value, float)
+    if values.shape != shape:
+        raise ValueError(f"{name} has shape {values.shape}; give {shape}")
+    return values
+
+
+class Recorder:
+    """Keeps what `PCAC.info` tells of each step, at a small part of its cost.
+
+    Parameters
+    ----------
+    controller : PCAC
+    steps : int
+        The number of rows.
+    """
+
+    def __init__(self, controller: PCAC, steps: int) -> None:
+        self._controller: PCAC = checks.instance("controller", controller, PCAC)
+        width = kernels.ERRORS + controller.identifier.regressor.n_outputs
+        self._table = buffer(checks.integer("steps", steps), width)
+        self._note: Any = bind(kernels.note_step, controller.core, self._table)
+        self._own_estimator = bool(controller.identifier.core.backend.stand_ins)
+
+    def note(self, k: int) -> None:
+        """Write the controller's last step into row k."""
+        if not 0 <= k < len(self._table):
+            raise ValueError(f"k is {k}; give a row from 0 to {len(self._table) - 1}")
+        if self._note.args[0] is not self._controller.core:  # it has been reset
+            self._note = bind(kernels.note_step, self._controller.core, self._table)
+        self._note(k)
+        if self._own_estimator:
+            info = self._controller.info
+            self._table[k, [kernels.FACTOR, kernels.RESTARTS]] = (
+                info.forgetting_factor,
+                info.restarts,
+            )
+
+    def series(self, first: int, end: int) -> dict[str, Array]:
+        """Return those rows, by the names of `StepInfo`.
+
+        Its `total_time` is "step_time", and its `warnings` are joined by spaces as "warning".
+        """
+        rows = self._table[first:end]
+        return {
+            "prediction_error": rows[:, kernels.ERRORS :].copy(),
+            "step_time": rows[:, kernels.TIME].copy(),
+            "forgetting_factor": rows[:, kernels.FACTOR].copy(),
+            "iterations": rows[:, kernels.ITERATIONS].astype(np.int64),
+            "restarts": rows[:, kernels.RESTARTS].astype(np.int64),
+            **{name: _words(rows[:, column], names) for name, (column, names) in _WORDS.items()},
+            "probing": rows[:, kernels.PROBING] > 0,
+            "rate_conflict": rows[:, kernels.CONFLICT] > 0,
+        }
+
+    @property
+    def can_run(self) -> bool:
+        """Whether `run` may be used: the controller has no estimator, solver or step in Python."""
+        controller = self._controller
+        unchanged = getattr(controller.step, "__func__", None) is _STEP
+        return unchanged and not self._own_estimator and controller.mpc.solver == "auto"
+
+    def run(
+        self,
+        stretch: Any,
+        first: int,
+        r: ArrayLike,
+        *,
+        preview: int = 0,
+        load: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        lost: ArrayLike | None = None,
+        d: ArrayLike | None = None,
+        bound: float = 1e300,
+    ) -> tuple[Array, Array, int]:
+        """Close the loop on a stretch of a built-in plant, and write the rows from `first` on.
+
+        Parameters
+        ----------
+        stretch : object
+            What that plant's ``stretch(steps)`` returns, for a plant of the controller's sizes.
+        first : int
+        r : array_like, shape (at least steps, tracked outputs)
+        preview : int
+            How many of the coming references the controller sees.
+        load, offset : array_like, shapes (steps, m) and (steps, p), optional
+            Added to the inputs and to the outputs.
+        lost : array_like of bool, shape (steps,), optional
+            Where the controller gets no reading.
+        d : array_like, shape (steps, n_disturbances)
+            Measured disturbances.
+        bound : float
+            It stops at an output that is larger, or is not finite.
+
+        Returns
+        -------
+        u, y : ndarray, shapes (samples, m) and (samples, p)
+            Of the samples that the plant has taken.
+        done : int
+            Those that the controller has: the same, or one fewer if it has stopped.
+        """
+        controller, steps = self._controller, stretch.steps
+        layout, q = controller.identifier.regressor, len(controller.core.set_point)
+        m, p = len(controller.u), layout.n_outputs
+        if (
+            not self.can_run
+            or stretch.sizes != (m, p)
+            or not 0 <= first <= len(self._table) - steps
+        ):
+            raise ValueError("stretch does not fit the controller or the rows; see can_run")
+        course = kernels.Course(
+            function=stretch.function,
+            data=stretch.data,
+            u=np.empty((steps, m)),
+            y=np.empty((steps, p)),
+            r=_rows("r", r, max(np.shape(r)[0], steps), q),
+            load=_rows("load", load, steps, m),
+            offset=_rows("offset", offset, steps, p),
+            lost=_rows("lost", lost, steps),
+            d=_rows("d", np.zeros((steps, 0)) if d is None else d, steps, layout.n_disturbances),
+            acting=buffer(m),
+            reading=buffer(p),
+            preview=checks.integer("preview", preview, 0),
+            bound=min(bound, 1e300),
+        )
+        done = bind(kernels.run_course, controller.core, self._table[first:], course)()
+        taken = done + course.measured
+        stretch.finish(taken)
+        return course.u[:taken], course.y[:taken], done
