@@ -175,7 +175,9 @@ class OnTerminal(Device):
     """A pseudo-terminal, behind a link of a fixed name, as a USB port has."""
 
     def path(self):
-        return str(Path(f"tty{self.port}").resolve())
+        return str(
+            Path(f"tty{self.port}").absolute()
+        )  # the link: its terminal changes on a restart
 
     async def serve(self):
         tty = pytest.importorskip("tty")

@@ -182,8 +182,9 @@ class WiredPlant:
                 is_open, retry_at = False, time.monotonic() + _RETRY
             finally:
                 exchange.done.set()
-        with suppress(Exception):
-            self._link.close()
+        if is_open:
+            with suppress(Exception):
+                self._link.close()
 
     def _wait_for_work(self) -> _Exchange | None:
         with self._changed:

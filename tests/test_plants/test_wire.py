@@ -46,7 +46,7 @@ def scenario(device, **changes):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_loop_goes_on_after_its_server_has_been_away(kind):
-    with kind() as device, build(device) as plant:
+    with kind() as device, build(device, give_up_after=300) as plant:  # a server may start slowly
         assert plant.connect() == pytest.approx([30, 20]) and not device.oven.writes
         controller = pcac.PCAC.auto(1, 0, 100, u0=plant.present)
 
