@@ -48,7 +48,7 @@ _MID_RANGE = (
     "where it is, such as u0=0 for a heater that is off"
 )
 _TOTAL_TIME = Controller.fields["total_time"].word
-_STACK = 4608  # bytes that generated C needs beside its state, however it is optimised
+_STACK = 4864  # bytes that generated C needs beside its state, however it is optimised
 
 
 class PCAC:
