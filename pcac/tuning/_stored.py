@@ -58,7 +58,7 @@ _SCHEMA = {
 _OWN = {"last_large_change": Entry("noted"), "trim": Entry("trim")}
 _RAMP = {name: Entry(name) for name in ("values", "steady", "slope", "samples")}
 _SWINGS = {name: Entry(name, *ANY) for name in ("value", "peak", "fed", "base")}
-_SWINGS |= {name: Entry(name) for name in ("sign", "rows", "last_rows", "count")}
+_SWINGS |= {name: Entry(name) for name in ("sign", "rows", "last_rows", "count", "fed_count")}
 
 
 def _feedback_parts(feedback: Feedback) -> dict[str, tuple[Struct, dict[str, Entry]]]:

@@ -17,13 +17,18 @@ PLANTS = {  # numerator, denominator, dead time
     "dead time": ([1], [6, 1], 14),
     "integrator": ([0.05], [4, 1, 0], 3),
 }
+SLOW = {
+    "wrong way first": ([-55, 1], [125_000, 7500, 150, 1], 0),
+    "late level": ([0.005], [20, 1, 0], 180),
+    "late lag": ([1], [2000, 90, 1], 110),
+}
 
 
 class Rig:
     """A plant behind an actuator that the test can change."""
 
     def __init__(self, name, seed=0, **options):
-        top, bottom, delay = PLANTS[name]
+        top, bottom, delay = (PLANTS | SLOW)[name]
         core = plants.LinearPlant.from_transfer_function(
             top, bottom, continuous=True, noise=0.002, seed=seed
         )
@@ -90,6 +95,15 @@ def test_it_backs_off_from_an_oscillation_and_relearns(name):
     rig.run(0.1, 400, lambda u, k: 3.2 * u)
     assert np.abs(rig.run(0, 400, lambda u, k: 3.2 * u)[-150:]).max() < 0.015
     assert rig.controller.tuning.relearned and not rig.controller.info.warnings
+
+
+def test_it_backs_off_when_the_dead_time_is_wrong_even_if_frozen():
+    rig = Rig("late lag")
+    for r in (0.2, -0.1, 0):
+        rig.run(r, 3000)
+    rig.controller.freeze()
+    rig.plant = plants.DeadTime(rig.plant, 80)
+    assert np.abs(rig.run(0, 12_000)).max() < 0.15 and "oscillating" in rig.warned
 
 
 @pytest.mark.parametrize("period", [9, 25, 40, 70, 200])

@@ -130,7 +130,7 @@ def check_oscillation(feedback: Feedback, learner: Learner, banging: bool) -> bo
         error = feedback.observer.error[a] / noise
         effect = input_effect(source, a, window, feedback.steady) / (1.0 - rate) / noise
         found |= note_swing(feedback.swings[a], error, effect, 2 * rate)
-        if feedback.scheduled and feedback.swings[a].count > 1:  # let it learn from the swings
+        if feedback.scheduled and feedback.swings[a].fed_count > 1:  # let it learn from the swings
             learner.evidence.excited = max(learner.evidence.excited, 2)
     if found:
         feedback.back_offs = min(feedback.back_offs + 1, MOST_BACK_OFFS)

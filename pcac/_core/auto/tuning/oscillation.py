@@ -2,7 +2,8 @@
 
 It shows in the model's one-step errors, as regular swings that grow and that the inputs feed. The
 errors of a periodic load do not grow, those of a wandering load are worked against, and a
-resonance that the model knows leaves no such errors at all.
+resonance that the model knows leaves no such errors at all. An error in the dead time gives swings
+that are not fed, so those count too if they stay regular for much longer.
 """
 
 import math
@@ -25,17 +26,19 @@ class Swings(Struct):
     peak: float = 0.0
     fed: float = 0.0  # above zero if the inputs have fed it
     last_rows: int = 0  # of the one before
-    count: int = 0  # clear, regular and fed swings in a row
+    count: int = 0  # clear and regular swings in a row
+    fed_count: int = 0  # the last of them that were all fed
     base: float = 0.0  # the peak that they must grow from
 
 
 @kernel
 def _end_swing(swings: Swings) -> None:
     regular = swings.rows <= 2 * swings.last_rows and swings.last_rows <= 2 * swings.rows
-    counts = swings.fed > 0 and swings.peak > 2 * _CROSSED
+    counts = swings.peak > 2 * _CROSSED
     if not (regular and counts and 2 * swings.peak >= swings.base):
         swings.count, swings.base = 0, 0.0
     swings.count += counts
+    swings.fed_count = min(swings.fed_count + 1, swings.count) if swings.fed > 0 else 0
     if 0 < swings.count <= 2:
         swings.base = max(swings.base, swings.peak)
     swings.sign, swings.last_rows = -swings.sign, swings.rows
@@ -54,8 +57,8 @@ def note_swing(swings: Swings, error: float, effect: float, rate: float) -> bool
         _end_swing(swings)
     swings.rows, swings.peak = swings.rows + 1, max(swings.peak, abs(size))
     swings.fed += (error + effect) ** 2 - _FED * error**2
-    grown = swings.count >= _ENOUGH and swings.peak > _GROWN * swings.base
-    found = grown and swings.peak > _LARGE
+    enough = swings.fed_count >= _ENOUGH or swings.count >= _ENOUGH**2
+    found = enough and swings.peak > max(_GROWN * swings.base, _LARGE)
     if found:
-        swings.count, swings.base = 0, 0.0
+        swings.count, swings.fed_count, swings.base = 0, 0, 0.0
     return found
