@@ -221,3 +221,21 @@ def test_a_long_wait_in_manual_does_not_slow_the_start_and_one_step_there_teache
     assert after_manual(True).controller.model.dc_gain() == pytest.approx(1, rel=0.1)
     errors = [np.abs(rig.run(0.4)).sum() for rig in (after_manual(False), Rig("three lags"))]
     assert errors[0] < 1.4 * errors[1]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_holding_a_plant_where_it_began_does_not_prove_the_wrong_sign(seed):
+    rig = Rig("wrong way first", seed)
+    errors = rig.run(0, 5000, lambda u, k: u + 0.03 * np.sin(k / 300))
+    assert np.abs(errors[-1000:]).max() < 0.04
+    assert np.abs(rig.run(0.2, 2000)[-300:]).max() < 0.04
+    assert rig.controller.tuning.stride >= 4
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_level_that_is_falling_at_the_start_is_not_then_overfilled(seed):
+    rig = Rig("late level", seed)
+    for _ in range(380):
+        rig.plant.step([-0.2])
+    errors = rig.run(0.2, 3000)
+    assert errors.max() < 0.3 and np.abs(errors[-300:]).max() < 0.02

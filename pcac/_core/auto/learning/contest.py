@@ -45,7 +45,10 @@ def _averages_away(slow: Candidate, fast: Candidate) -> bool:
 
 @kernel
 def _turns_round(slow: Response, fast: Response) -> bool:
-    """Tell whether a response surely ends the other way from all that the faster rows can see."""
+    """Tell whether a response surely ends the other way from all that the faster rows can see.
+
+    It must also end further out. Slow rows of a closed loop have the wrong sign too, but less gain.
+    """
     m, p, horizon = slow.value.shape
     for a in range(p):
         along = last = error = 0.0
@@ -54,7 +57,8 @@ def _turns_round(slow: Response, fast: Response) -> bool:
             last, error = last + end**2, error + slow.deviation[j, a, horizon - 1] ** 2
             for t in range(horizon):
                 along += end * fast.value[j, a, t]
-        sure = error < (2 * SURE) ** 2 * last and last > (_CLEARLY * slow.reach[a]) ** 2
+        least = _CLEARLY * max(slow.reach[a], fast.reach[a])
+        sure = error < (2 * SURE) ** 2 * last and last > least**2
         if sure and along < 0 and slow.rise[a] > 0 and fast.rise[a] > 0:
             return True
     return False
@@ -160,7 +164,10 @@ def replaces(
         return _suits_better(new, old, order, evidence.proven)
     if challenge == LATER_START:
         sure = new.response.doubt <= 2 * SURE and new.fit.rows >= 2 * old.response.time
-        return sure and _is_stronger(new.response, old.response)
+        closer = new.response.doubt < 1.0  # or the rows left out have plainly spoilt the fit
+        for a in range(len(new.fit.variance)):
+            closer &= new.fit.variance[a] < _CLEARLY * old.fit.variance[a]
+        return (sure or closer) and _is_stronger(new.response, old.response)
     if evidence.upset != RESPONSE and not evidence.suspect:
         # A blocked or capped plant looks weaker, and its release like anything. Wait for the end.
         released = evidence.upset == BLOCKED and not evidence.failing

@@ -158,7 +158,7 @@ def _try_next_level(learner: Learner, model: Candidate, rival: Candidate) -> Non
         near = abs(level - model.level) <= distance or (level > model.level and not proven)
         allowed = near and level >= min(learner.lowest_level, model.level)
         if level == model.level:
-            allowed = not proven and learner.first_rows[0] == 0 and rows >= learner.span
+            allowed = not proven and learner.first_rows[0] == 0
             rows, challenge = int(_LATER * rows), LATER_START
         if allowed and rows >= FEWEST_ROWS + len(learner.sample):
             begin(rival, ladder, level, ladder.count[level] - rows, True)
@@ -213,7 +213,9 @@ def _decide(learner: Learner, old: Candidate, new: Candidate) -> None:
     learner.in_use, learner.tried_rows = 1 - learner.in_use, 0.0
     if challenge == NEWER_ROWS:  # its level stands until the others have rows enough to judge by
         learner.relearned, learner.tried_rows = learner.relearned + 1, 2 * new.fit.rows
-        evidence.proven, evidence.suspect, evidence.on_target = False, False, 0
+        evidence.proven = evidence.suspect = False
+    if not evidence.proven:  # it was the other model that held the outputs
+        evidence.on_target = 0
     _start_afresh(learner)
 
 

@@ -81,7 +81,14 @@ def _rise_time(out: Response, a: int, asked: float) -> int:
     for t in range(horizon):
         peak = max(peak, _size(out.value, a, t))
     out.reach[a] = math.sqrt(peak)
+    last = _size(out.value, a, horizon - 1)
+    ends_surely = last > max(_MOST_OF_PEAK**2 * peak, 4 * _size(out.deviation, a, horizon - 1))
     for t in range(horizon if seen else 0):
+        along = 0.0
+        for j in range(len(out.value)):
+            along += out.value[j, a, t] * out.value[j, a, horizon - 1]
+        if ends_surely and along < 0:  # a start the wrong way does nothing that is asked
+            continue
         if _size(out.value, a, t) >= min(asked**2, _MOST_OF_PEAK**2 * peak) > 0:
             return t + 1
     return 0

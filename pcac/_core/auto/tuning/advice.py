@@ -12,7 +12,7 @@ from ..learning.learner import Learner
 from ..learning.response import accelerates
 from .feedback import keep_margin
 from .governor import govern, lead_by_stages, limit_input, limit_outputs, trim_offset
-from .phases import PROBING, TRACKING, response_time
+from .phases import PROBING, TRACKING, is_known, response_time
 from .pricing import write_weights
 from .probe import advance_probe, blind_amplitude, grow, informed_amplitude, one_sidedness, retreat
 from .ramp import note_set_point
@@ -114,6 +114,7 @@ def set_probe(tuner: Tuner, learner: Learner, stream: Stream, actuator: Actuator
         peak *= prober.boldness / _local_gain(learner)
         if not actuator.open_loop:
             peak = min(peak, max(tuner.trust.tested[j], prober.blind * half))
-            if tuner.recheck.worse:  # it may not step back from a limit to make room
+            # It may not step back from a limit to make room, unless its effect has yet to show.
+            if tuner.recheck.worse and is_known(response, tuner.pricing.Q, j, 1.0):
                 peak = clip(min(now - stated.u_min[j], stated.u_max[j] - now), 0.0, peak)
         actuator.amplitude[j] = max(peak, actuator.resolution[j] * actuator.open_loop)

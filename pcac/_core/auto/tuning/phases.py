@@ -35,16 +35,13 @@ def response_time(response: Response) -> int:
 
 
 @kernel
-def _is_known(response: Response, Q: Vector) -> bool:
-    """Tell whether the effect of every input is known."""
-    for j in range(len(response.effect)):
-        effect = error = 0.0
-        for a in range(len(Q)):
-            effect += Q[a] * response.effect[j, a]
-            error += Q[a] * response.error[j, a]
-        if not error < KNOWN**2 * effect:
-            return False
-    return True
+def is_known(response: Response, Q: Vector, j: int, share: float) -> bool:
+    """Tell whether the effect of input j is known to within a share of itself."""
+    effect = error = 0.0
+    for a in range(len(Q)):
+        effect += Q[a] * response.effect[j, a]
+        error += Q[a] * response.error[j, a]
+    return error < share**2 * effect
 
 
 @kernel
@@ -69,5 +66,7 @@ def next_phase(
         phases.samples = 0
     times = (phases.samples >> model.level) / rows
     calm = alarm == 0 and not learner.evidence.suspect
-    known = times > SETTLING and calm and _is_known(model.response, Q)
+    known = times > SETTLING and calm
+    for j in range(len(model.response.effect)):
+        known = known and is_known(model.response, Q, j, KNOWN)
     return TRACKING if (known or times > _LONGEST) and not waiting else LEARNING

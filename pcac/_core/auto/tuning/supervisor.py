@@ -9,7 +9,7 @@ from ...stream import Stream
 from ...watchdog import Watchdog
 from ..learning.contest import NEWER_ROWS, SURE
 from ..learning.ladder import completes_row
-from ..learning.learner import Learner, distrust, forget_rows, note_course
+from ..learning.learner import Learner, distrust, forget_rows, is_scheduled, note_course
 from ..learning.publishing import publish_level
 from ..learning.verdict import BLOCKED, RESPONSE
 from ..schedule.schedule import doubt_gain
@@ -17,11 +17,11 @@ from .demand import Demand, accounts_for_all, any_off, is_off, note_sample, resc
 from .feedback import Feedback, check_oscillation, move_price, observe_rows
 from .phases import KNOWN, PROBING, SETTLING, TRACKING, Phases, next_phase, response_time
 from .pricing import Pricing, choose_weights
-from .probe import FIRST, Prober, one_sidedness, restart_probe
+from .probe import FIRST, Prober, restart_probe
 from .ramp import Ramp
 from .recheck import Recheck, is_banging, is_due, note_errors, note_limits
 from .tolerance import haste
-from .trust import PROBED, Trust, note_input
+from .trust import Trust, note_input, note_probe
 
 _NEAR, _FAR = 0.1, 0.3  # of an output's scale: a distance that matters, and a large one
 
@@ -88,6 +88,26 @@ def _question_model(tuner: Tuner, learner: Learner, y: Vector, watchdog: Watchdo
 
 
 @kernel
+def _is_proven(tuner: Tuner, learner: Learner, y: Vector) -> bool:
+    """Tell whether the model may be relied on.
+
+    To hold outputs where they were anyway shows little: a slow part of the response may yet turn
+    it round. That counts only once it has lasted as long as all that came before.
+    """
+    source, demand, evidence = learner.models[learner.in_use], tuner.demand, learner.evidence
+    doubt, led = source.response.doubt, False
+    if evidence.proven and (doubt < 2 * SURE or is_scheduled(learner)):
+        return True
+    for a in range(len(y)):
+        led |= demand.span[a] > demand.motion[a]
+    enough = 0 if led else tuner.prober.time
+    held = evidence.on_target > max(response_time(source.response), enough // 2 >> source.level)
+    known = doubt < KNOWN and tuner.recheck.pinned == 0 and tuner.phases.samples >= enough
+    tracks = tuner.phases.phase == TRACKING and (known or not any_off(demand, y, _FAR))
+    return tracks or (held and doubt < SURE)
+
+
+@kernel
 def _change_phase(tuner: Tuner, learner: Learner, y: Vector, watchdog: Watchdog) -> None:
     demand, phases, evidence = tuner.demand, tuner.phases, learner.evidence
     source, waiting = learner.models[learner.in_use], False
@@ -103,10 +123,7 @@ def _change_phase(tuner: Tuner, learner: Learner, y: Vector, watchdog: Watchdog)
         phases.phase, phases.samples, phases.first_sign = phase, 0, 0
     if phase == TRACKING and not evidence.suspect:  # it has been relearnt, or has stood the check
         tuner.feedback.back_offs = 0
-    sure = source.response.doubt < SURE and evidence.on_target > response_time(source.response)
-    known = source.response.doubt < KNOWN and tuner.recheck.pinned == 0
-    tracks = phase == TRACKING and (known or not any_off(demand, y, _FAR))
-    evidence.proven = phase != PROBING and (evidence.proven or sure or tracks)
+    evidence.proven = phase != PROBING and _is_proven(tuner, learner, y)
 
 
 @kernel
@@ -168,12 +185,7 @@ def supervise(
     if closed:
         note_input(tuner.trust, demand, source, stream.v, actuator.first)
     else:
-        tuner.trust.wait = tuner.prober.time
-        for j in range(len(actuator.first)):
-            half = tuner.pricing.half[j]
-            # From a limit the probe is twice as high, and all of it is on one side.
-            probed = tuner.prober.blind * half * one_sidedness(actuator, j, half) ** 2
-            tuner.trust.tested[j] = PROBED * probed
+        note_probe(tuner.trust, tuner.prober, demand, actuator, tuner.pricing.half)
     tuner.phases.samples += 1
     if not completes_row(learner.ladder, source.level):
         return False

@@ -8,9 +8,11 @@ says is needed, the likelier it is that the real response is yet to come, and th
 import math
 
 from ...._jit import Struct, Vector, kernel
+from ...actuator import Actuator
 from ..learning.candidate import Candidate
 from ..learning.response import Response
 from .demand import Demand, effort
+from .probe import FIRST, Prober, one_sidedness
 
 _WIDER = 2.5  # times the tested range
 _URGENT = 1.5  # per row
@@ -27,6 +29,24 @@ class Trust(Struct):
     samples: int = 0  # into it
     length: float = 0.0  # of it
     wait: int = 0  # how long the first response took to show; halved by each stage
+
+
+@kernel
+def note_probe(
+    trust: Trust, prober: Prober, demand: Demand, actuator: Actuator, half: Vector
+) -> None:
+    """Count the open loop's probe as tested, but less of it the further the outputs have strayed.
+
+    Either a small input is then enough, or the probe has grown only to be seen through a drift.
+    """
+    trust.wait, size = prober.time, prober.blind
+    for a in range(len(demand.span)):
+        tolerated = _TOLERATED * max(demand.span[a], demand.least_scale[a])
+        if demand.farthest[a] > tolerated:
+            size = min(size, max(prober.blind * tolerated / demand.farthest[a], FIRST))
+    for j in range(len(half)):
+        # From a limit the probe is twice as high, and all of it is on one side.
+        trust.tested[j] = PROBED * size * half[j] * one_sidedness(actuator, j, half[j]) ** 2
 
 
 @kernel
