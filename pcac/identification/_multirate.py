@@ -90,6 +90,7 @@ def make_learner(layout: Regressor, capacity: Capacity) -> Learner:
         gone=integers(p),
         draws=buffer(DRAWS),
         size=buffer(channels),
+        disturbances=layout.n_disturbances,
     )
     return Learner(
         ladder=Ladder(

@@ -239,3 +239,16 @@ def test_a_level_that_is_falling_at_the_start_is_not_then_overfilled(seed):
         rig.plant.step([-0.2])
     errors = rig.run(0.2, 3000)
     assert errors.max() < 0.3 and np.abs(errors[-300:]).max() < 0.02
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_smooth_disturbance_gets_no_large_lags_that_cancel(seed):
+    controller = pcac.PCAC.auto(1, 0, 100, u0=50, n_disturbances=1, seed=seed)
+    rng, water, room, errors = np.random.default_rng(seed), 19.0, 19.0, []
+    for k in range(6000):
+        outside, flow = 8 + 4 * np.sin(k / 150), water - room
+        water += 0.012 * controller.u[0] - 0.03 * flow
+        room += 0.003 * flow - 0.0022 * (room - outside)
+        controller.step(round(room + 0.03 * rng.normal(), 1), 21, d=[outside])
+        errors.append(abs(room - 21))
+    assert np.abs(controller.model.H).max() < 0.1 and max(errors[-1500:]) < 0.3

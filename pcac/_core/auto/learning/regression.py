@@ -17,6 +17,9 @@ OWN_LAGS = 2  # every output's equation has this many of its own lags
 _NEAR, _INPUT, _OUTPUT = 4.0, 5.0, 7.0
 _KEEP = 0.75  # the share of that score at which it stays
 _PRECISION = 3e-4  # of a signal's size: no plant is more linear than this
+# The same of a disturbance. The lags of a smooth one could else fit anything, with large
+# coefficients that cancel in the past but not in a plan.
+_OF_DISTURBANCE = 0.02
 _ROWS_PER_TERM = 5
 _ROWS_PER_LAG = 12  # before a distant lag of an output may be chosen
 _DEPENDENT = 1e-9
@@ -49,6 +52,7 @@ class Workbench(Struct):
     gone: Integers  # (p,) whether an output's sensor is lost, so that its equation must stay
     draws: Vector  # (DRAWS,) of one whitened coefficient
     size: Vector  # (channels,) the largest magnitude so far
+    disturbances: int  # the last of the channels
 
 
 @kernel
@@ -240,7 +244,9 @@ def refit(fit: Regression, work: Workbench, a: int, budget: int) -> int:
     for attempt in range(most):
         _read_products(fit, a, work.shared)
         for i in range(size):
-            noise = fit.rows * (_PRECISION * work.size[i % channels]) ** 2
+            measured = i % channels >= channels - work.disturbances
+            share = _OF_DISTURBANCE if measured else _PRECISION
+            noise = fit.rows * (share * work.size[i % channels]) ** 2
             work.left[i], work.taken[i] = sum_of_squares(fit, i) + noise, 0
         for i in range(fit.count[a]):
             _project(fit, work, a, i, chosen[i])

@@ -91,20 +91,19 @@ def _question_model(tuner: Tuner, learner: Learner, y: Vector, watchdog: Watchdo
 def _is_proven(tuner: Tuner, learner: Learner, y: Vector) -> bool:
     """Tell whether the model may be relied on.
 
-    To hold outputs where they were anyway shows little: a slow part of the response may yet turn
-    it round. That counts only once it has lasted as long as all that came before.
+    To have held the outputs where they were anyway shows little, since a slow part of the response
+    may yet turn it round. Such a proof lapses if they drift off while the model is being learnt.
     """
     source, demand, evidence = learner.models[learner.in_use], tuner.demand, learner.evidence
-    doubt, led = source.response.doubt, False
-    if evidence.proven and (doubt < 2 * SURE or is_scheduled(learner)):
-        return True
+    doubt, tracking, led = source.response.doubt, tuner.phases.phase == TRACKING, False
     for a in range(len(y)):
         led |= demand.span[a] > demand.motion[a]
-    enough = 0 if led else tuner.prober.time
-    held = evidence.on_target > max(response_time(source.response), enough // 2 >> source.level)
-    known = doubt < KNOWN and tuner.recheck.pinned == 0 and tuner.phases.samples >= enough
-    tracks = tuner.phases.phase == TRACKING and (known or not any_off(demand, y, _FAR))
-    return tracks or (held and doubt < SURE)
+    drifted = evidence.off and evidence.upset == RESPONSE and not (led or tracking)
+    stands = evidence.proven and not drifted and (doubt < 2 * SURE or is_scheduled(learner))
+    held = doubt < SURE and evidence.on_target > response_time(source.response)
+    known = doubt < KNOWN and tuner.recheck.pinned == 0
+    known &= led or tuner.phases.samples >= tuner.prober.time
+    return stands or held or (tracking and (known or not any_off(demand, y, _FAR)))
 
 
 @kernel
