@@ -141,7 +141,7 @@ class WiredPlant:
         self.trouble = ""
         self._requests: deque[Array] = deque(maxlen=3)
         self._slack = np.zeros(self.n_inputs)
-        self._beats, self._good_at, self._secret = 0, math.inf, ""
+        self._beats, self._bad_since, self._secret = 0, math.inf, ""
         self._wanted = [*self.outputs, *(s.readback or s for s in self.inputs), *self.disturbances]
         self._next: _Exchange | None = None
         self._changed, self._closing = threading.Condition(), False
@@ -221,15 +221,14 @@ class WiredPlant:
             if math.isnan(value) and signal not in optional
         ]
         self.trouble = "; ".join(problems) if exchange.readings else exchange.failure
-        now = time.monotonic()
         works = not np.isnan(y).all() and exchange.written == bool(exchange.writes)
-        self._good_at = now if works else min(self._good_at, now)
+        self._bad_since = math.inf if works else min(self._bad_since, time.monotonic())
         return values
 
     @property
     def is_lost(self) -> bool:
         """Whether the link has been down, or every output missing, for `give_up_after`."""
-        return time.monotonic() - self._good_at > self.give_up_after
+        return time.monotonic() - self._bad_since > self.give_up_after
 
     def connect(self, timeout: float = 5.0) -> Array:
         """Read until all outputs and read-backs have a value, or for `timeout` seconds.
@@ -245,7 +244,7 @@ class WiredPlant:
             time.sleep(_RETRY / 5)
         if np.isnan(values).all():
             raise ConnectionError(f"the plant gives no reading ({self.trouble}); check its address")
-        self._good_at = time.monotonic()
+        self._bad_since = math.inf
         return values
 
     def check_range(self, low: ArrayLike, high: ArrayLike) -> None:

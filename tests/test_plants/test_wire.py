@@ -74,6 +74,13 @@ def test_a_late_reading_is_missing_and_never_passes_for_the_next():
         assert eventually(lambda: np.nan_to_num(plant.read()[0])) == 77
 
 
+def test_a_pause_of_our_own_is_no_lost_link():
+    with devices.BareModbus() as device, build(device, give_up_after=0.05) as plant:
+        plant.connect()
+        time.sleep(0.1)  # as when the controller is compiled
+        assert not plant.is_lost
+
+
 def test_a_lost_link_ends_a_run_and_is_reported():
     with devices.BareModbus() as device:
         device.most = 100
