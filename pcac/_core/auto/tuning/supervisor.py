@@ -92,13 +92,13 @@ def _is_proven(tuner: Tuner, learner: Learner, y: Vector) -> bool:
     """Tell whether the model may be relied on.
 
     To have held the outputs where they were anyway shows little, since a slow part of the response
-    may yet turn it round. Such a proof lapses if they drift off while the model is being learnt.
+    may yet turn it round. Such a proof lapses if they drift far off during the learning phase.
     """
     source, demand, evidence = learner.models[learner.in_use], tuner.demand, learner.evidence
     doubt, tracking, led = source.response.doubt, tuner.phases.phase == TRACKING, False
     for a in range(len(y)):
         led |= demand.span[a] > demand.motion[a]
-    drifted = evidence.off and evidence.upset == RESPONSE and not (led or tracking)
+    drifted = any_off(demand, y, _FAR) and evidence.upset == RESPONSE and not (led or tracking)
     stands = evidence.proven and not drifted and (doubt < 2 * SURE or is_scheduled(learner))
     held = doubt < SURE and evidence.on_target > response_time(source.response)
     known = doubt < KNOWN and tuner.recheck.pinned == 0
