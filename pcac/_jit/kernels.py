@@ -54,7 +54,7 @@ class _Notice(event.Listener):
     def on_start(self, _: Any) -> None:
         if not self.said and sys.stderr is not None:
             then = "they are then cached" if self.cached else _NO_CACHE
-            message = f"pcac: compiling its kernels, which takes up to half a minute; {then}"
+            message = f"pcac: compiling its kernels, which takes up to a minute; {then}"
             print(message, file=sys.stderr, flush=True)
         self.said = True
 
