@@ -40,9 +40,9 @@ def test_correlated_noise_favours_the_fuller_weights():
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_auto_settles_a_plant_of_each_family(family):
-    settled, overshoot, _, ratio = untuned.score(family, 0)
-    assert settled and overshoot < 1.5
-    assert 0.8 < ratio < 3
+    settled, overshoot, _, ratio = zip(*(untuned.score(family, s) for s in range(3)), strict=True)
+    assert all(settled) and max(overshoot) < 1.5
+    assert 0.8 < sorted(ratio)[1] < 2  # the median: one 5 x 5 plant in ten is over that
 
 
 @pytest.mark.parametrize("index", [2, 30, 70, 125])
