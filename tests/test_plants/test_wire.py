@@ -47,7 +47,7 @@ def scenario(device, **changes):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_loop_goes_on_after_its_server_has_been_away(kind):
     with kind() as device, build(device, give_up_after=300) as plant:  # a server may start slowly
-        assert plant.connect() == pytest.approx([30, 20]) and not device.oven.writes
+        assert plant.connect(20) == pytest.approx([30, 20]) and not device.oven.writes
         controller = pcac.PCAC.auto(1, 0, 100, u0=plant.present)
 
         def run(r, steps):
@@ -200,7 +200,7 @@ def test_opc_ua_quality_age_types_and_security(monkeypatch, folder):
                 (ua.DataValue(5.0, SourceTimestamp=now - devices.datetime.timedelta(1)), "s old"),
             ):
                 device.call(device.server.write_attribute_value(device.temperature.nodeid, found))
-                plant.connect(0.5)
+                plant.connect(0.5 if problem else 20)  # the first must also open the session
                 assert np.isnan(plant.read()[0]) == bool(problem) and problem in plant.trouble
 
 
@@ -209,16 +209,17 @@ def test_mqtt_stale_and_retained_readings_and_tls():
     with devices.Broker(certificate=theirs, key=key, port=port) as device:
         address = f"mqtts://127.0.0.1:{port}"
         for authority in (None, devices.certificate("other")[0]):
-            refused = pytest.raises(ConnectionError, match="CERTIFICATE_VERIFY_FAILED")
-            with build(device, address=address, ca_certificate=authority) as plant, refused:
-                plant.connect(0.5)
+            with build(device, address=address, ca_certificate=authority) as plant:
+                eventually(lambda: np.isnan(plant.read()) and "VERIFY_FAILED" in plant.trouble)
+                with pytest.raises(ConnectionError):
+                    plant.connect(0.5)
         with build(device, address=address, ca_certificate=theirs, stale_after=0.3) as plant:
-            assert plant.connect()[0] == 30
+            assert plant.connect(20)[0] == 30
             device.quiet = True
             eventually(lambda: np.isnan(plant.read()[0]) and "s old" in plant.trouble)
         with build(device) as plant:
             assert (
-                np.isnan(plant.connect(1)[0])
+                np.isnan(plant.connect(3)[0])
                 and "retained" in plant.trouble
                 and plant.present == 20
             )
