@@ -258,7 +258,7 @@ def _tuner_of_3(old: State, half: Array) -> State:
     demand, prober, trust = old["demand"], old["prober"], old["trust"]
     moved, zeros = prober["output_has_moved"], np.zeros_like(demand["scale"])
     return old | {
-        "demand": demand | {"rows_held": 0, "holding": False, "grip": 1.0},
+        "demand": demand | {"rows_held": 0, "holding": False, "grip": 1.0, "least_scale": zeros},
         "prober": prober
         | {"first_motion": max(prober["time"], 1) * moved}
         | {"record": demand["farthest_output"], "record_time": 0, "guessed_start": False},

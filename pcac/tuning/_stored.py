@@ -17,6 +17,7 @@ _SCHEMA = {
         "farthest_output": Entry("farthest", 0),
         "open_loop_motion": Entry("motion", 0),
         "scale": Entry("scale", 0, 1e100),
+        "least_scale": Entry("least_scale", 0, math.inf),
         "rows_held": Entry("rows_held"),
         "holding": Entry("holding"),
         "grip": Entry("grip", 1e-3, 1),

@@ -252,3 +252,18 @@ def test_a_smooth_disturbance_gets_no_large_lags_that_cancel(seed):
         controller.step(round(room + 0.03 * rng.normal(), 1), 21, d=[outside])
         errors.append(abs(room - 21))
     assert np.abs(controller.model.H).max() < 0.1 and max(errors[-1500:]) < 0.3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_checkpoint_from_just_before_the_loop_closes_goes_on_alike(seed):
+    rig, readings, inputs, phases = Rig("three lags", seed), [], [], []
+    for k in range(200):
+        readings.append(rig.plant.step(rig.controller.u) + 0.002 * min(k, 30))
+        inputs.append(rig.controller.step(readings[-1], 0)[0])
+        phases.append(rig.controller.info.phase)
+    closing, again = phases.index("learning"), Rig("three lags", seed).controller
+    for y in readings[:closing]:
+        again.step(y, 0)
+    again.save("probing.pcac")
+    loaded = pcac.PCAC.load("probing.pcac")
+    assert [loaded.step(y, 0)[0] for y in readings[closing:]] == inputs[closing:]
