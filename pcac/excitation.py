@@ -104,7 +104,8 @@ def store_probe(actuator: Actuator) -> State:
     """Return how far the probe has come."""
     generator = actuator.generator
     numbers = {"state": _number(generator.state), "increment": _number(generator.increment)}
-    return {"left": actuator.probes_left, "amplitude": actuator.amplitude, "generator": numbers}
+    sizes = {"amplitude": actuator.amplitude, "noise": actuator.noise}
+    return sizes | {"left": actuator.probes_left, "generator": numbers}
 
 
 def restore_probe(actuator: Actuator, stored: Stored) -> None:
@@ -112,6 +113,8 @@ def restore_probe(actuator: Actuator, stored: Stored) -> None:
     actuator.probes_left = stored.count("left")
     actuator.open_loop &= actuator.probes_left > 0
     stored.fill("amplitude", actuator.amplitude, low=0)
+    if stored.has("noise"):  # in manual mode, `PCAC.auto` goes on asking for the same
+        stored.fill("noise", actuator.noise, -1, 1)
     for name in ("state", "increment"):
         number = stored.table("generator").count(name, BASE**DIGITS - 1)
         getattr(actuator.generator, name)[:] = _digits(number)

@@ -86,8 +86,11 @@ def slack_matrix(cost: Cost, rows: int) -> Array:
 
 
 def root(weight: Array) -> Array:
-    """Return a square matrix with ``root' root = weight``, accurate whatever the units."""
+    """Return a square matrix with ``root' root = weight``, accurate whatever the units.
+
+    A diagonal weight has a diagonal root, so that `PCAC.auto` need only rewrite the diagonal.
+    """
     size = np.sqrt(np.abs(np.diag(weight)))
     divisor = np.where(size > 0, size, 1.0)
     values, vectors = np.linalg.eigh(weight / divisor / divisor[:, None])
-    return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * size
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T * size

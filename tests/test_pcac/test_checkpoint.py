@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 import pcac
 import plants
 from pcac.files import read_archive
+from pcac.mpc.cost import root
 from tests.oracles import close_loop
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -51,6 +52,20 @@ def test_a_new_process_goes_on_bit_for_bit(backend, tmp_path):
     subprocess.run([sys.executable, "-c", REPLAY, tmp_path], check=True)
     for index, u in enumerate(expected):
         assert_array_equal(np.load(tmp_path / f"{index}.npz")["u"], u)
+
+
+def test_a_checkpoint_made_in_manual_mode_asks_for_the_same_probe():
+    controller = pcac.PCAC.auto(1, -1, 1)
+    for _ in range(3):
+        controller.step(0.0, 0.5, applied=[0.3])
+    controller.save("state")
+    assert pcac.PCAC.load("state").step(0.0, 0.5, [0.3]) == controller.step(0.0, 0.5, [0.3]) != 0.3
+
+
+def test_a_reloaded_move_weight_has_a_diagonal_root():
+    # Its eigenvalues come in an order that rounding decides, and only the diagonal is rewritten.
+    for weights in np.random.default_rng(0).uniform(0.1, 9, (20, 3)):
+        assert_allclose(root(np.diag(weights)), np.diag(weights**0.5))
 
 
 @pytest.mark.parametrize("version", ["1", "2", "3", "3-auto", "3-schedule"])
