@@ -294,6 +294,7 @@ def from_format_2(old: State) -> State:
         new["estimate"] = old["estimate"] | {
             "suspect": False,
             "failing": False,
+            "manual_rows": 0,
             "rows_at_limit": 0,
             "off_target": False,
         }

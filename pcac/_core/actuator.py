@@ -74,6 +74,15 @@ def note_applied(actuator: Actuator, applied: Vector, samples: int) -> None:
     actuator.overridden = actuator.overridden + 1 if overridden else 0
 
 
+@kernel
+def is_manual(actuator: Actuator) -> bool:
+    """Tell whether something else has set all the inputs."""
+    manual = actuator.overridden > 0
+    for j in range(len(actuator.u)):
+        manual &= actuator.anchor[j] != actuator.intended[j]
+    return manual
+
+
 @stage
 def draw_probe(actuator: Actuator) -> None:
     """Draw the noise of a `Probe`. It is not used up while an operator holds the input still."""

@@ -25,6 +25,7 @@ _EVIDENCE = {
     "suspect": Entry("suspect"),
     "upset": Entry("upset", 0, BLOCKED),
     "failing": Entry("failing"),
+    "manual_rows": Entry("manual"),
     "rows_at_limit": Entry("pinned"),
     "off_target": Entry("off"),
     "rows_on_target": Entry("on_target"),

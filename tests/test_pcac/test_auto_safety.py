@@ -223,6 +223,34 @@ def test_a_long_wait_in_manual_does_not_slow_the_start_and_one_step_there_teache
     assert errors[0] < 1.4 * errors[1]
 
 
+@pytest.mark.parametrize("lost", [0, 0.03])
+def test_in_manual_a_first_fit_is_not_final(lost):
+    # So quick and quiet a plant's first response looks like a spike, which spoils the first fit.
+    for seed in range(30):
+        random, controller = np.random.default_rng(seed), pcac.PCAC.auto(1, 0, 100, u0=20)
+        y = 10.0
+        for u in np.repeat([20, *random.uniform(10, 40, 15)], 25):
+            controller.step(np.nan if random.random() < lost else y, 25, [u])
+            y += (u / 2 - y) / 8
+        assert controller.model.dc_gain() == pytest.approx(0.5, rel=0.1), seed
+
+
+@pytest.mark.parametrize("name", ["three lags", "dead time"])
+def test_in_manual_an_output_off_its_set_point_is_no_sign_of_a_block(name):
+    rig = Rig(name).learn()
+    for u in np.repeat(np.random.default_rng(0).uniform(-0.9, -0.2, 40), 40):
+        rig.controller.step(rig.plant.step([0.4 * u]), 0, [u])
+    assert rig.controller.model.dc_gain() == pytest.approx(0.4, rel=0.15)
+
+
+def test_a_block_still_teaches_nothing_when_an_operator_has_taken_over():
+    rig = Rig("lag").learn()
+    rig.run(0.3, 100, lambda u, k: 0.1 * u)
+    for u in np.repeat(np.random.default_rng(0).uniform(0, 1, 20), 40):
+        rig.controller.step(rig.plant.step([0.1 * u]), 0.3, [u])
+    assert rig.controller.model.dc_gain() == pytest.approx(1, rel=0.15)
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_holding_a_plant_where_it_began_does_not_prove_the_wrong_sign(seed):
     rig = Rig("wrong way first", seed)

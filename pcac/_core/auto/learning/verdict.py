@@ -6,7 +6,8 @@ UNEXPLAINED  A proven model does not predict it: there is a load, or the plant h
 BLOCKED      The same, and an input has gone to its limit without bringing the output back.
 
 A model is proven once it has held the outputs at their set points and is sure of itself. Until
-then its errors are its own, and it has to learn from them.
+then its errors are its own, and it has to learn from them. In manual mode nothing brings an
+output back, so its being off the set point is no upset.
 """
 
 from ...._jit import Struct, kernel
@@ -21,6 +22,7 @@ class Evidence(Struct):
     suspect: bool = False  # whether the loop has oscillated on this model
     upset: int = RESPONSE  # or what has kept an output from its set point since it was last there
     failing: bool = False  # whether that input has stayed at its limit, so that there is a hurry
+    manual: int = 0  # rows for which manual mode still counts
     pinned: int = 0  # rows for which an input has been at its limit
     off: bool = False  # whether an output is off its set point
     on_target: int = 0  # rows for which the outputs have been, without an alarm
@@ -44,15 +46,25 @@ def judge_row(evidence: Evidence, alarmed: bool, span: int) -> int:
 
 
 @kernel
+def note_mode(evidence: Evidence, manual: bool, wait: int) -> None:
+    """Let manual mode count for as long again as it has lasted, up to `wait` rows.
+
+    An operator's input is now and then the very one that was asked for.
+    """
+    evidence.manual = min(evidence.manual + 1, wait) if manual else max(evidence.manual - 1, 0)
+
+
+@kernel
 def note_upset(evidence: Evidence, alarmed: bool, off: bool, pinned: int, wait: int) -> None:
     """Let an alarm stand until the outputs have been back for `wait` rows.
 
     The errors get to look usual long before that. An input has been at a limit for `pinned` rows.
     """
-    evidence.off, evidence.pinned = off, pinned
+    manual = evidence.manual > 0
+    evidence.off, evidence.pinned = off, 0 if manual else pinned
     evidence.on_target = 0 if off or alarmed else evidence.on_target + 1
-    if not evidence.proven or evidence.on_target > wait:
+    if not evidence.proven or evidence.on_target > wait or (manual and evidence.upset != BLOCKED):
         evidence.upset = RESPONSE
-    elif off and (alarmed or evidence.upset != RESPONSE):
+    elif off and not manual and (alarmed or evidence.upset != RESPONSE):
         evidence.upset = BLOCKED if pinned > 0 else max(evidence.upset, UNEXPLAINED)
-    evidence.failing = evidence.upset == BLOCKED and pinned > wait
+    evidence.failing = evidence.upset == BLOCKED and evidence.pinned > wait

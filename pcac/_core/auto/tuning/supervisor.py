@@ -1,7 +1,7 @@
 """What `PCAC.auto` makes of each sample, between learning and planning."""
 
 from ...._jit import Struct, Vector, kernel, stage
-from ...actuator import Actuator
+from ...actuator import Actuator, is_manual
 from ...linalg import clear
 from ...model import Model
 from ...sensors import Sensors
@@ -11,7 +11,7 @@ from ..learning.contest import NEWER_ROWS, SURE
 from ..learning.ladder import completes_row
 from ..learning.learner import Learner, distrust, forget_rows, is_scheduled, note_course
 from ..learning.publishing import publish_level
-from ..learning.verdict import BLOCKED, RESPONSE
+from ..learning.verdict import BLOCKED, RESPONSE, note_mode
 from ..schedule.schedule import doubt_gain
 from .demand import Demand, accounts_for_all, any_off, is_off, note_sample, rescale, settle, tighten
 from .feedback import Feedback, check_oscillation, move_price, observe_rows
@@ -103,6 +103,8 @@ def _is_proven(tuner: Tuner, learner: Learner, y: Vector) -> bool:
     held = doubt < SURE and evidence.on_target > response_time(source.response)
     known = doubt < KNOWN and tuner.recheck.pinned == 0
     known &= led or tuner.phases.samples >= tuner.prober.time
+    if evidence.manual > 0 and source.fit.rows < 2 * learner.span:
+        return stands  # a fit to few rows can be sure and wrong, and no closed loop is testing it
     return stands or held or (tracking and (known or not any_off(demand, y, _FAR)))
 
 
@@ -204,6 +206,7 @@ def supervise(
     )
     feedback.oscillating = max(feedback.oscillating - 1, 0)
     note_limits(tuner.recheck, watchdog, actuator)
+    note_mode(learner.evidence, is_manual(actuator), learner.span // 2)
     if stream.learning:
         _change_phase(tuner, learner, model.y_past[: len(stream.y)], watchdog)
     if tuner.phases.phase != PROBING:
