@@ -7,6 +7,7 @@ import re
 import textwrap
 import tokenize
 from collections.abc import Iterator
+from functools import cache
 
 from .._jit import Kernel
 from .._jit.memory import Kind, View
@@ -30,6 +31,15 @@ def comments_by_line(source: str) -> dict[int, str]:
     return {line: text for line, text in found.items() if not text.startswith(("noqa", "type:"))}
 
 
+@cache
+def parse(kernel: Kernel) -> tuple[ast.FunctionDef, dict[int, str]]:
+    """Return a kernel's syntax tree and its comments. Both are shared: do not change them."""
+    source = textwrap.dedent(inspect.getsource(kernel.function))
+    (tree,) = ast.parse(source).body
+    assert isinstance(tree, ast.FunctionDef)
+    return tree, comments_by_line(source)
+
+
 def _indented(lines: Iterator[str] | list[str]) -> list[str]:
     return [f"    {line}" for line in lines]
 
@@ -49,10 +59,8 @@ def _needs_temporaries(targets: list[ast.expr], values: list[ast.expr]) -> bool:
 class _Function:
     def __init__(self, kernel: Kernel, program: Program) -> None:
         self.kernel, self.values = kernel, Expressions(kernel, program)
-        source = textwrap.dedent(inspect.getsource(kernel.function))
-        (tree,) = ast.parse(source).body
-        assert isinstance(tree, ast.FunctionDef)
-        self.tree, self.comments = tree, comments_by_line(source)
+        self.tree, comments = parse(kernel)
+        self.comments = dict(comments)  # those that are yet to be written
         self.locals: dict[str, Kind] = {}
         self.counters: list[str] = []
 

@@ -12,7 +12,7 @@ import numpy as np
 from .._jit import Array, Kernel, Struct
 from .._jit.memory import View
 from ._expressions import Program, literal
-from ._functions import comment, comments_by_line
+from ._functions import comment, comments_by_line, parse
 from ._names import c_name, declare, is_struct, type_name
 from ._support import VIEWS, view_type
 
@@ -28,7 +28,7 @@ def number_list(values: Array) -> str:
 def _assigned(kernel: Kernel, seen: set[Kernel]) -> Iterator[str]:
     """Yield the names of the fields that a kernel, or any under it, changes."""
     seen.add(kernel)
-    for node in ast.walk(ast.parse(inspect.getsource(kernel.function))):
+    for node in ast.walk(parse(kernel)[0]):
         if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
             yield node.attr
     for callee in kernel.calls.values():

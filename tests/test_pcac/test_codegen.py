@@ -188,6 +188,11 @@ def test_two_controllers_link_into_one_cpp_program_without_globals():
     )
 
 
+def test_the_same_controller_gives_the_same_c_with_its_comments():
+    first, second = (pcac.generate_c(small(), out)[1].read_text() for out in ("one", "two"))
+    assert first == second and "a prediction would run free" in second
+
+
 class Own:
     def __init__(self, n, p):
         self.theta = np.zeros((n, p))
