@@ -89,12 +89,14 @@ def test_on_a_wire_it_watches_then_takes_over_without_a_bump_and_ends_safely():
             return answer(request)
 
         device.answer = operator
-        eventually(lambda: loop.state().get("response") and len(reads) > 150)
-        assert loop.state()["response"]["value"][-1][0][0] == pytest.approx(0.5, rel=0.1)
-        assert not device.holding and not loop.status()["writes"] and loop.status()["would"][0] > 40
+        eventually(lambda: loop.state().get("response") and len(reads) > 150, 60)
+        gain = pytest.approx(0.5, rel=0.1)  # later on a busy machine, which misses samples
+        eventually(lambda: loop.state()["response"]["value"][-1][0][0] == gain, 60)
+        eventually(lambda: loop.status()["would"][0] > 40)
+        assert not device.holding and not loop.status()["writes"]
         assert loop.change("mode", "automatic") is None
         eventually(
-            lambda: abs(oven.temperature - 45) < 0.1 and len(rows("record")) > len(reads) + 60
+            lambda: abs(oven.temperature - 45) < 0.1 and len(rows("record")) > len(reads) + 60, 60
         )
         modes, u = zip(*((row["mode"], float(row["u1"])) for row in rows("record")), strict=True)
         first = modes.index("automatic")
@@ -102,7 +104,7 @@ def test_on_a_wire_it_watches_then_takes_over_without_a_bump_and_ends_safely():
         assert (moved < [0.11, 1.11, 3.11]).all()  # less, if a busy machine misses a sample
 
         assert loop.change("mode", "manual") is None
-        time.sleep(0.3)
+        eventually(lambda: rows("record")[-1]["mode"] == "manual")
         beat, power = device.holding[0], oven.power
         time.sleep(0.3)
         assert (device.holding[0], oven.power) == (beat, power) and power > 40
