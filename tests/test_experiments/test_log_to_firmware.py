@@ -54,8 +54,8 @@ def test_by_the_tutorial_s_commands_the_c_reaches_its_set_point_without_probing(
     assert "0.5 s" in Path("firmware/README.md").read_text()
     scenario = experiments.load_scenario("fit/control.toml")
     assert scenario.limits == {"u_min": [u.min()], "u_max": [u.max()]}
-    c = CompiledController(firmware.controller_from("fit", {})[0], Path("scratch"))
-    c.library = load(Path("firmware/ctl.c"))
+    c = CompiledController(firmware.controller_from("fit", {})[0], Path("scratch"), ["-O0"])
+    c.library = load(Path("firmware/ctl.c"), ["-O0"])
     c.call("init", c.u)
     assert c.u == u[-1]
     start, (r,) = plant.step(c.u)[0], scenario.references[0].value

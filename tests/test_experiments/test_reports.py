@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from experiments.bench import loop as whole
-from experiments.bench import peers, process_batch, untuned, worst
+from experiments.bench import peers, process_batch, speed, untuned, worst
 from experiments.bench.families import FAMILIES
 from experiments.paper import correlated_noise
 
@@ -59,16 +59,16 @@ def test_the_pid_goes_unstable_at_its_gain_margin(index):
         assert (np.abs(y[-500:]).max() > np.abs(y[:500]).max()) == (factor > 1)
 
 
-def test_the_peers_solve_the_same_problems(pcac_command):
-    assert pcac_command("bench", "--quick", "--out", "out")[0] == 0
-    rows = {
-        (row["case"], row["work"]): row["input_difference"] for row in numbers("speed")["times"]
-    }
+def test_the_peers_solve_the_same_problems(monkeypatch):
+    # The example in the docs runs the whole command, with its new processes.
+    monkeypatch.setattr(speed, "startup_times", lambda *_, **__: {"warm": 1, "floor": 1})
+    found = speed.measure(quick=True).numbers
+    rows = {(row["case"], row["work"]): row["input_difference"] for row in found["times"]}
     for case in ("truss", "saturated"):
         assert rows[case, "DAQP, cold"] < 1e-6
         assert rows[case, "OSQP, warm"] < 0.1
-    assert (("truss", "do-mpc") in rows) != ("do-mpc" in numbers("speed")["skipped"])
-    assert all(numbers("worst")[name][0]["worst"] > 0 for name in worst.LOOPS)
+    assert (("truss", "do-mpc") in rows) != ("do-mpc" in found["skipped"])
+    assert all(runs[0]["worst"] > 0 for runs in worst.measure(quick=True).numbers.values())
 
 
 @pytest.mark.parametrize("name", peers.GENERAL_PEERS)

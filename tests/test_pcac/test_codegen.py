@@ -47,6 +47,11 @@ def small(backend="matrix", forgetting=None, smoothing=0.0, **limits):
     return pcac.PCAC(identifier, mpc, smoothing=smoothing)
 
 
+def quickest(name):
+    """Return the flag with which compiling and running take the least time together."""
+    return "-Og" if name == "truss, every limit" or name.startswith("truss-") else "-O0"
+
+
 def assert_same_inputs(controller, c, plant, steps, r=0.0):
     span = np.subtract(*controller.mpc.limits.interval("u", len(c.u))[::-1])
     for k in range(steps):
@@ -97,7 +102,8 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_c_and_python_agree(case):
     controller, plant, r = CASES[case]()
-    assert_same_inputs(controller, CompiledController(controller, Path(), STRICT), plant, 400, r)
+    c = CompiledController(controller, Path(), [*STRICT, quickest(case)])
+    assert_same_inputs(controller, c, plant, 400, r)
 
 
 @needs_c
@@ -110,7 +116,8 @@ def test_a_trained_controller_replays_under_the_sanitizers(case):
     experiments.simulate(plant, controller, 60, r)
     before = controller.u
     pcac.generate_c(controller, ".")
-    subprocess.run(["cc", *STRICT, *SANITIZED, "ctl.c", "ctl_replay.c", "-lm"], check=True)
+    flags = [*STRICT, *SANITIZED, quickest(case)]
+    subprocess.run(["cc", *flags, "ctl.c", "ctl_replay.c", "-lm"], check=True)
     said = subprocess.run(["./a.out"], capture_output=True, text=True, check=True).stdout
     size = int(re.search(r"(\d+) bytes", said)[1])
     assert size == pytest.approx(controller.state_bytes, abs=500)
@@ -150,8 +157,8 @@ def test_limits_learning_warnings_and_the_model():
 @pytest.mark.parametrize("name", experiments.list_scenarios())
 def test_in_closed_loop_it_meets_the_scenarios_goals(name, monkeypatch):
     scenario = experiments.load_scenario(name, {"preview": False})
-    c, python_step = CompiledController(controller_of(scenario), Path(), ["-O1"]), pcac.PCAC.step
-    limits, first = {}, []
+    c = CompiledController(controller_of(scenario), Path(), [quickest(name)])
+    python_step, limits, first = pcac.PCAC.step, {}, []
 
     def step(controller, y, r, applied=None, *, d=None):
         first.append(controller) if not first else None
