@@ -6,14 +6,12 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import pcac
 from pcac.files import kind_of_archive
 
 from ._models import TRIAL
 from .result import Result
-from .scenario.building import build_controller, build_plant
+from .scenario.building import build_controller, build_plant, ending_at
 from .scenario.builtins import built_in_files
 from .scenario.loading import load_with
 from .setup import close_plant
@@ -35,9 +33,8 @@ def _of_run(folder: Path, overrides: dict[str, Any]) -> tuple[pcac.PCAC, float |
     """Return a run's controller, once it has learnt from what the run recorded."""
     controller, dt = _of_scenario(folder / "scenario.toml", overrides)
     if not controller.identifier.regressor.n_disturbances:  # a result does not hold those
-        result, first = Result.load(folder), controller.u
-        u, y = np.r_[result.u, [first * np.nan, first]], np.r_[result.y, result.y[[0, 0]] * np.nan]
-        controller.learn(u, y)
+        result = Result.load(folder)
+        controller.learn(*ending_at(controller.u, result.u, result.y))
         controller.reset(keep_model=True)
     return controller, dt
 

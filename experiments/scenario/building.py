@@ -99,6 +99,11 @@ def _identifier(scenario: Scenario, plant: plants.Plant) -> pcac.Identifier:
     return pcac.Identifier.from_model(model, **options)
 
 
+def ending_at(first: Array, u: Array, y: Array) -> tuple[Array, Array]:
+    """Return a log with a last run that has no reading, and leaves the input at `first`."""
+    return np.r_[u, [first * np.nan, first]], np.r_[y, np.full((2, y.shape[1]), np.nan)]
+
+
 def _auto(
     scenario: Scenario, plant: plants.Plant, limits: pcac.Limits, sensors: pcac.Sensors
 ) -> pcac.PCAC:
@@ -118,9 +123,9 @@ def _auto(
         controller.mpc.limits = limits
     if log is not None:
         with _in("auto.log"):
-            first, (u, y) = controller.u, read_auto_log(log, plant, controller)
-            if "u0" in options and u.shape[1] == len(first):  # a last run without a reading
-                u, y = np.r_[u, [first * np.nan, first]], np.r_[y, y[:1] * np.nan, y[:1] * np.nan]
+            u, y = read_auto_log(log, plant, controller)
+            if "u0" in options and u.shape[1] == len(controller.u):
+                u, y = ending_at(controller.u, u, y)
             controller.learn(u, y, np.zeros((len(u), measured)))
             controller.reset(keep_model=True)  # this run's plant starts afresh
     return controller

@@ -95,6 +95,12 @@ def _rise_time(out: Response, a: int, asked: float) -> int:
 
 
 @kernel
+def response_time(response: Response) -> int:
+    """Return the rows that the closed loop takes to respond."""
+    return response.time + 5
+
+
+@kernel
 def look_ahead(response: Response, a: int) -> int:
     """Return the rows over which output a's response is judged."""
     rise = int(response.rise[a]) if response.rise[a] > 0 else response.time

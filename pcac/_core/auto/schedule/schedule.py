@@ -12,6 +12,7 @@ from ..learning.candidate import DRIFT, FOLLOW, Candidate, Scratch, input_effect
 from ..learning.contest import EVIDENCE, FEWEST_ROWS, SURE, lead_of
 from ..learning.ladder import USABLE, Ladder, age, gather, is_marked, oldest_row
 from ..learning.regression import sum_of_squares
+from ..learning.response import response_time
 from ..learning.surprise import OUTLYING
 from ..learning.verdict import RESPONSE, Evidence
 from .equation import SLOPE_LAG, Equation, Ranges, describe, error_beside
@@ -144,7 +145,7 @@ def _is_held(schedule: Schedule, model: Candidate, evidence: Evidence, scratch: 
         still &= (window[a] - model.recent[a]) ** 2 < OUTLYING * noise + error**2 / 10
         lagging |= abs(change) <= abs(change - error)
         pushed |= input_effect(model, a, window, model.recent) ** 2 > 4 * noise
-    stalled = still and evidence.off and evidence.pinned > model.response.time + 5
+    stalled = still and evidence.off and evidence.pinned > response_time(model.response)
     if stalled and not (schedule.blocked or schedule.proven):
         drop(schedule)
     schedule.blocked = stalled or (schedule.blocked and upset)
@@ -156,7 +157,7 @@ def _shows_response(
     schedule: Schedule, model: Candidate, evidence: Evidence, scratch: Scratch, span: int
 ) -> bool:
     """Tell whether the schedule may learn from a window."""
-    ranges, unsettled = schedule.ranges, evidence.on_target < model.response.time + 5
+    ranges, unsettled = schedule.ranges, evidence.on_target < response_time(model.response)
     window = scratch.window
     commanded = evidence.excited > span // 2 or (schedule.commanded and unsettled)
     schedule.commanded = evidence.proven and commanded

@@ -9,10 +9,10 @@ from ...planning.qp import QP
 from ...stream import Stream
 from ..learning.ladder import gather
 from ..learning.learner import Learner
-from ..learning.response import accelerates
+from ..learning.response import accelerates, response_time
 from .feedback import keep_margin
 from .governor import govern, lead_by_stages, limit_input, limit_outputs, trim_offset
-from .phases import PROBING, TRACKING, is_known, response_time
+from .phases import PROBING, TRACKING, is_known
 from .pricing import write_weights
 from .probe import advance_probe, blind_amplitude, grow, informed_amplitude, one_sidedness, retreat
 from .ramp import note_set_point

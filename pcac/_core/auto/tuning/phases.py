@@ -10,7 +10,7 @@ any      -> probing    no output is seen to respond any longer
 
 from ...._jit import Struct, Vector, kernel
 from ..learning.learner import Learner
-from ..learning.response import Response
+from ..learning.response import Response, response_time
 
 PROBING, LEARNING, TRACKING = range(3)
 KNOWN = 0.05  # the relative error of an input's effect at which its probing may stop
@@ -26,12 +26,6 @@ class Phases(Struct):
     first_sign: int = 0  # the sample of this probing at which an output was first seen to respond
     relearned: int = 0  # as last seen
     idle: bool = False  # whether an operator has held the inputs still since the start
-
-
-@kernel
-def response_time(response: Response) -> int:
-    """Return the rows that the closed loop takes to respond."""
-    return response.time + 5
 
 
 @kernel

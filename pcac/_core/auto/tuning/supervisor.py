@@ -11,11 +11,12 @@ from ..learning.contest import NEWER_ROWS, SURE
 from ..learning.ladder import completes_row
 from ..learning.learner import Learner, distrust, forget_rows, is_scheduled, note_course
 from ..learning.publishing import publish_level
+from ..learning.response import response_time
 from ..learning.verdict import BLOCKED, RESPONSE, note_mode
 from ..schedule.schedule import doubt_gain
 from .demand import Demand, accounts_for_all, any_off, is_off, note_sample, rescale, settle, tighten
 from .feedback import Feedback, check_oscillation, move_price, observe_rows
-from .phases import KNOWN, PROBING, SETTLING, TRACKING, Phases, next_phase, response_time
+from .phases import KNOWN, PROBING, SETTLING, TRACKING, Phases, next_phase
 from .pricing import Pricing, choose_weights
 from .probe import FIRST, Prober, restart_probe
 from .ramp import Ramp
