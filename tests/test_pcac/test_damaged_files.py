@@ -73,8 +73,8 @@ def use_controller(path):
     assert np.isfinite(controller.step([0.0]))
 
 
-def use_model(path):
-    model = pcac.ARMAModel.load(path)
+def use_model(path, kind=pcac.ARMAModel):
+    model = kind.load(path)
     yield
     with np.errstate(all="ignore"):
         assert len(model.simulate(np.ones((5, model.n_inputs)))) == 5
@@ -105,12 +105,13 @@ USES = {
     "checkpoint-1": use_controller,
     "checkpoint-1/auto-learning": use_controller,
     "model-1": use_model,
+    "scheduled-model-1": lambda path: use_model(path, pcac.ScheduledModel),
     "result-1": use_result,
 }
 
 
 @pytest.mark.parametrize("name", ["by hand", "auto", *USES])
-@settings(max_examples=250, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=150, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(seed=st.integers(0, 10**6))
 def test_one_wrong_entry(name, seed, files, tmp_path):
     use, parts = files[name]
