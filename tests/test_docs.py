@@ -1,5 +1,6 @@
 """Runs every example in the README and the docs, page by page, as a reader would."""
 
+import os
 import re
 import shlex
 import shutil
@@ -17,7 +18,12 @@ from tests.devices import Pymodbus
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
-SHORTER = {"bench": ["--quick"], "reproduce": ["--quick"], "operate": ["--steps", "3"]}
+SHORTER = {
+    "bench": ["--quick"],
+    "reproduce": ["--quick"],
+    "operate": ["--steps", "3"],
+    "sweep": ["--seeds", "2"],
+}
 DEVICE = "127.0.0.1:5020"
 
 
@@ -34,6 +40,16 @@ def run_command(program, *arguments):
 
 
 @pytest.fixture
+def quick_compiler(tmp_path_factory, monkeypatch):
+    """Turn the C compiler's optimiser off, which takes most of some pages' time."""
+    if (compiler := shutil.which("cc")) and os.name == "posix":
+        script = tmp_path_factory.mktemp("bin") / "cc"
+        script.write_text(f'#!/bin/sh\nexec {shlex.quote(compiler)} "$@" -O0\n')
+        script.chmod(0o755)
+        monkeypatch.setenv("PATH", str(script.parent), prepend=os.pathsep)
+
+
+@pytest.fixture
 def text(page):
     """The page, with the address of a running device in place of its example's."""
     text = page.read_text("utf-8")
@@ -44,6 +60,7 @@ def text(page):
         yield text
 
 
+@pytest.mark.usefixtures("quick_compiler")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run_and_links_lead_somewhere(page, text, capsys):
     names = {}
