@@ -104,8 +104,12 @@ def store_probe(actuator: Actuator) -> State:
     """Return how far the probe has come."""
     generator = actuator.generator
     numbers = {"state": _number(generator.state), "increment": _number(generator.increment)}
-    sizes = {"amplitude": actuator.amplitude, "noise": actuator.noise}
-    return sizes | {"left": actuator.probes_left, "generator": numbers}
+    return {
+        "left": actuator.probes_left,
+        "amplitude": actuator.amplitude,
+        "noise": actuator.noise,
+        "generator": numbers,
+    }
 
 
 def restore_probe(actuator: Actuator, stored: Stored) -> None:

@@ -101,11 +101,11 @@ def _is_proven(tuner: Tuner, learner: Learner, y: Vector) -> bool:
         led |= demand.span[a] > demand.motion[a]
     drifted = any_off(demand, y, _FAR) and evidence.upset == RESPONSE and not (led or tracking)
     stands = evidence.proven and not drifted and (doubt < 2 * SURE or is_scheduled(learner))
+    if evidence.manual > 0 and source.fit.rows < 2 * learner.span:
+        return stands  # a fit to few rows can be sure and wrong, and no closed loop is testing it
     held = doubt < SURE and evidence.on_target > response_time(source.response)
     known = doubt < KNOWN and tuner.recheck.pinned == 0
     known &= led or tuner.phases.samples >= tuner.prober.time
-    if evidence.manual > 0 and source.fit.rows < 2 * learner.span:
-        return stands  # a fit to few rows can be sure and wrong, and no closed loop is testing it
     return stands or held or (tracking and (known or not any_off(demand, y, _FAR)))
 
 
