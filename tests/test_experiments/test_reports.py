@@ -68,7 +68,8 @@ def test_the_peers_solve_the_same_problems(monkeypatch):
         assert rows[case, "DAQP, cold"] < 1e-6
         assert rows[case, "OSQP, warm"] < 0.1
     assert (("truss", "do-mpc") in rows) != ("do-mpc" in found["skipped"])
-    assert all(runs[0]["worst"] > 0 for runs in worst.measure(quick=True).numbers.values())
+    slowest = worst.measure(quick=True).numbers
+    assert all(slowest[name][0]["worst"] > 0 for name in worst.LOOPS)
 
 
 @pytest.mark.parametrize("name", peers.GENERAL_PEERS)
