@@ -22,7 +22,7 @@ from ._types import Array, Progress
 from ._workers import Row
 from .scenario.loading import load_scenario
 from .scenario.schema import Scenario
-from .sweeps import fingerprint, open_notes, run_settings
+from .sweeps import Runner, count_seeds, fingerprint, open_notes
 
 __all__ = ["Comparison", "compare"]
 
@@ -252,11 +252,11 @@ def compare(
             loaded.append(load_scenario(base, overrides))
         except ValueError as error:
             raise ValueError(f"variant {name!r}: {error}") from None
-    seeds = checks.integer("seeds", seeds)
-    study = fingerprint(base, list(variants), [fingerprint(one) for one in loaded], seeds)
+    seeds, runner = count_seeds(seeds, len(loaded)), Runner(force, workers, scheduler, progress)
+    versions = [fingerprint(one, read=runner.read) for one in loaded]
+    study = fingerprint(base, list(variants), versions, seeds, read=runner.read)
     notes = open_notes(out, study, force, _FILES, "comparison.json")
-    options = {"force": force, "workers": workers, "scheduler": scheduler, "progress": progress}
-    rows = run_settings([(one, {}) for one in loaded], base.seed, seeds, notes, True, **options)
+    rows = runner.run([(one, {}) for one in loaded], base.seed, seeds, notes, True)
     rows = [{"seed": base.seed + i % seeds} | row for i, row in enumerate(rows)]
     found = Comparison({name: rows[i * seeds :][:seeds] for i, name in enumerate(variants)})
     _warn_if_unfair(found.runs)

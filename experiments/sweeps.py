@@ -139,18 +139,16 @@ def sweep(
     for key, values in vary.items():
         if key == "seed" or isinstance(values, str) or not len(values):
             raise ValueError(f"{key} is varied over {values!r}; give a list, and seeds separately")
-    _check_count(checks.integer("seeds", seeds), math.prod(map(len, vary.values())))
+    seeds = count_seeds(seeds, math.prod(map(len, vary.values())))
+    runner = Runner(force, workers, scheduler, progress)
     settings = [
         dict(zip(vary, values, strict=True)) for values in itertools.product(*vary.values())
     ]
-    read = cache(_digest)
     for setting in settings[:1]:  # a mistyped key must not leave a folder behind
-        _version(base, setting, read)
-    notes = open_notes(out, fingerprint(base, vary, seeds, read=read), force, _FILES, "sweep.json")
-    options = {"force": force, "workers": workers, "scheduler": scheduler, "progress": progress}
-    rows = run_settings(
-        [(base, one) for one in settings], base.seed, seeds, notes, False, **options
-    )
+        _version(base, setting, runner.read)
+    study = fingerprint(base, vary, seeds, read=runner.read)
+    notes = open_notes(out, study, force, _FILES, "sweep.json")
+    rows = runner.run([(base, one) for one in settings], base.seed, seeds, notes, False)
     labels = (plain(one) | {"seed": base.seed + i} for one in settings for i in range(seeds))
     result = Sweep([label | row for label, row in zip(labels, rows, strict=True)], list(vary))
     if notes is not None:
@@ -161,50 +159,62 @@ def sweep(
     return result
 
 
-def _check_count(seeds: int, settings: int) -> None:
-    if (count := seeds * settings) > _MOST_RUNS:
+def count_seeds(seeds: int, settings: int) -> int:
+    """Check the number of seeds, for so many settings."""
+    if (count := (seeds := checks.integer("seeds", seeds)) * settings) > _MOST_RUNS:
         raise ValueError(
             f"seeds is {seeds}, which makes {count:,} runs, above the limit of {_MOST_RUNS:,}; "
             "give fewer seeds or values"
         )
+    return seeds
 
 
-def run_settings(
-    settings: list[tuple[Scenario, Row]],
-    first_seed: int,
-    seeds: int,
-    notes: Path | None,
-    detailed: bool,
-    **options: Any,
-) -> list[Row]:
-    """Return a row for each scenario, with its overrides, and seed. `options` are a sweep's."""
-    _check_count(seeds, len(settings))
-    force, workers, scheduler, progress = map(
-        options.get, ("force", "workers", "scheduler", "progress")
-    )
-    workers = checks.integer("workers", (os.cpu_count() or 1) if workers is None else workers)
-    read, every, files = cache(_digest), [], []
-    for base, setting in settings:
-        version, data = _version(base, setting, read), base.model_dump(exclude_none=True)
-        for seed in range(first_seed, first_seed + seeds):
-            every.append((data, setting | {"seed": seed}, detailed))
-            files.append(notes and notes / f"{version}-{seed}{'-curves' * detailed}.json")
-    kept = {} if force else {i: file for i, file in enumerate(files) if file and file.exists()}
-    rows = {i: json.loads(file.read_text("utf-8")) for i, file in kept.items()}
-    tasks = {i: task for i, task in enumerate(every) if i not in rows}
-    runs = on_processes(tasks, workers) if scheduler is None else on_dask(tasks, scheduler)
-    with closing(runs):
-        for index, row in runs:
-            if row["outcome"] == "interrupted":
-                raise KeyboardInterrupt
-            rows[index] = row
-            if (file := files[index]) is not None:
-                file.unlink(missing_ok=True)
-                if row["outcome"] != "error":  # its cause may be gone next time
-                    write_json(file, row)
-            if progress is not None:
-                progress(len(rows), len(every))
-    return [rows[i] for i in range(len(every))]
+class Runner:
+    """Checks how a study is to be run, as `sweep` is told, and then runs it."""
+
+    def __init__(
+        self, force: bool, workers: int | None, scheduler: str | None, progress: Progress | None
+    ) -> None:
+        self._force, self._scheduler, self._progress = force, scheduler, progress
+        self._workers = checks.integer(
+            "workers", (os.cpu_count() or 1) if workers is None else workers
+        )
+        self.read = cache(_digest)
+
+    def run(
+        self,
+        settings: list[tuple[Scenario, Row]],
+        first_seed: int,
+        seeds: int,
+        notes: Path | None,
+        detailed: bool,
+    ) -> list[Row]:
+        """Return a row for each scenario, with its overrides, and seed."""
+        every, files = [], []
+        for base, setting in settings:
+            version, data = _version(base, setting, self.read), base.model_dump(exclude_none=True)
+            for seed in range(first_seed, first_seed + seeds):
+                every.append((data, setting | {"seed": seed}, detailed))
+                files.append(notes and notes / f"{version}-{seed}{'-curves' * detailed}.json")
+        kept = {i: file for i, file in enumerate(files) if file and file.exists()}
+        rows = {i: json.loads(kept[i].read_text("utf-8")) for i in kept if not self._force}
+        tasks = {i: task for i, task in enumerate(every) if i not in rows}
+        if self._scheduler is None:
+            runs = on_processes(tasks, self._workers)
+        else:
+            runs = on_dask(tasks, self._scheduler)
+        with closing(runs):
+            for index, row in runs:
+                if row["outcome"] == "interrupted":
+                    raise KeyboardInterrupt
+                rows[index] = row
+                if (file := files[index]) is not None:
+                    file.unlink(missing_ok=True)
+                    if row["outcome"] != "error":  # its cause may be gone next time
+                        write_json(file, row)
+                if self._progress is not None:
+                    self._progress(len(rows), len(every))
+        return [rows[i] for i in range(len(every))]
 
 
 def _version(base: Scenario, setting: Row, read: Callable[[Path], bytes]) -> str:

@@ -54,3 +54,12 @@ def test_a_run_that_kills_its_process_is_a_row(pcac_command, rig):
     assert [row["outcome"] for row in rows] == ["completed", "error", "error", "completed"]
     assert "process died" in rows[1]["message"]
     assert Path("study/sweep.png").exists()
+
+
+@pytest.mark.parametrize(("seeds", "workers"), [(1, 0), (10**6, 1)])
+def test_a_refused_study_leaves_no_folder(tmp_path, seeds, workers):
+    with pytest.raises(ValueError, match=r"workers|seeds"):
+        experiments.sweep("second-order", GRID, seeds, out=tmp_path / "a", workers=workers)
+    with pytest.raises(ValueError, match=r"workers|seeds"):
+        experiments.compare("second-order", {"plain": {}}, seeds, tmp_path / "a", workers=workers)
+    assert not list(tmp_path.iterdir())
