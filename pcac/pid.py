@@ -1,18 +1,28 @@
-"""A PID controller, to compare with."""
+"""A PID controller: to compare with, and to fall back on."""
 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks
-from ._jit import Array
+from ._core.pid import Pid, step_pid
+from ._jit import Array, buffer, filled
+from ._stored import ANY, Entry, Stored, store
+from .files import State
 
 __all__ = ["PID"]
 
-_FILTER = 10.0  # the derivative time over that of its filter
+_SETTINGS = ("kp", "ti", "td", "b", "u_min", "u_max")
+_MEMORY = {name: Entry(name) for name in ("u", "wanted", "integral", "slope")}
+_MEMORY |= {"first_reading": Entry("zero", *ANY), "last_reading": Entry("last", *ANY)}
+
+
+def _setting(name: str, meaning: str) -> Any:
+    return property(lambda pid: getattr(pid.core, name).copy(), doc=f"{meaning}, shape (m,).")
 
 
 class PID:
@@ -34,6 +44,10 @@ class PID:
         The limits, and the first input, which is clipped to them.
     """
 
+    kp, b = _setting("kp", "The gain"), _setting("b", "The set point's weight")
+    ti, td = _setting("ti", "The integral time"), _setting("td", "The derivative time")
+    u_min, u_max = _setting("u_min", "The lowest input"), _setting("u_max", "The highest input")
+
     def __init__(
         self,
         kp: ArrayLike,
@@ -50,19 +64,18 @@ class PID:
         given = {"ti": ti, "u_min": u_min, "u_max": u_max}
         values |= {name: checks.numbers(name, value) for name, value in given.items()}
         m = max(value.size for value in values.values())
-        self.kp, self.td, self.b, first, self.ti, self.u_min, self.u_max = (
-            checks.frozen(checks.per_channel(name, value, m)) for name, value in values.items()
-        )
+        each = {name: filled(checks.per_channel(name, one, m)) for name, one in values.items()}
         for name, right, fix in (
-            ("ti", self.ti > 0, "a time above 0, or infinity"),
-            ("td", self.td >= 0, "a time of at least 0"),
-            ("u_min", self.u_min < self.u_max, "less than u_max"),
+            ("ti", each["ti"] > 0, "a time above 0, or infinity"),
+            ("td", each["td"] >= 0, "a time of at least 0"),
+            ("u_min", each["u_min"] < each["u_max"], "less than u_max"),
         ):
             if not right.all():
                 raise ValueError(f"{name} is {checks.show(values[name])}; give {fix}")
-        self._u = np.clip(first, self.u_min, self.u_max)
-        self._wanted, self._integral, self._slope = self._u, self._u, np.zeros(m)
-        self._zero = self._last = np.full(m, np.nan)
+        first = np.clip(each.pop("u0"), each["u_min"], each["u_max"])
+        each |= {name: filled(first) for name in ("u", "wanted", "integral")}
+        each |= {name: filled(np.full(m, np.nan)) for name in ("zero", "last")}
+        self.core = Pid(**each, slope=buffer(m))
 
     def __repr__(self) -> str:
         parts = (f"{name}={checks.show(getattr(self, name))}" for name in ("kp", "ti", "td", "b"))
@@ -71,7 +84,7 @@ class PID:
     @property
     def u(self) -> Array:
         """The input to apply now, shape (m,)."""
-        return self._u.copy()
+        return self.core.u.copy()
 
     def step(self, y: ArrayLike, r: ArrayLike = 0.0, applied: ArrayLike | None = None) -> Array:
         """Return the next input, shape (m,).
@@ -85,28 +98,23 @@ class PID:
         applied : array_like, shape (m,), optional
             The input that really acted. Where it differs from `u`, it goes on from there.
         """
-        m, reading = len(self._u), np.empty(len(self._u))
+        m = len(self.core.u)
+        reading, goal, acted = np.empty(m), np.empty(m), self.u
         checks.read_sample("y", y, reading)
-        goal = checks.per_channel("r", checks.finite("r", r), m)
-        acted = self._u
+        goal[:] = checks.per_channel("r", checks.finite("r", r), m)
         if applied is not None:
-            acted = checks.per_channel("applied", checks.finite("applied", applied), m)
-        shift = np.where(acted != self._u, acted - self._wanted, 0.0)
-        with np.errstate(all="ignore"):
-            zero = np.where(np.isnan(self._zero), reading, self._zero)
-            change = np.where(np.isnan(self._last), 0.0, reading - self._last)
-            slope = self._slope + (change - self._slope) / (1 + self.td / _FILTER)
-            quick = self.kp * (self.b * (goal - zero) - (reading - zero) - self.td * slope)
-            before = self._integral + shift
-            integral = np.clip(  # it stops where the input reaches a limit
-                before + self.kp * (goal - reading) / self.ti,
-                np.minimum(before, self.u_min - quick),
-                np.maximum(before, self.u_max - quick),
-            )
-            wanted = integral + quick
-        good = np.isfinite(wanted)
-        self._zero, self._last = np.where(good, zero, self._zero), np.where(good, reading, np.nan)
-        self._slope, self._integral = np.where(good, slope, 0.0), np.where(good, integral, before)
-        self._wanted = np.where(good, wanted, self._wanted + shift)
-        self._u = np.clip(self._wanted, self.u_min, self.u_max)
+            acted[:] = checks.per_channel("applied", checks.finite("applied", applied), m)
+        step_pid(self.core, reading, goal, acted)
         return self.u
+
+
+def store_pid(pid: PID) -> State:
+    """Return its settings and its memory."""
+    return {name: getattr(pid, name) for name in _SETTINGS} | store(pid.core, _MEMORY)
+
+
+def read_pid(stored: Stored) -> PID:
+    """Undo `store_pid`."""
+    pid = PID(**{name: stored.values[name] for name in _SETTINGS})
+    stored.restore(pid.core, _MEMORY)
+    return pid
