@@ -145,7 +145,8 @@ class Expressions(ast.NodeVisitor):
         if type(value) not in (int, float):
             raise self.refuse(node, f"{node.id} is neither a variable in scope nor a number")
         # The name may be another file's, or that of a macro in math.h.
-        while name == "HUGE" or self.program.constants.setdefault(name, value) != value:
+        taken = self.program.constants  # 60 is not 60.0, since C would divide by it otherwise
+        while name == "HUGE" or repr(taken.setdefault(name, value)) != repr(value):
             name += "_"
         return Value(name, type(value), _ATOM, value)
 
