@@ -10,7 +10,7 @@ import math
 import zlib
 from pathlib import Path
 
-_PLACES = 1 << 20  # so many that a dial's place can follow from its name, and never moves
+_PLACES = 1 << 24  # so many that a dial's place can follow from its name, and never moves
 _RESULTS = {"None": "", "bool": "dial({}) != 0", "int": "int(dial({}))", "float": "dial({})"}
 _TABLE = f"""
 import json, pathlib
