@@ -30,6 +30,7 @@ from .mpc.mpc import MPC, Plan
 from .pid import PID
 from .recorder import Recorder
 from .sensors import Sensors
+from .tuning.pid_settings import tune_pid
 from .tuning.tuner import Tuning
 
 if TYPE_CHECKING:
@@ -73,6 +74,7 @@ __all__ = [
     "files",
     "generate_c",
     "generate_fmu",
+    "tune_pid",
 ]
 
 

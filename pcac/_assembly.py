@@ -69,6 +69,8 @@ def assemble(
         model=work.model,
         observer=None,
         tuner=None,
+        fallback=None,
+        charge=None,
         targets=buffer(0, 0),
         between=buffer(2, p),
         set_point=buffer(0),

@@ -9,7 +9,7 @@ from ._core.stream import LEARNED
 from ._jit import Matrix, Struct, Vector, call_plant, clock, flat, stage
 
 TIME, FACTOR, ITERATIONS, RESTARTS, STATUS, SAMPLE, WARNINGS, PHASE, PROBING, CONFLICT = range(10)
-ERRORS = 10  # the first of the columns that hold them
+REASON, ERRORS = 10, 11  # the second is the first of several columns
 
 
 class Snapshots(Struct):
@@ -57,6 +57,8 @@ def note_step(state: Controller, table: Matrix, trace: Snapshots, k: int) -> Non
             row[FACTOR] = 1.0 / covariance.forgetting.inflation
     if state.tuner is not None:
         row[PHASE] = 1 + state.tuner.phases.phase
+    if state.charge is not None:
+        row[REASON] = state.charge.reason
     assign(row[ERRORS:], 1.0, stream.error, len(stream.error))
     if trace.every > 0 and k % trace.every == 0 and trace.count < len(trace.rows):
         row, size = trace.rows[trace.count], state.fit.theta.size

@@ -15,11 +15,14 @@ from numpy.typing import ArrayLike
 
 from . import _checkpoint, checks
 from ._assembly import assemble, first_input, follow, keep_dwelling
-from ._core.access import is_ready, read_test_signal, warning_bits
+from ._core.access import is_in_charge, is_ready, read_test_signal, warning_bits
 from ._core.actuator import rest_at
+from ._core.auto.tuning.charge import Charge
 from ._core.estimation.covariance import Covariance
 from ._core.estimation.noise import Noise
 from ._core.estimation.rivals import Rivals
+from ._core.fallback import Fallback, lose_track
+from ._core.pid import Pid
 from ._core.planning.prediction import simulate_inputs
 from ._core.step import REFUSED, Controller, begin_episode, observe, restart, step
 from ._jit import Array, bind, buffer, filled, prepare
@@ -40,7 +43,8 @@ from .mpc._workspace import STATUS_NAMES, Workspace
 from .mpc.limits import Limits
 from .mpc.mpc import MPC, Plan
 from .sensors import Sensors, per_output
-from .tuning.design import SIZES, Settings, design
+from .tuning.design import SIZES, Settings, count_inputs, design
+from .tuning.fallback import REASONS, Standby, read_standby, restore_standby
 from .tuning.readiness import describe_readiness
 from .tuning.tuner import PHASES, Tuner, Tuning
 
@@ -124,6 +128,7 @@ class PCAC:
         u0 = first_input(u0, identifier.core.settings.center[p : p + m], self._work.blueprint)
         self._y, self._applied, self._d = buffer(p), buffer(m), buffer(1, layout.n_disturbances)
         self._tuner: Tuner | None = None
+        self._standby: Standby | None = None
         self._shared, self._settings = mpc.core, mpc.core.settings
         self._begin(u0, gain)
         mpc.core.blueprints[sizes] = self._work.blueprint  # last, so a refusal leaves no trace
@@ -157,11 +162,14 @@ class PCAC:
         actuator.most_probe[:] = tuner.most_probe
         self.core.model.forecast = buffer(len(tuner.state.feedback.observer.free))
         self._shared.chosen_cost = tuner.cost if tuner.state.pricing.owned else None
+        if self._standby is not None:
+            self._standby.attach(self.core)
         self._connect()
 
     def _connect(self) -> None:
         """Bind the step to today's parts, compiling whatever they need."""
         stand_ins = self._identifier.core.backend.stand_ins | self._work.stand_ins
+        stand_ins |= self._standby.stand_ins if self._standby else {}
         self._step = bind(step, self.core, **stand_ins)
 
     def _follow_settings(self) -> None:
@@ -205,6 +213,7 @@ class PCAC:
         tolerance: ArrayLike = 0.0,
         test_size: ArrayLike | None = None,
         signs: ArrayLike | None = None,
+        fallback: Any = None,
     ) -> PCAC:
         """Build a controller that finds its own time scale, model, weights and probing.
 
@@ -249,6 +258,10 @@ class PCAC:
         signs : array_like, shape (p, m), optional
             What is known of each input's steady effect on each output: 1, -1, 0 for none, or NaN.
             It is not `ready` on a model that contradicts them, and does not close the loop on one.
+        fallback : PID, "plant" or object, optional
+            The controller that runs the plant until this one can, and whenever it cannot: anything
+            with `u` and ``step(y, r, applied)``. Its `u` is the default `u0`. "plant" stands for
+            one that runs elsewhere, whose input you give to `step` as `applied`.
 
         Returns
         -------
@@ -257,6 +270,13 @@ class PCAC:
         """
         hard = u_step, A_u, b_u, u_dwell, u_min_on
         limits = Limits(u_min, u_max, du_min, du_max, y_min, y_max, None, None, *hard)
+        standby = None
+        if fallback is not None:
+            standby = Standby(
+                fallback, count_inputs(limits, u0), checks.integer("n_outputs", n_outputs)
+            )
+            if u0 is None and standby.first is not None:
+                u0 = np.clip(standby.first, *limits.interval("u", len(standby.first)))
         given = u0 is not None
         guessed = not given and not np.any(limits.u_min)
         settings = Settings(
@@ -271,11 +291,12 @@ class PCAC:
             signs,
         )
         most = math.inf if max_bytes is None else checks.integer("max_bytes", max_bytes)
-        prepare(step, Covariance, Noise, Rivals)
+        prepare(step, Covariance, Noise, Rivals, *[Fallback, Charge, Pid] * (standby is None))
         for size in SIZES:
             identifier, mpc, u0 = design(n_outputs, n_disturbances, limits, u0, settings, *size)
             tuner = Tuner(settings, identifier, mpc)
             controller = cls(identifier, mpc, None, u0=u0, integral_gain=0.0, sensors=sensors)
+            controller._standby = standby
             controller._attach(tuner)
             if max_bytes is None or (need := controller.state_bytes + _STACK) <= most:
                 if not given and (controller.u != 0).any():
@@ -342,6 +363,16 @@ class PCAC:
         return signal
 
     @property
+    def fallback(self) -> Any:
+        """The fallback that `auto` was given, if any."""
+        return self._standby and self._standby.given
+
+    @property
+    def fallback_error(self) -> str:
+        """What went wrong when a fallback of your own was last called; empty if nothing did."""
+        return self._standby.error if self._standby else ""
+
+    @property
     def state_bytes(self) -> int:
         """The memory that its state takes, here and in generated C."""
         return self.core.size_in_bytes()
@@ -374,6 +405,8 @@ class PCAC:
             core.total_time,
             self._warnings(),
             "" if core.tuner is None else PHASES[core.tuner.phases.phase],
+            is_in_charge.function(core),  # type: ignore[attr-defined]
+            "" if core.charge is None else REASONS[core.charge.reason],
         )
 
     @property
@@ -529,6 +562,8 @@ class PCAC:
         self._work.reset()
         self._begin(self._u0, core.integrator.rate)
         keep_dwelling(core.actuator, self.core.actuator)
+        if core.fallback is not None:
+            bind(lose_track, core.fallback)(self.core.actuator.u)
         if tuner is not None:
             tuner.state = tuner.fresh_state()
             tuner.state.pricing.owned = self._shared.chosen_cost is not None
@@ -578,7 +613,8 @@ class PCAC:
             "u0": self._u0,
             "auto": tuner and asdict(tuner.settings),
         }
-        state = {"settings": settings, "auto": tuner and tuner.store()}
+        state: dict[str, Any] = {"settings": settings, "auto": tuner and tuner.store()}
+        state["fallback"] = self._standby and self._standby.store(core)
         state |= _checkpoint.store_progress(core, self._identifier, self._work)
         return partial(
             write_archive,
@@ -616,6 +652,10 @@ class PCAC:
         if auto:
             tuner = Tuner(Settings(**settings.table("auto").values), identifier, mpc)
             tuner.restore(stored.table("auto"))
+            if stored.has("fallback"):
+                self._standby = read_standby(stored.table("fallback"), len(self.u), len(self._y))
             self._attach(tuner)
+            if self._standby is not None:
+                restore_standby(self.core, stored.table("fallback"))
         _checkpoint.restore_progress(self.core, self._work, stored)
         self._u0 = settings.array("u0", self._u0.shape, -1e60, 1e60)

@@ -18,7 +18,7 @@ class StepInfo:
     status : str
         The QP's: "optimal", "approximate", "iteration_limit", "time_limit" or "failed".
     fallback : bool
-        Whether the input is a fallback, because the solver stopped early or failed.
+        Whether the solver stopped early or failed, so that the input is not its solution.
     iterations : int
         The solver's iterations; 0 if no limit was in the way.
     sample : str
@@ -38,9 +38,13 @@ class StepInfo:
         Seconds spent on identification, on the QP, and on the whole step.
     warnings : tuple of str
         What is wrong now: "frozen_sensor", "sensor_lost" or "no_response" and, from `PCAC.auto`
-        only, "unreachable", "poor_model", "oscillating" or "stale_model".
+        only, "unreachable", "poor_model", "oscillating", "stale_model" or "fallback_failed".
     phase : str
         That of `PCAC.auto`: "probing", "learning" or "tracking". Otherwise empty.
+    in_charge : bool
+        Whether the input is pcac's, and not that of the `fallback` of `PCAC.auto`.
+    reason : str
+        Why, as docs/fallback.md lists the reasons; empty without such a fallback.
     """
 
     step: int
@@ -58,6 +62,8 @@ class StepInfo:
     total_time: float
     warnings: tuple[str, ...] = ()
     phase: str = ""
+    in_charge: bool = True
+    reason: str = ""
 
 
 _WARNINGS = (
@@ -68,6 +74,7 @@ _WARNINGS = (
     "no_response",
     "oscillating",
     "stale_model",
+    "fallback_failed",
 )
 
 

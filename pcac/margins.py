@@ -18,7 +18,7 @@ from .mpc.limits import Limits
 
 __all__ = ["Margins"]
 
-_GRID = np.r_[1e-6, np.geomspace(1e-4, 0.1, 600), np.linspace(0.1, math.pi, 1500)]
+GRID = np.r_[1e-6, np.geomspace(1e-4, 0.1, 600), np.linspace(0.1, math.pi, 1500)]
 _AROUND_POLE = np.linspace(-5, 5, 81)  # in units of its distance from the unit circle
 
 
@@ -48,7 +48,7 @@ class Margins:
 
 
 OPEN_LOOP = Margins(1.0, (0.0, math.inf), math.inf, math.inf)
-_UNSTABLE = Margins(math.inf, (1.0, 1.0), 0.0, 0.0)
+UNSTABLE = Margins(math.inf, (1.0, 1.0), 0.0, 0.0)
 
 
 def allow_for(margins: Margins, factor: float) -> Margins:
@@ -122,16 +122,19 @@ def find_margins(
     """
     loop = _describe(model, settings, unit, smoothing, rate)
     if loop is None:
-        return _UNSTABLE
+        return UNSTABLE
     p, terms = model.n_outputs, loop.terms
     poles = np.r_[_poles(loop.plain[:terms]), _poles(loop.observed[:terms, :p, :p])]
     if abs(poles).max() > 1 + 1e-6:  # an input that nothing pulls on has a pole at 1
-        return _UNSTABLE
+        return UNSTABLE
     sharp = poles[(abs(poles) > 0.99) & (poles.imag > 0), None]
     near = np.angle(sharp) + (1 - abs(sharp)) * _AROUND_POLE
-    frequencies = np.unique(np.r_[_GRID, near.ravel()].clip(_GRID[0], math.pi))
-    S = _sensitivity(loop, rate, frequencies)
+    frequencies = np.unique(np.r_[GRID, near.ravel()].clip(GRID[0], math.pi))
+    return margins_of(_sensitivity(loop, rate, frequencies), frequencies, stride)
 
+
+def margins_of(S: Array, frequencies: Array, stride: int) -> Margins:
+    """Return the margins of a stable loop from its sensitivity, shape (frequencies, m, m)."""
     # The loop's gain is L = T / (1 - T): it is real where T is, and of size 1 where Re T = 1/2.
     T = 1 - _loci(S)
     real = np.r_[_at_zeros(T.imag, T.real), T.real[0], T.real[-1]]

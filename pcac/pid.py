@@ -9,10 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import checks
-from ._core.pid import Pid, step_pid
+from ._core.pid import FILTER, Pid, step_pid
 from ._jit import Array, buffer, filled
 from ._stored import ANY, Entry, Stored, store
 from .files import State
+from .identification.model import ARMAModel
+from .margins import GRID, UNSTABLE, Margins, margins_of
 
 __all__ = ["PID"]
 
@@ -106,6 +108,38 @@ class PID:
             acted[:] = checks.per_channel("applied", checks.finite("applied", applied), m)
         step_pid(self.core, reading, goal, acted)
         return self.u
+
+    def margins(self, model: ARMAModel) -> Margins:
+        """Return the margins of its loop on a model of one input and one output, limits aside."""
+        A, B = single_loop(model)
+        if len(self.u) != 1:
+            raise ValueError(f"this PID has {len(self.u)} loops; use one that has a single loop")
+        top, lag = law_of(self.ti.item(), self.td.item())
+        frequencies = np.union1d(GRID, np.linspace(GRID[0], math.pi, 8 * len(A)))
+        q = np.exp(-1j * frequencies)
+        A, B, top, lag = (np.polyval(part[::-1], q) for part in (A, B, top, lag))
+        open_loop = A * lag * (1 - q)
+        closed = open_loop + self.kp * q * B * top
+        if self.ti == math.inf:  # the integrator cancels
+            open_loop, closed = open_loop / (1 - q), closed / (1 - q)
+        if abs(np.unwrap(np.angle(closed))[[0, -1]]).max() > 2:
+            return UNSTABLE
+        return margins_of((open_loop / closed)[:, None, None], frequencies, 1)
+
+
+def single_loop(model: ARMAModel) -> tuple[Array, Array]:
+    """Return the polynomials in the delay q of ``A y = B u``, lowest power first."""
+    checks.instance("model", model, ARMAModel)
+    if (model.n_inputs, model.n_outputs) != (1, 1):
+        raise ValueError(f"model is {model}; give one with one input and one output")
+    return np.r_[1.0, model.F[:, 0, 0]], model.G[:, 0, 0]
+
+
+def law_of(ti: float, td: float) -> tuple[Array, Array]:
+    """Return the polynomials of ``u = -kp q top / (lag (1 - q)) y``."""
+    rate = 1 / (1 + td / FILTER)
+    lag = np.array([1.0, rate - 1])
+    return np.convolve([1 + 1 / ti, -1], lag) + td * rate * np.array([1, -2, 1]), lag
 
 
 def store_pid(pid: PID) -> State:

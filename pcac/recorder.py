@@ -9,12 +9,14 @@ from numpy.typing import ArrayLike
 
 from . import _recording as kernels
 from . import checks
+from ._core.auto.tuning.charge import UNREADY
 from ._jit import Array, bind, buffer
 from ._tracing import Trace
 from .controller import PCAC
 from .identification.identifier import SAMPLE_NAMES
 from .info import warning_names
 from .mpc._workspace import STATUS_NAMES
+from .tuning.fallback import REASONS, is_own
 from .tuning.tuner import PHASES
 
 __all__ = ["Recorder"]
@@ -23,7 +25,7 @@ _STEP = PCAC.step
 _WORDS = {
     "status": (kernels.STATUS, STATUS_NAMES),
     "sample": (kernels.SAMPLE, SAMPLE_NAMES),
-    "warning": (kernels.WARNINGS, [" ".join(warning_names(bits)) for bits in range(128)]),
+    "warning": (kernels.WARNINGS, [" ".join(warning_names(bits)) for bits in range(256)]),
     "phase": (kernels.PHASE, ["", *PHASES]),
 }
 
@@ -88,9 +90,10 @@ class Recorder:
         """Return those rows, by the names of `StepInfo`.
 
         Its `total_time` is "step_time", and its `warnings` are joined by spaces as "warning".
+        "in_charge" and "reason" are there only with a fallback.
         """
         rows = self._table[first:end]
-        return {
+        found = {
             "prediction_error": rows[:, kernels.ERRORS :].copy(),
             "step_time": rows[:, kernels.TIME].copy(),
             "forgetting_factor": rows[:, kernels.FACTOR].copy(),
@@ -100,6 +103,10 @@ class Recorder:
             "probing": rows[:, kernels.PROBING] > 0,
             "rate_conflict": rows[:, kernels.CONFLICT] > 0,
         }
+        if self._controller.fallback is not None:
+            reasons = rows[:, kernels.REASON]
+            found |= {"in_charge": reasons < UNREADY, "reason": _words(reasons, REASONS)}
+        return found
 
     def trace(self) -> dict[str, Array]:
         """Return a row for each traced step; nothing if there is no trace.
@@ -119,10 +126,11 @@ class Recorder:
 
     @property
     def can_run(self) -> bool:
-        """Whether `run` may be used: the controller has no estimator, solver or step in Python."""
+        """Whether `run` may be used: no part of the controller, nor its step, is in Python."""
         controller = self._controller
         unchanged = getattr(controller.step, "__func__", None) is _STEP
-        return unchanged and not self._own_estimator and controller.mpc.solver == "auto"
+        own = self._own_estimator or is_own(controller.fallback)
+        return unchanged and not own and controller.mpc.solver == "auto"
 
     def run(
         self,

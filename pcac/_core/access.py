@@ -4,6 +4,7 @@ import math
 
 from .._jit import Matrix, Stack, Vector, kernel
 from .auto.learning.drift import STALE
+from .auto.tuning.charge import TAKEN, UNREADY
 from .auto.tuning.phases import PROBING
 from .auto.tuning.readiness import READY
 from .planning.bounds import Bounds
@@ -11,7 +12,7 @@ from .step import Controller
 from .watchdog import OFF_TARGET
 
 UNREACHABLE, POOR_MODEL, FROZEN_SENSOR, SENSOR_LOST, NO_RESPONSE, OSCILLATING = 1, 2, 4, 8, 16, 32
-STALE_MODEL = 64
+STALE_MODEL, FALLBACK_FAILED = 64, 128
 _LONG_SILENCE, _LONG_ALARM = 300, 40  # samples and rows, after which the model is called poor
 
 
@@ -32,6 +33,8 @@ def warning_bits(state: Controller) -> int:
         found |= POOR_MODEL * (silent or learner.surprise.rows > _LONG_ALARM)
         found |= STALE_MODEL * (learner.drift.largest > STALE)
         found |= OSCILLATING * (tuner.feedback.oscillating > 0)
+    if state.fallback is not None:
+        found |= FALLBACK_FAILED * state.fallback.failed
     return found + NO_RESPONSE * state.watchdog.no_response
 
 
@@ -42,6 +45,20 @@ def is_ready(state: Controller) -> bool:
 
 
 @kernel
+def is_in_charge(state: Controller) -> bool:
+    """Tell whether the input is pcac's and not the fallback's. Python runs this as it stands."""
+    return state.charge is None or state.charge.reason < UNREADY
+
+
+@kernel
+def read_reason(state: Controller) -> int:
+    """Return why the plant last changed hands."""
+    if state.charge is None:
+        return TAKEN
+    return state.charge.reason
+
+
+@kernel
 def read_test_signal(state: Controller, out: Vector) -> None:
     """Write what another controller should add to its next input. So too does Python run this."""
     tuner = state.tuner
@@ -49,6 +66,8 @@ def read_test_signal(state: Controller, out: Vector) -> None:
         out[j] = 0.0
         if tuner is not None and tuner.readiness.state != READY and state.stream.learning:
             out[j] = tuner.watch.signal[j]
+        if state.fallback is not None and not state.fallback.elsewhere:
+            out[j] = state.fallback.signal[j]
 
 
 @kernel

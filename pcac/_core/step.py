@@ -14,22 +14,37 @@ from .actuator import (
 )
 from .auto.learning.learner import Learner
 from .auto.tuning.advice import advise, follow_ramps, review_plan, set_probe
+from .auto.tuning.charge import (
+    SENSOR,
+    TAKEN,
+    Charge,
+    is_ours,
+    objection,
+    response_samples,
+    review_row,
+    settle_charge,
+)
 from .auto.tuning.phases import PROBING
 from .auto.tuning.probe import restart_probe
 from .auto.tuning.ramp import extend, forget_ramp
+from .auto.tuning.readiness import READY
 from .auto.tuning.supervisor import Tuner, supervise
+from .auto.tuning.whisper import listen, speak
 from .clock import LONGEST_GAP, Clock, tick
 from .estimation.estimator import Fit, learn, take_back
 from .estimation.noise import forecast_noise
+from .fallback import Fallback, brief, consult, ease_in, lose_track, obey, pass_over
 from .linalg import all_finite, assign
 from .model import Integrator, Model, last_error, publish
 from .observer import Observer, forecast_errors, forget_errors, most_smoothing, take_error
 from .planning.planner import Planner, hold_input, plan
+from .planning.qp import FAILED
 from .sensors import Sensors, aim, has_dropped_dead, new_episode, sense
 from .stream import Stream, screen, usable_inputs
 from .watchdog import Watchdog, stand_by, watch
 
 REFUSED = -1
+_EASE = 2.0  # a mean input is over so many response times, and is gone back to in one over this
 
 
 class Controller(Struct):
@@ -42,6 +57,8 @@ class Controller(Struct):
     model: Model
     observer: Observer | None  # that of a controller tuned by hand
     tuner: Tuner | None
+    fallback: Fallback | None
+    charge: Charge | None  # with a fallback
     targets: Matrix  # (horizon, q) scratch: the set points as the plan gets them
     between: Matrix  # (2, p) scratch: the readings of the last call, and some since then
     set_point: Vector  # (q,) the first of them, before `advise`
@@ -169,23 +186,69 @@ def _open(
         begin_episode(state)
     state.plan_time = start  # until `_answer` needs it
     note_applied(actuator, applied, passed)
+    if state.charge is not None and not is_ours(state.charge):  # as if an operator had set it
+        actuator.manual, actuator.overridden = True, state.charge.samples + 1
     sense(state.sensors, y, applied, stream.started)
     assign(state.between[0], 1.0, stream.history, len(y))
     return passed if stream.started else 1
 
 
 @kernel
-def _listen(state: Controller, k: int, samples: int, applied: Vector, d: Matrix) -> None:
+def _listen(state: Controller, k: int, samples: int, r: Matrix, applied: Vector, d: Matrix) -> None:
     """Screen the k-th of those samples."""
     if k < samples:
         _on_the_way(state, k / samples)
-    _screen(state, state.between[1] if k < samples else state.sensors.reading, applied, d[0])
+    reading = state.between[1] if k < samples else state.sensors.reading
+    _screen(state, reading, applied, d[0])
+    if state.fallback is not None:
+        brief(state.fallback, state.sensors, state.actuator, reading, r[0], k > 1)
+
+
+@stage
+def _act_beside(
+    state: Controller,
+    fallback: Fallback,
+    charge: Charge,
+    tuner: Tuner,
+    learner: Learner,
+    samples: int,
+) -> None:
+    """Decide who is in charge, and choose the next input. It changes hands over a response time."""
+    planner, actuator, stream, age = state.planner, state.actuator, state.stream, state.timing.age
+    if age == 0:
+        review_row(charge, tuner, learner, state.model, state.watchdog)
+    reason = objection(charge, tuner, learner, state.sensors, stream.y, planner.status != FAILED)
+    settle_charge(charge, tuner, learner, stream.y, reason, fallback.failed)
+    rate, whisper = 1.0 / response_samples(learner), charge.whisper
+    if not is_ours(charge):
+        if reason != SENSOR:
+            listen(whisper, stream, tuner.demand.goal, charge.merit.change > 0)
+        testing = tuner.readiness.state != READY and stream.learning and reason != SENSOR
+        testing &= not (fallback.overruled or fallback.elsewhere)
+        speak(whisper, actuator, fallback.request, tuner.pricing.half, testing)
+        obey(fallback, actuator, whisper.signal, _EASE * rate, samples, stream.v)
+        return
+    if charge.reason == TAKEN and rate * charge.samples < 1:
+        ease_in(fallback, actuator, planner.inputs[0], rate * charge.samples, samples, stream.v)
+    else:
+        actuate(actuator, planner.inputs, planner.stride, age, samples, stream.v)
+    pass_over(fallback, actuator.intended, rate / _EASE)
+
+
+@kernel
+def _act(state: Controller, samples: int) -> None:
+    planner, tuner, learner = state.planner, state.tuner, state.fit.learner
+    fallback, charge, previous = state.fallback, state.charge, state.stream.v
+    if fallback is None or charge is None or tuner is None or learner is None:
+        actuate(state.actuator, planner.inputs, planner.stride, state.timing.age, samples, previous)
+    else:
+        _act_beside(state, fallback, charge, tuner, learner, samples)
 
 
 @kernel
 def _answer(state: Controller, k: int, samples: int, r: Matrix, d: Matrix) -> None:
     """Plan on what has been learnt from it, and after the last one, act."""
-    planner, timing = state.planner, state.timing
+    timing = state.timing
     state.stream.sample = max(state.stream.sample, state.sensors.fate)
     identified, timing.age = clock(), timing.age + 1
     due = _aim(state, r)
@@ -197,7 +260,7 @@ def _answer(state: Controller, k: int, samples: int, r: Matrix, d: Matrix) -> No
         _plan(state, state.targets[:due], d)
         timing.age = 0
     if k == samples:
-        actuate(state.actuator, planner.inputs, planner.stride, timing.age, samples, state.stream.v)
+        _act(state, samples)
         state.steps += 1
         state.identify_time, state.plan_time = identified - state.plan_time, clock() - identified
 
@@ -212,13 +275,15 @@ def step(
     holds. `elapsed` samples have passed since the last call. Return the QP's status, or `REFUSED`,
     having changed nothing, for an argument that is not finite.
 
-    With a user's estimator this function runs in Python, so it does little itself.
+    With a user's estimator or fallback this function runs in Python, so it does little itself.
     """
     samples = _open(state, y, r, applied, d, elapsed)
     if samples == REFUSED:
         return REFUSED
     for k in range(1, samples + 1):
-        _listen(state, k, samples, applied, d)
+        _listen(state, k, samples, r, applied, d)
+        if state.fallback is not None:
+            consult(state.fallback)
         learn(state.fit, state.stream)
         _answer(state, k, samples, r, d)
     return state.planner.status
@@ -233,6 +298,8 @@ def begin_episode(state: Controller) -> None:
     state.watchdog.stuck, state.timing.spare = 0, 0.0
     if state.observer is not None:
         forget_errors(state.observer)
+    if state.fallback is not None:
+        lose_track(state.fallback, state.actuator.u)
     if planner.solver is not None:
         planner.solver.search.active.count = 0
     if state.tuner is not None and state.fit.learner is not None:

@@ -26,7 +26,7 @@ __all__ = ["generate_c"]
 
 _ROOTS: list = [step, access.warning_bits, access.set_learning, access.read_model]
 _ROOTS += [access.set_input_limits, access.set_output_limits, keep_to_limits, restart]
-_ROOTS += [access.is_ready, access.read_test_signal]
+_ROOTS += [access.is_ready, access.read_test_signal, access.is_in_charge, access.read_reason]
 _BUILD = ("types", "members", "constants", "kernels", "tables", "filling", "linking")
 
 
@@ -71,7 +71,7 @@ def _parts(controller: PCAC, name: str) -> dict[str, object]:
         "state",
     )
     own += ("step_with", "restart", "store", "restore", "set_input_limits", "set_output_limits")
-    own += ("ready", "test_signal")
+    own += ("ready", "test_signal", "in_charge", "reason")
     taken = {*map(function_name, functions), *program.helpers}
     if any(f"{name}_{word}" in taken for word in own):
         raise ValueError(f"name is {name!r}, which the generated code uses itself; give another")
@@ -151,7 +151,7 @@ def generate_c(
     Raises
     ------
     ValueError
-        For an estimator of your own, an outside solver or a time limit.
+        For an estimator or a fallback of your own, an outside solver or a time limit.
     FileExistsError
         If the folder has a header or a source of that name which pcac did not write.
     """

@@ -5,7 +5,7 @@ import math
 from .._core.auto.tuning.feedback import MOST_BACK_OFFS, Feedback
 from .._core.auto.tuning.margin import DEAREST, FREQUENCIES, SMOOTHINGS
 from .._core.auto.tuning.phases import PROBING, TRACKING
-from .._core.auto.tuning.readiness import OUTDATED
+from .._core.auto.tuning.readiness import SUSPECT
 from .._core.auto.tuning.supervisor import Tuner
 from .._jit import Struct
 from .._stored import ANY, Entry, Stored, store
@@ -74,7 +74,7 @@ _SWINGS |= {name: Entry(name) for name in ("sign", "rows", "last_rows", "count",
 
 def _readiness(tuner: Tuner) -> dict[str, Entry]:
     p, m = tuner.readiness.signs.shape
-    bounds = {"state": OUTDATED, "output": p - 1, "input": m - 1}
+    bounds = {"state": SUSPECT, "output": p - 1, "input": m - 1}
     return {name: Entry(name, 0, most) for name, most in bounds.items()}
 
 

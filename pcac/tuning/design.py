@@ -101,6 +101,12 @@ def _mpc(m: int, horizon: int, cost: Cost, limits: Limits, share: float) -> MPC:
     )
 
 
+def count_inputs(limits: Limits, u0: ArrayLike | None) -> int:
+    """Return the number of inputs that the arguments of `PCAC.auto` imply."""
+    sides: list[Any] = [limits.u_min, limits.u_max, limits.A_u, limits.u_dwell, limits.u_min_on, u0]
+    return max(np.atleast_1d(side).shape[-1] for side in sides)
+
+
 def design(
     p: int,
     disturbances: int,
@@ -115,8 +121,7 @@ def design(
         checks.integer("n_outputs", p),
         checks.integer("n_disturbances", disturbances, 0),
     )
-    sides: list[Any] = [limits.u_min, limits.u_max, limits.A_u, limits.u_dwell, limits.u_min_on, u0]
-    m = max(np.atleast_1d(side).shape[-1] for side in sides)
+    m = count_inputs(limits, u0)
     lows, highs = limits.preview("u", m)
     low, high = lows.min(axis=0), highs.max(axis=0)
     half, channels = (high - low) / 2, m + p + disturbances

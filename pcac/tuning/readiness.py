@@ -11,6 +11,7 @@ from .._core.auto.tuning.readiness import (
     OUTDATED,
     READY,
     SILENT,
+    SUSPECT,
     TOO_BRIEF,
     UNSURE,
     UNTESTED,
@@ -55,6 +56,7 @@ def describe_readiness(core: Controller) -> str:
         UNSURE: f"the effect of {source} is not yet known well enough",
         TOO_BRIEF: "the experiments so far are too brief to show the whole response",
         OUTDATED: "the last experiment was so long ago that the plant may have changed",
+        SUSPECT: "the plant has not behaved as its model says",
     }[verdict.state]
     remedy = "add its test signal, change a set point, or step the inputs by hand"
     if not core.stream.learning:

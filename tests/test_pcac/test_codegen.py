@@ -15,6 +15,7 @@ import plants
 from experiments.bench.compiled import CompiledController
 from experiments.cli import main
 from experiments.runner import controller_of
+from tests.test_pcac import test_fallback
 from tests.test_pcac.test_gain_schedule import cone
 from tests.test_pcac.test_readiness import Loop
 
@@ -251,3 +252,15 @@ def test_c_gives_the_same_test_signal_and_is_ready_at_the_same_time(folder):
         loop.u = 95 - y + signal[0]
         said.add(loop.controller.ready)
     assert said == {False, True}
+
+
+@needs_c
+def test_c_changes_hands_with_its_pid_as_python_does(folder):
+    loop, said = test_fallback.Loop(), set()
+    c, controller = CompiledController(loop.controller, folder, [*STRICT, "-O0"]), loop.controller
+    for r, gain in np.repeat([[0.3, 1], [0.7, 1], [0.7, 2.5]], 350, axis=0):
+        y = loop.plant.step(gain * controller.u)
+        assert c.step(y, r) == pytest.approx(controller.step(y, r), abs=1e-6)
+        assert bool(c.call("in_charge") & 1) == controller.info.in_charge
+        said.add((c.call("reason"), controller.info.reason))
+    assert said == {(0, "ready"), (2, "unready"), (3, "model"), (6, "new_region")}

@@ -26,6 +26,7 @@ _DEPENDENT = 1e-9
 _RUNNERS_UP = 3  # the lags that were nearly chosen, and count in the doubt by their odds
 _YOUNG = 60  # rows: until then chance makes too many of them, and `flattery` stands in
 _IN_A_LOOP = 2.0  # on the deviations: what is not modelled of the loads then counts against us
+_UNDER_OUR_TEST = 1.3  # the same in a fallback's loop, where the experiment is our own
 _MOVED = 0.005  # of its half range: an input that has moved less has not been tried at all
 _ABSENT = 0.5  # the chance that an input with no term has an effect
 
@@ -45,6 +46,7 @@ class Regression(Struct):
     seen: float = 0.0  # those too that only the means have followed
     inflation: float = 1.0  # of that variance, in the draws
     answered: float = 0.0  # the rows that are from someone else's loop
+    heeded: bool = False  # whether that is a fallback's, which has our set points and test signal
 
 
 class Workbench(Struct):
@@ -238,9 +240,8 @@ def _draw(out: Vector, mean: float, spread: float, pattern: int) -> None:
 def _spread(fit: Regression, a: int) -> float:
     """Return the standard deviation of a whitened coefficient."""
     tails = 1.0 + 8.0 / max(_freedom(fit, a), 0.5)  # of Student's t
-    return math.sqrt(fit.variance[a] * fit.inflation * tails) * (
-        _IN_A_LOOP if is_second_hand(fit) else 1
-    )
+    wary = (_UNDER_OUR_TEST if fit.heeded else _IN_A_LOOP) if is_second_hand(fit) else 1.0
+    return math.sqrt(fit.variance[a] * fit.inflation * tails) * wary
 
 
 @kernel

@@ -171,7 +171,9 @@ def _shows_response(
     ranges, unsettled = schedule.ranges, evidence.on_target < response_time(model.response)
     window = scratch.window
     commanded = is_commanded(model.experiment, span) or (schedule.commanded and unsettled)
-    schedule.commanded = evidence.proven and commanded and not evidence.watching
+    schedule.commanded = (
+        evidence.proven and commanded and (model.fit.heeded or not evidence.watching)
+    )
     for c in range(ranges.outputs + ranges.inputs, len(ranges.low)):
         moving = abs(window[c] - model.recent[c]) > _MOVING * (ranges.high[c] - ranges.low[c])
         schedule.commanded |= moving

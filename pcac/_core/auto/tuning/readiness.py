@@ -7,7 +7,7 @@ from ..learning.regression import is_second_hand
 from ..learning.response import Response, is_known
 from .demand import Demand
 
-READY, UNTESTED, SILENT, CONTRADICTED, UNSURE, TOO_BRIEF, OUTDATED = range(7)
+READY, UNTESTED, SILENT, CONTRADICTED, UNSURE, TOO_BRIEF, OUTDATED, SUSPECT = range(8)
 _RESOLVED = 8  # averaged rows in a response, beside which the half row that a loop hides is little
 _DEVIATIONS = 2.0  # by which a gain must differ from what is known of it
 _NEGLIGIBLE = 0.1  # of an output's reach: an effect that counts as none
@@ -49,6 +49,8 @@ def _find_lack(readiness: Readiness, learner: Learner, demand: Demand, Q: Vector
             return SILENT
     if learner.drift.largest > (2 * SURE) ** 2:
         return OUTDATED
+    if evidence.suspect and evidence.watching:
+        return SUSPECT
     if evidence.proven and is_scheduled(learner):
         return READY
     share = 2 * SURE if stands else SURE

@@ -29,11 +29,11 @@ from .demand import (
     wanted_way,
 )
 from .feedback import Feedback, check_oscillation, move_price, observe_rows
-from .phases import KNOWN, PROBING, SETTLING, TRACKING, Phases, next_phase
+from .phases import KNOWN, LEARNING, PROBING, SETTLING, TRACKING, Phases, next_phase
 from .pricing import Pricing, choose_weights
 from .probe import FIRST, Prober, restart_probe
 from .ramp import Ramp
-from .readiness import CONTRADICTED, READY, Readiness, judge_readiness
+from .readiness import CONTRADICTED, READY, SUSPECT, Readiness, judge_readiness
 from .recheck import Recheck, is_banging, is_due, note_errors, note_limits
 from .tolerance import haste
 from .trust import Trust, note_input, note_probe
@@ -125,7 +125,7 @@ def _is_proven(tuner: Tuner, learner: Learner, y: Vector) -> bool:
     drifted = any_off(demand, y, _FAR) and evidence.upset == RESPONSE and not (led or tracking)
     stands = evidence.proven and not drifted and (doubt < 2 * SURE or is_scheduled(learner))
     if evidence.watching:  # no closed loop is testing it
-        return tuner.readiness.state == READY
+        return tuner.readiness.state == READY or tuner.readiness.state == SUSPECT
     held = doubt < SURE and evidence.on_target > response_time(source.response)
     known = doubt < KNOWN and tuner.recheck.pinned == 0
     known &= led or tuner.phases.samples >= tuner.prober.time
@@ -150,7 +150,8 @@ def _change_phase(tuner: Tuner, learner: Learner, y: Vector, watchdog: Watchdog)
         phases, learner, tuner.pricing.Q, accounts_for_all(demand, source), recheck, waiting
     )
     if _is_guest(tuner, learner):
-        phase, phases.samples = TRACKING if tuner.readiness.state == READY else PROBING, 0
+        state, phases.samples = tuner.readiness.state, 0
+        phase = TRACKING if state == READY else LEARNING if state == SUSPECT else PROBING
     if tuner.readiness.state == CONTRADICTED and not (evidence.proven and phase != PROBING):
         phase = PROBING
     if phase != phases.phase:
@@ -257,7 +258,11 @@ def supervise(
     demand.holding = demand.arrived and settled
     tighten(demand, stream.y, response_time(source.response))
     choose_weights(
-        tuner.pricing, demand, source.response, move_price(feedback, learner), actuator.limits.step
+        tuner.pricing,
+        demand,
+        source.response,
+        move_price(feedback, learner, demand.holding),
+        actuator.limits.step,
     )
     feedback.oscillating = max(feedback.oscillating - 1, 0)
     note_limits(tuner.recheck, watchdog, actuator)

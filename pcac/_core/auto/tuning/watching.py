@@ -41,6 +41,12 @@ def is_watching(watch: Watch, actuator: Actuator, was: bool) -> bool:
 
 
 @kernel
+def take_charge(watch: Watch) -> None:
+    """Know that the next input is ours, however it is rounded."""
+    watch.agreed = _AGREED
+
+
+@kernel
 def follow_test(watch: Watch, prober: Prober, law: Law, half: Vector, drowned: bool) -> None:
     """Let the test signal grow slower and larger only while it shows in the inputs that act."""
     for j in range(len(watch.seen)):

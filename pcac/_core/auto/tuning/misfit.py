@@ -1,0 +1,66 @@
+"""Tells a plant that no longer behaves as its model says from one that only has a load.
+
+If a gain has grown, the observer's errors are a multiple of the inputs' effect, seen through the
+same observer. A load comes first and is answered later, so its errors have another shape. And on a
+right model, the error that a load makes soon stops growing, unless an input is at its limit.
+"""
+
+from ...._jit import Matrix, Struct, Vector, kernel, stage
+from ...model import Model
+from ...observer import Observer, take_error
+from ..learning.candidate import input_effect
+from ..learning.learner import Learner
+from ..learning.response import response_time
+from .demand import Demand
+from .feedback import Feedback
+
+_MEMORY = 2  # response times, so that the onset of a load is not yet forgotten
+_ALIKE = 0.85  # the share of the errors, beyond the noise, that the multiple must explain
+_CLEAR = 30.0  # and that part's sum of squares, over the noise's variance
+_STRONGER = 0.8  # the least multiple; answers to loads give one below zero
+_LASTING = 4.0  # response times of alarm, after which an error should no longer grow
+
+
+class Misfit(Struct):
+    """What the recent rows have shown."""
+
+    echo: Observer  # of the inputs' effect
+    sums: Matrix  # (p, 3) of errors squared, errors times effects, and effects squared
+    worst: float = 0.0  # error of any output during this alarm, in its scale
+
+
+@kernel
+def _is_multiple(sums: Vector, noise: float, rows: int) -> bool:
+    explained = sums[1] * (sums[1] / sums[2])
+    clear = explained > max(_CLEAR * noise, _ALIKE * (sums[0] - rows * noise))
+    return clear and sums[1] > _STRONGER * sums[2]
+
+
+@stage
+def has_grown(misfit: Misfit, feedback: Feedback, learner: Learner, model: Model) -> bool:
+    """Take in the row that the observer took last; tell whether a gain has clearly grown."""
+    source, schedule, found = learner.models[learner.in_use], learner.schedule, False
+    for a in range(len(misfit.sums)):
+        misfit.echo.error[a] = input_effect(source, a, learner.scratch.window, feedback.steady)
+        if schedule is not None and schedule.active:
+            misfit.echo.error[a] *= schedule.equations[a].gain
+    take_error(misfit.echo, model, feedback.observer.smoothing)
+    rows = _MEMORY * response_time(source.response)
+    keep = (1.0 - 1.0 / rows) * (feedback.rows > rows)
+    for a in range(len(misfit.sums)):
+        sums, error, effect = misfit.sums[a], feedback.observer.faded[a], misfit.echo.faded[a]
+        sums[0], sums[1] = keep * sums[0] + error**2, keep * sums[1] + error * effect
+        sums[2] = keep * sums[2] + effect**2
+        found |= _is_multiple(sums, source.fit.variance[a], rows)
+    return found
+
+
+@kernel
+def runs_off(misfit: Misfit, learner: Learner, demand: Demand, y: Vector) -> bool:
+    """Tell whether an error is still growing, long after the model has failed to predict it."""
+    evidence, alarm, error = learner.evidence, learner.surprise.rows, 0.0
+    for a in range(len(demand.goal)):
+        error = max(error, abs(y[a] - demand.goal[a]) / (demand.scale[a] + 1e-290))
+    grows = error > misfit.worst and evidence.off and evidence.pinned == 0
+    misfit.worst = max(misfit.worst, error) if alarm > 0 else 0.0
+    return grows and alarm > _LASTING * response_time(learner.models[learner.in_use].response)
