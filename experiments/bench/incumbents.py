@@ -5,14 +5,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .process_batch import PID, Process
+from .process_batch import Process, amigo
 
 Law = Callable[[float, float], float]  # the next input, from a reading and its set point
 _CAUTION = 0.5  # of the tuned gain: a plant's PID is seldom left any firmer
 
 
 def _pid(process: Process, pace: int, size: float) -> Law:
-    pid = PID(process, pace)
+    pid = amigo(process, pace)
     return lambda y, r: float(pid.step([_CAUTION * y], _CAUTION * r)[0])
 
 

@@ -148,21 +148,10 @@ TASKS = {
 }
 
 
-class _PID:
-    """The set point enters through the integral alone, and the slope is lightly filtered."""
-
-    def __init__(self, task: Task, gains: Array) -> None:
-        self._gains, self._limits, self.u = gains.tolist(), task.limits, [task.u0]
-        self._level, self._slope, self._last = task.u0, 0.0, math.nan
-
-    def step(self, y: Array, r: float) -> list[float]:
-        (on_output, on_error, on_slope), now = self._gains, float(y[0])
-        change, self._last = 0.0 if math.isnan(self._last) else now - self._last, now
-        self._slope += (change - self._slope) / 2
-        self._level += on_error * (r - now) - on_output * change
-        u = min(max(self._level - on_slope * self._slope, self._limits[0]), self._limits[1])
-        self._level = u + on_slope * self._slope
-        return [u]
+def pid_of(task: Task, gains: Array) -> pcac.PID:
+    """Return a PID whose set point enters through the integral alone."""
+    (kp, ki, kd), (low, high) = gains, task.limits
+    return pcac.PID(kp, kp / ki, kd / kp, 0, u_min=low, u_max=high, u0=task.u0)
 
 
 def tour(task: Task, controller: Any, seed: int, tours: int = _TOURS) -> dict[str, float]:
@@ -183,24 +172,24 @@ def tour(task: Task, controller: Any, seed: int, tours: int = _TOURS) -> dict[st
     return found | {"overshoot": beyond[later].max(), "error": np.abs(errors[-count:]).mean()}
 
 
-def best_pid(task: Task, trials: int) -> dict[str, float]:
+def best_gains(task: Task, trials: int) -> Array:
     """Search, with hindsight, for the PID of least error that neither hunts nor overshoots."""
 
     def cost(logarithms: Array) -> float:
-        found = tour(task, _PID(task, np.exp(logarithms) * task.pid), 0, 1)
+        found = tour(task, pid_of(task, np.exp(logarithms) * task.pid), 0, 1)
         excess = max(found["overshoot"] - _PID_OVERSHOOT, 0) + found["hunts"]
         return min(found["error"] * (1 + 10 * excess), 1e3)
 
     options = {"maxfev": trials, "initial_simplex": np.vstack([np.zeros(3), 0.5 * np.eye(3)])}
     best = optimize.minimize(cost, np.zeros(3), method="Nelder-Mead", options=options).x
-    return tour(task, _PID(task, np.exp(best) * task.pid), 0)
+    return np.exp(best) * task.pid
 
 
 def measure(quick: bool = False, seed: int = 0) -> Report:
     """Take each plant three times round its tour, on ten seeds."""
     numbers, rows = {}, []
     for name, task in list(TASKS.items())[: 2 if quick else None]:
-        pid = best_pid(task, 4 if quick else 80)
+        pid = tour(task, pid_of(task, best_gains(task, 4 if quick else 80)), 0)
         runs = [
             tour(task, pcac.PCAC.auto(1, *task.limits, u0=task.u0, seed=s), s)
             for s in range(seed, seed + (1 if quick else _SEEDS))

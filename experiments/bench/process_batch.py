@@ -9,8 +9,8 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+import pcac
 import plants
 
 from .._types import Array
@@ -55,7 +55,7 @@ class Sampled:
 
     def __init__(self, plant: plants.LinearPlant, delay: int) -> None:
         self._A, self._B, self._x = plant.A, plant.B[:, 0], np.zeros(len(plant.A))
-        self._C, self._pipe = plant.C[0], deque([0.0] * delay)
+        self._C, self._pipe, self._plant = plant.C[0], deque([0.0] * delay), plant
 
     def step(self, u: float) -> float:
         """Apply u_k and return y_k."""
@@ -64,11 +64,11 @@ class Sampled:
         self._x = self._A @ self._x + self._B * self._pipe.popleft()
         return y
 
-    def response(self, z: NDArray[np.complex128]) -> NDArray[np.complex128]:
-        """Return the transfer function at the points `z`."""
-        resolvent = z[:, None, None] * np.eye(len(self._A)) - self._A
-        states = np.linalg.solve(resolvent, self._B[None, :, None])[..., 0]
-        return states @ self._C * z ** -len(self._pipe)
+    def model(self) -> pcac.ARMAModel:
+        """Return its exact model."""
+        F, G = self._plant.arma()
+        late = np.zeros(len(self._pipe))
+        return pcac.ARMAModel(np.r_[F.ravel(), late], np.r_[late, G.ravel()])
 
 
 def _lags(*times: float, factor: Sequence[float] = (1.0,)) -> Array:
@@ -124,39 +124,18 @@ def batch() -> Iterator[Process]:
         yield Process([1], _lags(1, factor=(T**2, 1.4 * T, 1.0)))
 
 
-class PID:
-    """Tuned by the AMIGO rules from the exact step response; its input is within -1 to 1."""
-
-    def __init__(self, process: Process, pace: int) -> None:
-        plant = self._plant = process.sampled(pace)
-        response = np.array([plant.step(1.0) for _ in range(13 * pace)])
-        slopes = np.diff(response)
-        k = int(np.flatnonzero(slopes > 0.999 * slopes.max())[0])
-        L = max(k - response[k] / slopes[k], 0) + _LOOP_DELAY  # where the steepest tangent starts
-        if process.integrates:
-            self._gain, self._Ti, self._Td, self._b = 0.45 / (slopes[k] * L), 8 * L, L / 2, 0.0
-        else:
-            T = max(np.flatnonzero(response >= 1 - np.exp(-1))[0] + _LOOP_DELAY - L, 0.1)
-            self._gain, self._b = 0.2 + 0.45 * T / L, float(L >= T)
-            self._Ti, self._Td = L * (0.4 * L + 0.8 * T) / (L + 0.1 * T), L * T / (0.6 * L + 2 * T)
-        self._sum = self._filtered = 0.0
-        self.u = np.zeros(1)
-
-    def step(self, y: Sequence[float], r: float) -> Array:
-        """Return the next input. The derivative is filtered at a tenth of its time."""
-        slope = (y[0] - self._filtered) / (1 + self._Td / 10)
-        self._filtered += slope
-        free = self._sum + self._gain * (self._b * r - y[0] - self._Td * slope)
-        limited = min(max(free, -1.0), 1.0)
-        unwind = (limited - free) / max(np.sqrt(self._Ti * self._Td), 1.0)
-        self._sum += self._gain * (r - y[0]) / self._Ti + unwind
-        return np.array([limited])
-
-    def margins(self) -> tuple[float, float]:
-        """Return the loop's peak sensitivity, and the factor by which the plant's gain may grow."""
-        z, keep = np.exp(1j * np.geomspace(1e-4, np.pi, 4000)), 1 - 1 / (1 + self._Td / 10)
-        slope = (1 - keep) * (z - 1) / (z - keep)
-        law = self._gain * (1 + 1 / (self._Ti * (z - 1)) + self._Td * slope) / z
-        loop = law * self._plant.response(z)
-        crossings = -loop.real[1:][loop.imag[1:] * loop.imag[:-1] <= 0]
-        return float(np.abs(1 / (1 + loop)).max()), float(1 / crossings[crossings < 1].max())
+def amigo(process: Process, pace: int) -> pcac.PID:
+    """Return the PID that the AMIGO rules give for the exact step response, within -1 to 1."""
+    plant = process.sampled(pace)
+    response = np.array([plant.step(1.0) for _ in range(13 * pace)])
+    slopes = np.diff(response)
+    k = int(np.flatnonzero(slopes > 0.999 * slopes.max())[0])
+    L = max(k - response[k] / slopes[k], 0) + _LOOP_DELAY  # where the steepest tangent starts
+    if process.integrates:
+        K, Ti, Td, b = 0.45 / (slopes[k] * L), 8 * L, L / 2, 0.0
+    else:
+        T = max(np.flatnonzero(response >= 1 - np.exp(-1))[0] + _LOOP_DELAY - L, 0.1)
+        K, b = 0.2 + 0.45 * T / L, float(L >= T)
+        Ti, Td = L * (0.4 * L + 0.8 * T) / (L + 0.1 * T), L * T / (0.6 * L + 2 * T)
+    share = 1 - 1 / Ti  # the rules' integral does not yet hold the present error, and ours does
+    return pcac.PID(K * share, Ti * share, Td / share, (b - 1 / Ti) / share, u_min=-1, u_max=1)

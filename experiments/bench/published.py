@@ -8,7 +8,7 @@ import pcac
 
 from .._output import markdown_table
 from .._types import Array
-from .process_batch import COLUMNS, PID, Process, batch
+from .process_batch import COLUMNS, Process, amigo, batch
 
 _EVERY = {5: 1, 20: 1, 200: 3, 2000: 12}  # pace: take every n-th plant
 _SET_POINTS = np.array([1, 1, -0.5, 0.5, 0.5])  # in steps; the last part has a load
@@ -34,12 +34,12 @@ def score_process(process: Process, pace: int, seed: int, **options: Any) -> dic
     random = np.random.default_rng([seed, pace])
     size, noise = 0.1 * 4 ** random.random(), _NOISE * random.standard_normal((5, 15 * pace))
     low, high = size * np.array(_LIMITS)
-    controller, pid = pcac.PCAC.auto(1, -1, 1, seed=seed, **options), PID(process, pace)
+    controller, pid = pcac.PCAC.auto(1, -1, 1, seed=seed, **options), amigo(process, pace)
     y, u = _follow(process, pace, controller, size, noise)
     limited = pcac.PCAC.auto(1, -1, 1, y_min=low, y_max=high, seed=seed, **options)
     fenced = _follow(process, pace, limited, size, noise[:3])[0]
     pid_y, pid_u = _follow(process, pace, pid, size, noise)
-    margins, (pid_peak, pid_gain) = controller.margins(), pid.margins()
+    margins, pid_margins = controller.margins(), pid.margins(process.sampled(pace).model())
     ours, theirs, tail = np.abs(y.T - _SET_POINTS).T, np.abs(pid_y.T - _SET_POINTS).T, -3 * pace
     return {
         "settled": np.sqrt((ours[1:, tail:] ** 2).mean(axis=1)).max() < _SETTLED,
@@ -50,9 +50,9 @@ def score_process(process: Process, pace: int, seed: int, **options: Any) -> dic
         "load": ours[4].sum() / theirs[4].sum(),
         "jitter": np.abs(np.diff(u[4, tail:])).sum() / np.abs(np.diff(pid_u[4, tail:])).sum(),
         "peak": margins.peak_sensitivity,
-        "pid_peak": pid_peak,
+        "pid_peak": pid_margins.peak_sensitivity,
         "gain_margin": margins.gain[1],
-        "pid_gain_margin": pid_gain,
+        "pid_gain_margin": pid_margins.gain[1],
     }
 
 

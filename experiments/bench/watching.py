@@ -37,7 +37,7 @@ def judge_model(tuning: pcac.Tuning, process: Process, pace: int) -> dict[str, f
     return {"fooled": bool(fooled), "knows": bool(max(error, doubt) < _KNOWN)}
 
 
-def _loads(random: np.random.Generator, samples: int, pace: int, wander: bool) -> Array:
+def draw_loads(random: np.random.Generator, samples: int, pace: int, wander: bool) -> Array:
     """Return loads from about -1 to 1, which step now and then, or wander."""
     if wander:
         memory = np.exp(-np.arange(20 * pace) / (5 * pace))
@@ -53,7 +53,7 @@ def watch(process: Process, pace: int, kind: str, source: str, seed: int) -> dic
     size, watched = 0.1 * 3 ** random.random(), len(points) * _HOLD * pace
     r = size * np.repeat([*points, *[0] * _HOLDS_AFTER], _HOLD * pace)
     noise = _NOISE * size * random.standard_normal(len(r))
-    loads = load * size * _loads(random, len(r), pace, wander=random.random() < 0.5)
+    loads = load * size * draw_loads(random, len(r), pace, wander=random.random() < 0.5)
     controller, errors = pcac.PCAC.auto(1, -1, 1, u0=0, seed=seed), np.zeros((2, len(r)))
     found: dict[str, float] = {}
     for ours, error in zip((True, False), errors, strict=True):

@@ -51,14 +51,15 @@ def test_auto_settles_a_plant_of_each_family(family):
 @pytest.mark.parametrize("index", [2, 30, 70, 125])
 def test_the_pid_goes_unstable_at_its_gain_margin(index):
     process = list(process_batch.batch())[index]
-    peak, margin = process_batch.PID(process, 20).margins()
+    margins = process_batch.amigo(process, 20).margins(process.sampled(20).model())
+    peak, margin = margins.peak_sensitivity, margins.gain[1]
     assert margin > 0.99 * peak / (peak - 1)  # what the peak guarantees
     for factor in (0.95, 1.05):
-        pid, plant = process_batch.PID(process, 20), process.sampled(20)
+        pid, plant = process_batch.amigo(process, 20), process.sampled(20)
         y = []
         for k in range(6000):
             y.append(plant.step(factor * margin * pid.u[0] + 1e-6 * (k == 0)))
-            pid.u = pid.step(y[-1:], 0.0)
+            pid.step(y[-1:], 0.0)
         assert (np.abs(y[-500:]).max() > np.abs(y[:500]).max()) == (factor > 1)
 
 
