@@ -10,6 +10,7 @@ from pcac.files import PathLike
 from .._figures import finish, literal, new_figure, stacked
 from .._types import Array
 from ..operating_points import draw_profile
+from . import pid_advice
 from .dynamics import frequency_responses, step_responses
 
 
@@ -76,8 +77,12 @@ def draw(
     """Return the figure, and save it if there is a path."""
     height = 1 + 1.5 * (model.n_inputs + model.n_outputs)
     heights = [height, *[2.6] * ("nonlinear" in report), 4]
+    heights += [3.2] * bool(report.get("pid"))
     figure = new_figure(11, sum(heights), path)
-    upper, *middle, lower = figure.subfigures(len(heights), height_ratios=heights)
+    upper, *middle = figure.subfigures(len(heights), height_ratios=heights)
+    if report.get("pid"):
+        pid_advice.draw(middle.pop(), model, report)
+    lower = middle.pop()
     for part in middle:
         names, unit = (report["inputs"], report["outputs"]), "time" if report["dt"] else "samples"
         draw_profile(part.subplots(1, 2), report["nonlinear"], *names, report["dt"] or 1.0, unit)

@@ -13,6 +13,7 @@ from pcac.files import PathLike
 from .._output import claim, markdown_table, plain, write_json
 from .._text import printable
 from .._types import Array, Progress
+from . import pid_advice
 from .columns import Columns
 
 __all__ = ["Identification", "identify"]
@@ -66,6 +67,7 @@ class Identification:
         output, on the last quarter of the rows, for a model fitted to the rest. "gain", its
         "gain_deviation" and "dead_time" are (p, m). Times are in the unit of "dt", else samples;
         "seconds" is that sample time in seconds. A path that integrates has a "rate" and no gain.
+        "pid" has the settings of `pcac.tune_pid` in seconds, or None.
     held_out : dict of str to ndarray
         "row", "u", "y", "one_step" and "simulated", over the longest held-out run without gaps.
     correlations : dict of str to ndarray
@@ -117,6 +119,7 @@ class Identification:
             markdown_table(["path", "gain", "standard deviation", "dead time"], paths),
             f"modes: {'; '.join(map(_mode, report['modes'])) or 'none'}",
             f"times are in {unit}",
+            *pid_advice.describe(report),
             *(f"note: {printable(text)}" for text in report["notes"]),
             *(f"warning: {printable(text)}" for text in report["warnings"]),
         ]
@@ -191,6 +194,7 @@ def identify(
     with threadpool_limits(1):  # the matrices are narrow, and threads only slow them
         choice = choose(log, order, feedthrough, offset, progress)
         report, held_out, correlations = assess(log, choice, nonlinear)
+        report["pid"] = None if nonlinear else pid_advice.advise(choice.model, report)
         found = Identification(choice.model, plain(report), held_out, correlations)
         if nonlinear:
             scheduled = fit_scheduled(log, choice.trained, choice.split, order)
