@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from .comparison import Comparison, compare
     from .logs.fit import Identification, identify
     from .operation.command import operate
+    from .operation.worth import Review, review
     from .result import Result
     from .runner import run, simulate
     from .scenario.builtins import list_scenarios
@@ -18,6 +19,7 @@ __all__ = [
     "Comparison",
     "Identification",
     "Result",
+    "Review",
     "Scenario",
     "Sweep",
     "compare",
@@ -25,6 +27,7 @@ __all__ = [
     "list_scenarios",
     "load_scenario",
     "operate",
+    "review",
     "run",
     "simulate",
     "sweep",
@@ -34,6 +37,7 @@ _MODULES = {
     "comparison": ("Comparison", "compare"),
     "logs.fit": ("Identification", "identify"),
     "operation.command": ("operate",),
+    "operation.worth": ("Review", "review"),
     "result": ("Result",),
     "runner": ("run", "simulate"),
     "scenario.builtins": ("list_scenarios",),

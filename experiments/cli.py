@@ -29,6 +29,7 @@ BENCHMARKS = (
     "untuned",
     "nonlinear",
     "watching",
+    "fallback",
     "research",
 )
 _INTERRUPTED = 130
@@ -186,6 +187,14 @@ def operate(
 
     options: dict[str, Any] = {"host": host, "port": port, "speed": speed, "steps": steps}
     operate(scenario, _overrides(changes, {}), out=out, **options)
+
+
+@app.command()
+def review(folder: Annotated[Path, typer.Argument(help="The folder of pcac operate.")]) -> None:
+    """Compare error, time outside limits and input travel under each controller of an operation."""
+    from .operation import worth
+
+    typer.echo(worth.review(folder))
 
 
 @app.command()

@@ -10,12 +10,12 @@ from pcac.files import PathLike
 from ._figures import finish, literal, new_figure, stacked
 from ._types import Array
 from .operating_points import draw_profile
-from .summary import describe_margins, tracking_errors
+from .summary import BASELINES, describe_margins, tracking_errors
 
 _MOST_PANELS = 6
 _GREY = "0.72"
+_SHADES = {"probing": "gold", "learning": "lightskyblue", "fallback in charge": "wheat"}
 Legend = tuple[str, str]  # of the run, and of its baseline
-_OPEN_LOOP, _FROZEN = ("with control", "without control"), ("learning", "with learning frozen")
 
 
 def plot_run(
@@ -32,7 +32,7 @@ def plot_run(
     left, right = figure.subfigures(1, 2, width_ratios=(2, 1))
     panels = left.subplots(rows, sharex=True)
     t = np.arange(len(series["y"])) * description["dt"]
-    legend = _FROZEN if summary["baseline"] == "frozen" else _OPEN_LOOP
+    legend = BASELINES.get(summary["baseline"], BASELINES["open-loop"])
     for j, label in enumerate(outputs):
         _output(panels[j], t, series, j, description["tracked"], legend)
         panels[j].set_ylabel(stacked(label))
@@ -42,7 +42,10 @@ def plot_run(
         for side, name in (("u_min", "limits"), ("u_max", None)):
             axes.step(t, series[side][:, j], "C3--", where="post", lw=1, label=name)
         axes.set_ylabel(stacked(label))
-    _shade_phases(panels, t, series.get("phase"))
+    phases = series.get("phase")
+    if "in_charge" in series:
+        phases = np.where(series["in_charge"], series["phase"], "fallback in charge")
+    _shade_phases(panels, t, phases)
     if "warning" in series:
         _mark_warnings(panels[0], t, series["warning"])
     for axes in (panels[0], panels[len(outputs)]):
@@ -79,7 +82,7 @@ def plot_run(
 
 def _shade_phases(panels: Any, t: Array, phases: Array | None) -> None:
     """Shade the stretches in which `PCAC.auto` was not yet tracking."""
-    for name, color in (("probing", "gold"), ("learning", "lightskyblue")):
+    for name, color in _SHADES.items():
         if phases is not None and (during := phases == name).any():
             for axes in panels:
                 label, whole = name if axes is panels[0] else None, axes.get_xaxis_transform()
@@ -154,6 +157,7 @@ def _spectra(
                     frequency[1:], np.sqrt(density[1:].mean(axis=1)), color=color, label=label
                 )
                 axes.legend(fontsize=9)
+    axes.tick_params(axis="x", which="minor", labelbottom=False)  # they overlap in a short run
     axes.set(xlabel="frequency (Hz)", ylabel=f"{unit} / √Hz")
     axes.set_title("error spectrum, second half", fontsize=10)
 

@@ -27,6 +27,7 @@ from .scenario.building import (
     build_plant,
     build_schedule,
     delayed,
+    fallback_alone,
 )
 from .scenario.loading import load_scenario, resolved_toml
 from .scenario.schema import WIRES, Scenario
@@ -71,6 +72,8 @@ def run(
         raise ValueError("plant.port names a real board; run it with --realtime (realtime=True)")
     if scenario.plant["type"] in WIRES and not realtime:
         raise ValueError("the plant is a real one; run it with --realtime (realtime=True)")
+    if (scenario.auto or {}).get("fallback") == "plant":
+        raise ValueError('auto.fallback is "plant", which only pcac operate can hand back to')
     text = resolved_toml(scenario)
     goal = None if scenario.goal is None else scenario.goal.model_dump(exclude_none=True)
     if out is not None:
@@ -95,12 +98,10 @@ def run(
         own = scenario.plant["type"] == "python"
         baseline = scenario.baseline or ("none" if own else "open-loop")
         if baseline != "none" and not realtime and recording.outcome == "completed":
-            first = recording.series["u"][0]
-            other = (
-                _frozen(scenario, stop)
-                if baseline == "frozen"
-                else _open_loop(scenario, schedule, first, stop)
-            )
+            if baseline == "open-loop":
+                other = _open_loop(scenario, schedule, recording.series["u"][0], stop)
+            else:
+                other = (_frozen if baseline == "frozen" else _fallback)(scenario, stop)
             _add_baseline(other, baseline, recording)
             description["baseline"] = baseline
         heard = _hear(stop, recording)
@@ -207,6 +208,11 @@ def _frozen(scenario: Scenario, stop: Interruption) -> Recording:
         change = min(event.at for event in scenario.events if event.plant)
         schedule.events[change].append(lambda one: one.freeze())
         schedule.trace = 0
+        return record(plant, controller, schedule, stop)
+
+
+def _fallback(scenario: Scenario, stop: Interruption) -> Recording:
+    with _built(fallback_alone(scenario)) as (_, plant, controller, schedule):
         return record(plant, controller, schedule, stop)
 
 

@@ -22,7 +22,8 @@ _MOST_MISSING = 100  # measurements in a row, after which the plant counts as lo
 _LONGEST_PREVIEW = 4096
 _STRETCH = 0.03  # seconds, for which a request to stop may have to wait
 _FIRST_STRETCH, _LONGEST_STRETCH, _RETRY = 8, 20_000, 64  # samples
-_TEXTS = {"status": "S15", "sample": "S7", "warning": "S80", "phase": "S8"}  # as watchers get them
+# The types of the texts, as watchers get them.
+_TEXTS = {"status": "S15", "sample": "S7", "warning": "S112", "phase": "S8", "reason": "S15"}
 
 
 class Diverged(Exception):

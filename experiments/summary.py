@@ -12,6 +12,13 @@ from ._types import Array
 from .loop import Recording
 from .realtime import spread_us
 
+# What a run and its baseline are called.
+BASELINES = {
+    "open-loop": ("with control", "without control"),
+    "frozen": ("learning", "with learning frozen"),
+    "fallback": ("with pcac", "with the fallback alone"),
+}
+
 
 def _rms(errors: Array) -> float:
     finite = errors[np.isfinite(errors)]
@@ -62,6 +69,13 @@ def _of_pcac(series: dict[str, Array], description: dict[str, Any]) -> dict[str,
         "steps_warned": dict(warned),
         "margins": description.get("margins"),
     }
+    if "in_charge" in series:
+        ours = series["in_charge"]
+        found["share_in_charge"] = ours.mean() if steps else 0.0
+        found["transfers"] = [
+            {"step": k, "in_charge": ours[k], "reason": str(series["reason"][k])}
+            for k in np.flatnonzero(np.diff(ours, prepend=False))
+        ]
     if len(series.get("parameter_error", ())):
         found["parameter_error"] = series["parameter_error"][-1]
     return found
@@ -127,12 +141,17 @@ def describe(summary: dict[str, Any]) -> str:
 
     rows = {"RMS error, second half": number(summary["rms"])}
     if summary["baseline_rms"] is not None:
-        label = "with learning frozen" if summary["baseline"] == "frozen" else "without control"
-        rows[f"  {label}"] = number(summary["baseline_rms"])
+        rows[f"  {BASELINES[summary['baseline'] or 'open-loop'][1]}"] = number(
+            summary["baseline_rms"]
+        )
         rows["  attenuation"] = number(summary["attenuation_db"], ".1f") + " dB"
     rows["RMS error, last tenth"] = number(summary["final_rms"])
     if summary.get("margins"):
         rows["margins at the end"] = describe_margins(summary["margins"])
+    if "transfers" in summary:
+        back = Counter(one["reason"] for one in summary["transfers"] if not one["in_charge"])
+        rows["pcac in charge"] = number(summary["share_in_charge"], ".1%") + " of the steps"
+        rows["handed back"] = ", ".join(f"{n} for {why}" for why, n in back.items()) or "never"
     rows["steps at a limit"] = number(summary["share_at_limit"], ".1%")
     rows["step time"] = times(summary["step_time_us"])
     if "solver_failures" in summary:

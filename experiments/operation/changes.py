@@ -187,12 +187,12 @@ class Desk:
     def _set_mode(self, mode: Any) -> None:
         station, controller = self._station, self._station.controller
         following = station.check(checks.choice("mode", mode, MODES))
-        if following is State.AUTOMATIC and station.state is not State.AUTOMATIC:
+        if following.mode == "automatic" != station.state.mode:
             if not station.known:
                 text = "the inputs cannot be read, so it would start with a jump"
                 raise Refusal(f"{text}; enter their present values first", "input", 0)
             self._ask(
-                not controller.ready,
+                not controller.ready and controller.fallback is None,
                 f"{controller.readiness} In automatic it will first make test moves in open loop, "
                 "and answer no load meanwhile. Go to automatic all the same?",
             )

@@ -17,6 +17,7 @@ import pcac
 from pcac.files import PathLike
 
 from .._output import plain
+from .._types import Array
 from .kept import CHECKPOINT, OPERATION, Kept
 from .record import Record
 from .station import Sample
@@ -25,7 +26,7 @@ _FLUSH = 0.25  # seconds between writes of the record
 _BACKLOG = 200_000  # rows that may wait for a disk that fails
 _BATCH = 1000  # rows in one write
 _CHANGES = 0.05  # of the record's size
-_RECORD, _NOTES = "record.csv", "changes.csv"
+RECORD, NOTES, LIMITS = "record.csv", "changes.csv", "limits.csv"
 
 
 @contextmanager
@@ -67,15 +68,18 @@ class Scribe:
         self, folder: Path, description: dict[str, Any], disturbances: int, megabytes: float
     ) -> None:
         header = ["time (s)", *description["input_labels"], *description["output_labels"]]
+        ends = [f"{label}, {end}" for label in header[1:] for end in ("lowest", "highest")]
         header += [f"d{k + 1}" for k in range(disturbances)]
         header += [f"r{k + 1}" for k in range(len(description["tracked"]))]
         size, self._folder = megabytes * 1e6, folder
         self._record = Record(
-            folder / _RECORD, [*header, "mode", "phase", "warnings"], size * (1 - _CHANGES)
+            folder / RECORD, [*header, "mode", "phase", "warnings"], size * (1 - 2 * _CHANGES)
         )
         self._changes = Record(
-            folder / _NOTES, ["time (s)", "date", "change", "to"], size * _CHANGES
+            folder / NOTES, ["time (s)", "date", "change", "to"], size * _CHANGES
         )
+        self._limits = Record(folder / LIMITS, [header[0], *ends], size * _CHANGES)
+        self._new_limits: deque[list[Any]] = deque(maxlen=_BACKLOG)
         self._rows: deque[tuple[float, Sample]] = deque(maxlen=_BACKLOG)
         self._notes: deque[list[Any]] = deque(maxlen=_BACKLOG)
         self._to_save: deque[Callable[[PathLike], None]] = deque(maxlen=1)
@@ -83,8 +87,9 @@ class Scribe:
         self._keeping, self._dropped = threading.Lock(), 0
         self._ended, self._failures = threading.Event(), dict[str, str]()
         writing = {
-            _RECORD: partial(_move, self._rows, _cells, self._record),
-            _NOTES: partial(_move, self._notes, list, self._changes),
+            RECORD: partial(_move, self._rows, _cells, self._record),
+            NOTES: partial(_move, self._notes, list, self._changes),
+            LIMITS: partial(_move, self._new_limits, list, self._limits),
         }
         self._threads = [
             threading.Thread(target=self._repeat, args=(tasks,), daemon=True)
@@ -134,6 +139,13 @@ class Scribe:
         """Record a change."""
         date = datetime.now().astimezone().isoformat(timespec="seconds")
         self._notes.append([round(time, 6), date, change, str(plain(value))])
+
+    def note_limits(self, time: float, limits: dict[str, Array]) -> None:
+        """Record the limits of the inputs and the outputs, which hold from now on."""
+        ends = np.c_[
+            np.r_[limits["u_min"], limits["y_min"]], np.r_[limits["u_max"], limits["y_max"]]
+        ]
+        self._new_limits.append([round(time, 6), *ends.ravel().tolist()])
 
     def keep(self, controller: pcac.PCAC, kept: Kept, at_once: bool = False) -> None:
         """Save the state as it is now. `at_once` waits for the disk to have what is `kept`."""

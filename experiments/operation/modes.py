@@ -10,6 +10,7 @@ class State(Enum):
     TESTING = "test", "the bias"
     HOLDING = "manual", "the operator's inputs"
     AUTOMATIC = "automatic", "the controller's inputs"
+    BESIDE = "automatic", "the bias"
     STOPPED = "stopped", "the safe input"
 
     @property
@@ -22,19 +23,26 @@ class State(Enum):
         """Whether the plant depends on pcac for its inputs, and gets the heartbeat."""
         return self in (State.HOLDING, State.AUTOMATIC)
 
+    @property
+    def tests(self) -> bool:
+        """Whether the plant's own controller is in charge, and gets any test signal."""
+        return self in (State.TESTING, State.BESIDE)
+
 
 MODES = ("manual", "test", "automatic", "stopped")
-_W, _T, _H, _A, _S = State
+_W, _T, _H, _A, _B, _S = State
 # For each event, the next state from each of the above, in their order; None if it is refused.
 _TABLE = {
-    "manual": (_W, _W, _H, _W, _W),
-    "test": (_T, _T, None, _T, _T),
-    "automatic": (_A, _A, _A, _A, _A),
-    "stopped": (_S, _S, _S, _S, _S),
-    "input": (_H, None, _H, None, None),
-    "release": (_W, None, _W, None, None),
-    "fault": (_W, _W, _S, _S, _S),
-    "restart": (_W, _W, _W, _W, _S),
+    "manual": (_W, _W, _H, _W, _W, _W),
+    "test": (_T, _T, None, _T, _T, _T),
+    "automatic": (_A, _A, _A, _A, _B, _A),
+    "stopped": (_S, _S, _S, _S, _S, _S),
+    "input": (_H, None, _H, None, None, None),
+    "release": (_W, None, _W, None, None, None),
+    "take_over": (_W, _T, _H, _A, _A, _S),
+    "hand_back": (_W, _T, _H, _B, _B, _S),
+    "fault": (_W, _W, _S, _S, _W, _S),
+    "restart": (_W, _W, _W, _W, _W, _S),
 }
 _REFUSALS = {
     "test": "mode cannot be test while pcac writes the inputs; stop writing first",

@@ -22,6 +22,16 @@ def _encoded(rows: Iterable[Sequence[Any]]) -> bytes:
     return text.getvalue().encode()
 
 
+def _names(path: Path) -> list[Path]:
+    """Return those that a record's files may have, newest first."""
+    return [path, *(path.with_stem(f"{path.stem}-{k}") for k in range(1, PARTS))]
+
+
+def parts(path: Path) -> list[Path]:
+    """Return the files of a record that hold anything, oldest first."""
+    return [name for name in _names(path)[::-1] if name.is_file() and name.stat().st_size]
+
+
 class Record:
     """``NAME.csv`` has the newest rows, ``NAME-1.csv`` those before, and so on."""
 
@@ -45,7 +55,7 @@ class Record:
 
     def _move_on(self) -> None:
         """Make room, up to the first free name. So a second try, after a refusal, loses no more."""
-        names = [self._path.with_stem(f"{self._path.stem}-{k}") for k in range(1, PARTS)]
+        names = _names(self._path)[1:]
         free = next((k for k, name in enumerate(names) if not name.exists()), len(names) - 1)
         for newer, older in reversed(
             list(zip([self._path, *names], names[: free + 1], strict=False))

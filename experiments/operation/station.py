@@ -54,13 +54,43 @@ class Station:
         self.readings, self.astray = Readings(plant.n_outputs), np.zeros(plant.n_inputs, bool)
         self._off, self._off_for = np.zeros(plant.n_inputs), np.zeros(plant.n_inputs, int)
         self._since, self._d = 0, np.zeros(controller.identifier.regressor.n_disturbances)
-        self._watched_r = r
+        self._watched_r, self.hands_back = r, controller.fallback == "plant"
+        if self.hands_back and (self.wire is None or self.wire.heartbeat is None):
+            raise ValueError(
+                'auto.fallback is "plant", which takes over when the heartbeat stops; give a plant '
+                "on a wire with a heartbeat, or the settings of a PID"
+            )
+
+    @property
+    def in_charge(self) -> str:
+        """Who sets the inputs: "pcac", "fallback", "plant", "operator", or "nobody" in a stop."""
+        if self.state is State.AUTOMATIC:
+            return "pcac" if self.controller.info.in_charge else "fallback"
+        return {State.HOLDING: "operator", State.STOPPED: "nobody"}.get(self.state, "plant")
+
+    def _recorded_mode(self) -> str:
+        """Return the mode, or in automatic what the fallback is running the plant under."""
+        if self.state.mode != "automatic" or self.in_charge == "pcac":
+            return self.state.mode
+        tested = self.controller.test_signal.any() and (self.can_test or not self.hands_back)
+        return "test" if tested else "fallback"
+
+    def _follow_charge(self) -> None:
+        """Start or stop writing, as the controller takes over or hands back."""
+        if self.hands_back:
+            event = "take_over" if self.controller.info.in_charge else "hand_back"
+            if self.check(event) is not self.state:
+                self.go(event)
 
     @property
     def can_test(self) -> bool:
         """Whether the plant takes a test signal, and the controller has one."""
         biases = self.wire is not None and any(signal.bias for signal in self.wire.inputs)
         return biases and bool(self.controller.info.phase)
+
+    @property
+    def _is_testing(self) -> bool:
+        return self.state.tests and self.can_test
 
     @property
     def aims_at_set_points(self) -> bool:
@@ -78,6 +108,8 @@ class Station:
     def check(self, event: str) -> State:
         """Return the state that an event would lead to, or refuse it with a `ValueError`."""
         following = after(self.state, event, self.wire is not None)
+        if self.hands_back and not self.controller.info.in_charge:
+            following = after(following, "hand_back", True)
         if event == "test" and not self.can_test:
             raise ValueError("mode cannot be test; that needs [auto], and an input with a bias")
         if event in ("test", "automatic", "input") and self.wire is not None and self.wire.is_lost:
@@ -88,6 +120,8 @@ class Station:
 
     def go(self, event: str, notice: str = "") -> None:
         """Take an event of the table in `modes`. A notice says what has happened, and stays."""
+        if event == "fault" and self.hands_back and self.state is State.AUTOMATIC:
+            event = "manual"  # the plant's own controller is a better way back than a stop
         was, self.state = self.state, self.check(event)
         if self.state is not was or notice:
             self.notice = notice and f"At {datetime.now():%H:%M:%S}, {notice}"
@@ -100,7 +134,7 @@ class Station:
             self.held = self.acting
         if self.state is not was:
             self._since, self._watched_r = 0, self.r if was.drives else self._watched_r
-        self.biased |= self.state is State.TESTING
+        self.biased |= self._is_testing
         self.pay()
 
     def pay(self) -> None:
@@ -118,7 +152,7 @@ class Station:
             was, self.owed = self.owed, any(signal in owed for signal in self.wire.inputs)
             if was and not self.owed and self.safe is not None:
                 self.acting, self.known = self.safe, True
-        self.biased = self.state is State.TESTING or any(s.bias in owed for s in self.wire.inputs)
+        self.biased = self._is_testing or any(s.bias in owed for s in self.wire.inputs)
 
     def new_limits(self) -> None:
         """Let the next input meet limits that have just been assigned."""
@@ -156,7 +190,7 @@ class Station:
 
     def _watch(self, wire: plants.WiredPlant) -> Array:
         """Write no input, but any test signal; return the readings."""
-        y = wire.test(self.controller.test_signal) if self.state is State.TESTING else wire.read()
+        y = wire.test(self.controller.test_signal) if self._is_testing else wire.read()
         self.acting = np.where(np.isnan(wire.present), self.acting, wire.present)
         self.known |= not np.isnan(wire.present).any()
         return y
@@ -198,20 +232,22 @@ class Station:
         return info.warnings + tuple(name for name, present in found.items() if present)
 
     def _end_on_a_fault(self) -> None:
-        if not (self.state.drives or self.state is State.TESTING):
+        if not (self.state.drives or self.state.tests):
             return
         ended = "the loop stopped" if self.state.drives else "the test ended"
+        handing_back = self.hands_back and self.state.mode == "automatic"
+        ended = "pcac went to manual" if handing_back else ended
         if self.wire is not None and self.wire.is_lost:
             lack = (
                 "the device had refused a write" if self.wire.refusals else "there had been no link"
             )
             self.go("fault", f"{lack} for {self.wire.give_up_after:g} s, so {ended}.")
-        elif self.is_blind and self.state is not State.HOLDING:
+        elif self.is_blind and self.state is not State.HOLDING and not handing_back:
             self.go("fault", f"no sensor was left that worked, so {ended}.")
 
     def sample(self, elapsed: float) -> Sample:
         """Exchange a sample with the plant, and let the controller take it in."""
-        mode, controller = self.state.mode, self.controller
+        mode, controller = self._recorded_mode(), self.controller
         y = self._exchange()
         # A set point that another controller does not have would pass for an experiment.
         r = self.r if self.state.drives else self._watched_r
@@ -224,6 +260,7 @@ class Station:
         wild = self.readings.wild(y, info.sample == "outlier")
         self._watch_stop()
         self._end_on_a_fault()
+        self._follow_charge()
         unsure = not self.known or bool(self.wire and self.wire.trouble and np.isnan(y).all())
         return Sample(
             np.where(wild, np.nan, y),

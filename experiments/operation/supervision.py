@@ -7,12 +7,13 @@ import time
 from datetime import datetime
 from typing import Any
 
+import pcac
 import plants
 
 from .._text import printable
 from ..signals import Interruption
 from . import view
-from .changes import Desk, Question
+from .changes import Desk, Question, limits_by_name
 from .folder import Scribe
 from .kept import Kept
 from .modes import State
@@ -46,6 +47,8 @@ class Supervisor:
         self._changed = self._due = time.monotonic()
         self._last = dict.fromkeys(("trend", "news", "model", "save"), -math.inf)
         self._sample: Sample | None = None
+        self._limits: pcac.Limits | None = None
+        self._in_charge = ""
         self._told: list[str] = []
         self._stored = station.state, False, False
 
@@ -108,13 +111,25 @@ class Supervisor:
             )
         self._tell()
 
+    def _note_news(self) -> None:
+        """Record new limits, and each time that the plant changes hands in automatic."""
+        station = self._station
+        if self._limits is not station.controller.mpc.limits:
+            self._limits = station.controller.mpc.limits
+            self._scribe.note_limits(self.now, limits_by_name(self._limits, station.plant))
+        automatic = station.state.mode == "automatic" and station.controller.fallback is not None
+        was, self._in_charge = self._in_charge, station.in_charge * automatic
+        if automatic and was != self._in_charge:
+            self._scribe.note(self.now, "in charge", f"{self._in_charge}: {view.why(station)}")
+
     def _take_sample(self, elapsed: float) -> None:
         """Take a sample, and do the chores that it brings."""
-        station, before, was = self._station, self._sample, self._station.state
+        station, before, was = self._station, self._sample, self._station.state.mode
         sample = self._sample = station.sample(elapsed)
         self._scribe.add(self.now, sample)
-        if station.state is not was:
+        if station.state.mode != was:
             self._scribe.note(self.now, "mode", f"{station.state.mode}: {station.notice}")
+        self._note_news()
         if self._is_due("trend", _TREND_STEP):
             self._rows.append(view.trend_row(self.now, sample, station))
         self._store_news()
@@ -138,6 +153,7 @@ class Supervisor:
                 request, {"error": str(error), "field": getattr(error, "field", None)}
             )
         self._scribe.note(self.now, request["change"], request["to"])
+        self._note_news()
         if station.owed and station.wire is None:  # its next sample is its only way, so take it now
             self._take_sample(1)
             self._due, self._samples = self._due + self._period, self._samples + 1

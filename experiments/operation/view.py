@@ -25,14 +25,30 @@ _WARNINGS = {
     "no_response": "An input is at its limit and has no effect. Check the actuator.",
     "oscillating": "The loop has oscillated, and the controller has backed off.",
     "stale_model": "The model has gone untested for so long that the plant may have changed.",
-    "fallback": "The last plan was cut short, so a fallback was used.",
+    "fallback": "The last plan was cut short, so the inputs may not be the best ones.",
+    "fallback_failed": "The fallback gives no usable input.",
+}
+_REASONS = {
+    "ready": "It has learnt the plant.",
+    "fallback_failed": "The fallback has failed.",
+    "unready": "pcac is still learning the plant.",
+    "model": "pcac handed back because the plant did not behave as its model said.",
+    "sensor": "pcac handed back because a sensor failed.",
+    "solver": "pcac handed back because its solver failed.",
+    "new_region": "pcac handed back because a set point lay where the plant had never been.",
+    "worse": "pcac handed back because it followed set points more slowly.",
 }
 _MOST_PATHS = 3  # of the inputs, and of the outputs, whose responses are shown
 
 
+def why(station: Station) -> str:
+    """Return a sentence on why the plant last changed hands; empty without a fallback."""
+    return _REASONS.get(station.controller.info.reason, "")
+
+
 def _would(station: Station) -> Any:
     """Return what the controller would set, if it knows the plant and aims at the set points."""
-    idle = station.state is not State.AUTOMATIC and station.aims_at_set_points
+    idle = station.in_charge != "pcac" and station.aims_at_set_points
     return station.controller.u if idle and station.controller.ready else None
 
 
@@ -64,7 +80,7 @@ def debts(station: Station) -> list[str]:
     why, found = f" ({reason})" * bool(reason), []
     if station.owed:
         found.append(f"The safe input is not yet written, so the inputs may still be on{why}.")
-    if station.biased and station.state is not State.TESTING:
+    if station.biased and not station.state.tests and (reason or not station.state.drives):
         found.append(
             f"The bias of zero is not yet written, so the test signal may still be on{why}."
         )
@@ -90,7 +106,7 @@ def urgent(station: Station, description: dict[str, Any], disk: str) -> list[str
 
 
 def _warnings(station: Station, sample: Sample) -> list[str]:
-    ignored = () if station.state is State.AUTOMATIC else ("unreachable", "no_response", "fallback")
+    ignored = () if station.in_charge == "pcac" else ("unreachable", "no_response", "fallback")
     found = [
         text for name, text in _WARNINGS.items() if name in sample.warnings and name not in ignored
     ]
@@ -110,13 +126,15 @@ def status(station: Station, sample: Sample, first: list[str]) -> dict[str, Any]
     """Return all but the trends and the model. The `first` warnings are the urgent ones."""
     controller, state = station.controller, station.state
     held = station.held if state is State.HOLDING else station.acting
-    plan = controller.last_plan(held=None if state is State.AUTOMATIC else held)
+    plan = controller.last_plan(held=None if station.in_charge == "pcac" else held)
     tuning = controller.tuning
     if plan is not None and (station.is_blind or np.isnan(sample.u).any()):
         plan = None
     return plain(
         {
             "mode": state.mode,
+            "in_charge": station.in_charge,
+            "why": why(station) if state.mode == "automatic" else "",
             "writes": state.drives or station.owed or station.wire is None,
             "wired": station.wire is not None,
             "owed": station.owed,

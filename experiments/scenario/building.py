@@ -32,6 +32,7 @@ from .schema import (
     Table,
     check_keys,
     defaults,
+    fallback_keys,
 )
 
 
@@ -120,6 +121,17 @@ def ending_at(first: Array, u: Array, y: Array) -> tuple[Array, Array]:
     return np.r_[u, [first * np.nan, first]], np.r_[y, np.full((2, y.shape[1]), np.nan)]
 
 
+def _first_input(scenario: Scenario) -> Table:
+    return {key: value for key, value in scenario.controller.items() if key == "u0"}
+
+
+def fallback_alone(scenario: Scenario) -> Scenario:
+    """Return the scenario with the fallback of its `auto` as the only controller."""
+    table = (scenario.auto or {})["fallback"] | _first_input(scenario)
+    kind = {"type": "python" if "file" in table else "pid"}
+    return scenario.model_copy(update={"controller": kind | table, "trace": None})
+
+
 def _auto(
     scenario: Scenario, plant: plants.Plant, limits: pcac.Limits, sensors: pcac.Sensors
 ) -> pcac.PCAC:
@@ -135,6 +147,9 @@ def _auto(
         if not options.pop("safeguards", True):
             raise ValueError("controller.safeguards is false, but auto needs them; leave it out")
         log, measured = options.pop("log", None), _measured(scenario, plant)
+        if isinstance(table := options.get("fallback"), dict):
+            table = check_keys(table, fallback_keys(table)) | _first_input(scenario)
+            options["fallback"] = _rival(table, scenario.seed, plant.n_inputs, limits)
         controller = pcac.PCAC.auto(
             plant.n_outputs, seed=scenario.seed, sensors=sensors, n_disturbances=measured, **options
         )
@@ -160,11 +175,11 @@ def _true_model(scenario: Scenario, plant: Any) -> pcac.Identifier:
     return identifier
 
 
-def _rival(scenario: Scenario, m: int, limits: pcac.Limits) -> Any:
-    table, (low, high) = scenario.controller, limits.interval("u", m)
+def _rival(table: Table, seed: int, m: int, limits: pcac.Limits) -> Any:
+    low, high = limits.interval("u", m)
     offered = {"u_min": low, "u_max": high} | ({"u0": table["u0"]} if "u0" in table else {})
-    if table["type"] == "python":
-        return load_part(table, seed=scenario.seed, **offered)()
+    if "file" in table:
+        return load_part(table, seed=seed, **offered)()
     return pcac.PID(**{key: table[key] for key in defaults(pcac.PID) if key in table} | offered)
 
 
@@ -191,7 +206,7 @@ def build_any_controller(scenario: Scenario, plant: plants.Plant) -> Controller:
         cost = pcac.Cost(**(scenario.cost or {}))
     with _in("controller" if kind else "identifier"):
         if kind in ("pid", "python"):
-            own = _rival(scenario, plant.n_inputs, limits)
+            own = _rival(scenario.controller, scenario.seed, plant.n_inputs, limits)
             return Rival(own, plant.n_inputs, Terms(limits, cost), sensors)
         identifier = (_true_model if kind else _identifier)(scenario, plant)
     with _in("mpc"):

@@ -161,6 +161,7 @@ def named_files(data: Table) -> list[tuple[Any, Any]]:
         (identifier, "model"),
         (auto, "log"),
         (log, "file"),
+        (auto.get("fallback") if isinstance(auto, dict) else None, "file"),
     )
     found: list[tuple[Any, Any]] = [
         (t, key) for t, key in places if isinstance(t, dict) and key in t

@@ -118,6 +118,11 @@ def controller_keys(table: Table) -> Table:
     return dict.fromkeys(("type", *KEYS["controller"])) | own
 
 
+def fallback_keys(table: Table) -> Table:
+    """Return the keys of ``auto.fallback``: a PID's, or those of a controller in a file."""
+    return PART if "file" in table else defaults(pcac.PID, "u_min", "u_max", "u0")
+
+
 def check_keys(table: Table, keys: Table, whole: bool = True) -> Table:
     """Refuse unknown keys, mistyped switches and (in a `whole` table) missing keys."""
     for key, value in table.items():
@@ -256,7 +261,7 @@ class Scenario(_Strict):
     description: str = ""
     steps: Annotated[int, Field(ge=1)]
     seed: Step = 0
-    baseline: Literal["open-loop", "frozen", "none"] | None = None
+    baseline: Literal["open-loop", "frozen", "fallback", "none"] | None = None
     safe_input: Channels | Literal["hold"] | None = None
     diverged_above: Annotated[float, Field(gt=0)] = 1e12
     preview: bool = False
@@ -307,6 +312,8 @@ class Scenario(_Strict):
     def _consistent(self) -> Self:
         if self.baseline == "frozen" and not any(event.plant for event in self.events):
             raise ValueError("baseline 'frozen' stops learning at a plant event; add one")
+        if self.baseline == "fallback" and not isinstance((self.auto or {}).get("fallback"), dict):
+            raise ValueError("baseline 'fallback' runs auto.fallback alone; add one")
         return self
 
     def nested_tables(self) -> Iterable[tuple[tuple[str | int, ...], Table, Table]]:
@@ -318,6 +325,8 @@ class Scenario(_Strict):
             yield ("events", index, "plant"), event.plant or {}, changeable
         if isinstance(log := (self.auto or {}).get("log"), dict):
             yield ("auto", "log"), log, dict.fromkeys(_LOG_KEYS)
+        if isinstance(fallback := (self.auto or {}).get("fallback"), dict):
+            yield ("auto", "fallback"), fallback, fallback_keys(fallback)
         if isinstance(schedule := (self.identifier or {}).get("schedule"), dict):
             yield ("identifier", "schedule"), schedule, defaults(pcac.Schedule)
         backend, forgetting = map((self.identifier or {}).get, ("backend", "forgetting"))

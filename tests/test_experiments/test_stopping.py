@@ -80,6 +80,9 @@ class Desks:
     def note(self, time, change, value):
         self.notes.append((change, value))
 
+    def note_limits(self, time, limits):
+        pass
+
     def add(self, time, sample):
         self.sample = sample
 

@@ -6,6 +6,8 @@ const [POLL_MS, TIMEOUT_MS, MOST_ROWS] = [500, 3000, 3000];
 const RESTARTED = "pcac has been started again. Open the new address that it has printed.";
 const MODES = {
   automatic: "Automatic: pcac sets the inputs.",
+  fallback: "Automatic: the fallback sets the inputs.",
+  plant: "Automatic: the plant's own controller sets the inputs.",
   holding: "Manual: pcac holds the inputs as they are set here.",
   watching: "Manual: pcac only watches.",
   test: "Test: the plant's own controller is in charge, and pcac adds a test signal until it is ready.",
@@ -138,8 +140,9 @@ function drawModel({ description, response, margins }) {
   byId("margins").textContent = text;
 }
 
-function headline({ mode, owed, stop, writes, wired }) {
+function headline({ mode, owed, stop, writes, wired, in_charge }) {
   if (mode === "stopped") return MODES[owed ? "owed" : stop];
+  if (mode === "automatic" && in_charge !== "pcac") return MODES[in_charge];
   if (mode !== "manual") return MODES[mode];
   return owed && wired ? "Manual, but the safe input is not yet written." : MODES[writes ? "holding" : "watching"];
 }
@@ -147,7 +150,7 @@ function headline({ mode, owed, stop, writes, wired }) {
 function draw() {
   const { status } = state, manual = status.mode === "manual";
   byId("mode").textContent = headline(status);
-  byId("phase").textContent = status.mode === "automatic" ? status.phase : "";
+  byId("phase").textContent = status.why || (status.mode === "automatic" ? status.phase : "");
   say("readiness", status.mode === "automatic" && status.ready ? "" : status.readiness);
   byId("warnings").replaceChildren(...status.warnings.map((text) => element("li", {}, text)));
   for (const button of byId("modes").children) button.setAttribute("aria-pressed", button.id === status.mode);
