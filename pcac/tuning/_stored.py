@@ -68,8 +68,8 @@ _SCHEMA = {
 }
 _OWN = {"last_large_change": Entry("noted"), "trim": Entry("trim")}
 _RAMP = {name: Entry(name) for name in ("values", "steady", "slope", "samples")}
-_SWINGS = {name: Entry(name, *ANY) for name in ("value", "peak", "fed", "base")}
-_SWINGS |= {name: Entry(name) for name in ("sign", "rows", "last_rows", "count", "fed_count")}
+SWINGS = {name: Entry(name, *ANY) for name in ("value", "peak", "fed", "base")}
+SWINGS |= {name: Entry(name) for name in ("sign", "rows", "last_rows", "count", "fed_count")}
 
 
 def _readiness(tuner: Tuner) -> dict[str, Entry]:
@@ -105,7 +105,7 @@ def _feedback_parts(feedback: Feedback) -> dict[str, tuple[Struct, dict[str, Ent
         "observer": (feedback.observer, observer),
         "search": (feedback.margin, search),
         "loop": (feedback.margin.loop, loop),
-        **{f"swings_{a}": (swings, _SWINGS) for a, swings in enumerate(feedback.swings)},
+        **{f"swings_{a}": (swings, SWINGS) for a, swings in enumerate(feedback.swings)},
     }
 
 

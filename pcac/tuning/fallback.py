@@ -12,6 +12,7 @@ from .. import checks
 from .._core.auto.tuning.charge import MOST_FAULTS, WORSE, Charge
 from .._core.auto.tuning.merit import Merit
 from .._core.auto.tuning.misfit import Misfit
+from .._core.auto.tuning.oscillation import Swings
 from .._core.auto.tuning.whisper import FAINTEST, Whisper
 from .._core.fallback import Fallback
 from .._core.step import Controller
@@ -20,6 +21,7 @@ from .._observer import make_observer
 from .._stored import ANY, Entry, Stored, store
 from ..files import State
 from ..pid import PID, read_pid, store_pid
+from ._stored import SWINGS
 
 ELSEWHERE = "plant"
 REASONS = (
@@ -57,6 +59,7 @@ def _parts(core: Controller) -> dict[str, tuple[Struct, dict[str, Entry]]]:
         "misfit": (charge.misfit, {name: Entry(name, *ANY) for name in ("sums", "worst")}),
         "echo": (charge.misfit.echo, {"faded": Entry("faded")}),
         "merit": (charge.merit, merit),
+        **{f"swings_{a}": (swings, SWINGS) for a, swings in enumerate(charge.misfit.swings)},
     }
 
 
@@ -134,7 +137,11 @@ class Standby:
                 **_buffers(m, "signal", "total", "start", "change"),
                 **_buffers(p, "trend", "squares", "usual", "noise"),
             ),
-            misfit=Misfit(echo=make_observer(core.stream.order, p), sums=buffer(p, 3)),
+            misfit=Misfit(
+                echo=make_observer(core.stream.order, p),
+                sums=buffer(p, 3),
+                swings=tuple(Swings() for _ in range(p)),
+            ),
             merit=Merit(goal=filled(np.full(p, np.nan)), **_buffers(2, "delays", "responses")),
             seen=filled(np.outer([math.inf, -math.inf], np.ones(p))),
         )

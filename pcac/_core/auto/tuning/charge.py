@@ -13,7 +13,7 @@ from ..learning.learner import Learner, distrust
 from ..learning.response import response_time
 from .demand import Demand
 from .merit import Merit, forgive, is_worse, note_response
-from .misfit import Misfit, has_grown, runs_off
+from .misfit import Misfit, has_grown, runs_off, swings_out
 from .phases import PROBING, SETTLING
 from .readiness import READY
 from .supervisor import Tuner
@@ -61,6 +61,7 @@ def review_row(
 ) -> None:
     """Find whether the row that has just been planned on shows the model to be wrong."""
     failing = runs_off(charge.misfit, learner, tuner.demand, model.y_past)
+    failing |= swings_out(charge.misfit, tuner.demand, model.y_past, is_ours(charge))
     failing |= tuner.feedback.oscillating > 0 or watchdog.no_response
     charge.wrong = has_grown(charge.misfit, tuner.feedback, learner, model)
     charge.wrong |= failing and is_ours(charge)
@@ -71,11 +72,12 @@ def review_row(
 
 
 @kernel
-def _is_uncharted(seen: Matrix, demand: Demand, y: Vector) -> bool:
-    """Tell whether a set point lies where the outputs have never been."""
+def _is_uncharted(seen: Matrix, demand: Demand, y: Vector, counts: bool) -> bool:
+    """Tell whether a set point lies where the outputs have never been, if this sample `counts`."""
     found = False
     for a in range(len(y)):
-        seen[0, a], seen[1, a] = min(seen[0, a], y[a]), max(seen[1, a], y[a])
+        if counts:
+            seen[0, a], seen[1, a] = min(seen[0, a], y[a]), max(seen[1, a], y[a])
         leeway = _BEYOND * max(seen[1, a] - seen[0, a], demand.least_scale[a])
         found |= not seen[0, a] - leeway <= demand.goal[a] <= seen[1, a] + leeway
     return found
@@ -89,7 +91,8 @@ def objection(
     for a in range(len(y)):
         if sensors.each[a].lost or sensors.each[a].frozen or sensors.each[a].readings == 0:
             return SENSOR
-    uncharted = _is_uncharted(charge.seen, tuner.demand, y)
+    astray = is_ours(charge) and learner.evidence.off  # an overshoot of ours charts nothing
+    uncharted = _is_uncharted(charge.seen, tuner.demand, y, not astray)
     if learner.schedule is not None:  # curves that are new may be those of a load
         uncharted |= learner.schedule.active and not learner.schedule.proven
     if tuner.readiness.state != READY or tuner.phases.phase == PROBING or charge.wrong:

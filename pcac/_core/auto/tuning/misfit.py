@@ -11,14 +11,16 @@ from ...observer import Observer, take_error
 from ..learning.candidate import input_effect
 from ..learning.learner import Learner
 from ..learning.response import response_time
-from .demand import Demand
+from .demand import NOISE_MARGIN, Demand
 from .feedback import Feedback
+from .oscillation import Swings, note_swing
 
 _MEMORY = 2  # response times, so that the onset of a load is not yet forgotten
 _ALIKE = 0.85  # the share of the errors, beyond the noise, that the multiple must explain
 _CLEAR = 30.0  # and that part's sum of squares, over the noise's variance
 _STRONGER = 0.8  # the least multiple; answers to loads give one below zero
 _LASTING = 4.0  # response times of alarm, after which an error should no longer grow
+_SWING = 0.007  # of an output's scale: the unit in which its swings are measured
 
 
 class Misfit(Struct):
@@ -26,6 +28,7 @@ class Misfit(Struct):
 
     echo: Observer  # of the inputs' effect
     sums: Matrix  # (p, 3) of errors squared, errors times effects, and effects squared
+    swings: tuple[Swings, ...]  # of each output about its set point
     worst: float = 0.0  # error of any output during this alarm, in its scale
 
 
@@ -64,3 +67,17 @@ def runs_off(misfit: Misfit, learner: Learner, demand: Demand, y: Vector) -> boo
     grows = error > misfit.worst and evidence.off and evidence.pinned == 0
     misfit.worst = max(misfit.worst, error) if alarm > 0 else 0.0
     return grows and alarm > _LASTING * response_time(learner.models[learner.in_use].response)
+
+
+@kernel
+def swings_out(misfit: Misfit, demand: Demand, y: Vector, ours: bool) -> bool:
+    """Tell whether an output swings about its set point, regularly and ever wider.
+
+    This needs no model, so it holds where the errors of a poor one have come to look usual.
+    """
+    found = False
+    for a in range(len(demand.goal)):
+        unit = max(_SWING * demand.scale[a], demand.least_scale[a] / NOISE_MARGIN) + 1e-290
+        error = ours * (y[a] - demand.goal[a]) / unit
+        found |= note_swing(misfit.swings[a], error, error, 1.0)
+    return found
