@@ -22,7 +22,7 @@ floors: .venv/dev
 	$(BIN)/python tools/floors.py > .venv/floors/pins.txt
 	.venv/floors/bin/pip install --quiet --constraint .venv/floors/pins.txt \
 		--editable ".[control,fmi,dask,gym,tclab,modbus,opcua,mqtt,serial,operate]" \
-		amqtt hypothesis playwright pytest pytest-xdist pythonfmu
+		amqtt hypothesis playwright pytest pytest-xdist pythonfmu slycot
 	.venv/floors/bin/pytest -n auto --maxprocesses 4 --ignore tests/test_experiments/test_log_files.py
 
 # Generated C on an emulated Cortex-M7. It needs gcc-arm-none-eabi, newlib and qemu-system-arm.

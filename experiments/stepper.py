@@ -23,7 +23,7 @@ _LONGEST_PREVIEW = 4096
 _STRETCH = 0.03  # seconds, for which a request to stop may have to wait
 _FIRST_STRETCH, _LONGEST_STRETCH, _RETRY = 8, 20_000, 64  # samples
 # The types of the texts, as watchers get them.
-_TEXTS = {"status": "S15", "sample": "S7", "warning": "S112", "phase": "S8", "reason": "S15"}
+_TEXTS = {"status": "S15", "sample": "S7", "warning": "S128", "phase": "S8", "reason": "S15"}
 
 
 class Diverged(Exception):

@@ -24,6 +24,7 @@ from .identification.scheduled_model import ScheduledModel
 from .identification.selection import OrderSelector
 from .margins import Margins
 from .mpc._dense import QuadraticProgram
+from .mpc.binding import Binding
 from .mpc.cost import Cost
 from .mpc.limits import Limits
 from .mpc.mpc import MPC, Plan
@@ -43,6 +44,7 @@ __all__ = [
     "PCAC",
     "PID",
     "ARMAModel",
+    "Binding",
     "ColumnRLS",
     "ConstantForgetting",
     "Cost",

@@ -86,7 +86,9 @@ def assemble(
 def follow(state: Controller, work: Workspace) -> None:
     """Take on the workspace's present limits and weights."""
     blueprint, fit = work.blueprint, state.fit
+    idle = state.actuator.limits.idle
     state.planner, state.actuator.limits = work.planner, copy.deepcopy(blueprint.bounds)
+    state.actuator.limits.idle[:] = idle
     state.sensors.tracked = filled(blueprint.tracked)
     q, p = blueprint.tracked.shape
     if len(state.set_point) != q:

@@ -129,6 +129,10 @@ def store_progress(core: Controller, identifier: Identifier, work: Workspace) ->
         "u_predates_limits": not is_allowed(core.actuator.u, work.blueprint),
         "input": store(core.actuator, _INPUT),
         "rounding": [store(rounding, _ROUNDING) for rounding in core.actuator.roundings],
+        "out_of_service": {
+            "inputs": core.actuator.limits.idle,
+            "outputs": np.array([sensor.idle for sensor in core.sensors.each], int),
+        },
         "clock": store(core.timing, _CLOCK),
         "sensors": store_sensors(core.sensors),
         "estimate": identifier.core.backend.store(),
@@ -161,6 +165,13 @@ def restore_progress(core: Controller, work: Workspace, stored: Stored) -> None:
         tables = stored.tables("rounding", len(actuator.u))
         for rounding, table in zip(actuator.roundings, tables, strict=True):
             table.restore(rounding, _ROUNDING)
+    if stored.has("out_of_service"):
+        table, sensors = stored.table("out_of_service"), core.sensors.each
+        table.fill("inputs", actuator.limits.idle, 0, 1)
+        for sensor, idle in zip(
+            sensors, table.array("outputs", (len(sensors),), 0, 1), strict=True
+        ):
+            sensor.idle = idle
     if stored.has("clock"):
         stored.table("clock").restore(core.timing, _CLOCK)
     if stored.has("sensors"):

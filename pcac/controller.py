@@ -24,7 +24,8 @@ from ._core.estimation.rivals import Rivals
 from ._core.fallback import Fallback, lose_track
 from ._core.pid import Pid
 from ._core.planning.prediction import simulate_inputs
-from ._core.step import REFUSED, Controller, begin_episode, observe, restart, step
+from ._core.planning.ranks import Ranks
+from ._core.step import REFUSED, Controller, begin_episode, observe, restart, set_service, step
 from ._jit import Array, bind, buffer, filled, prepare
 from ._logs import read_log
 from ._migration import MIGRATIONS
@@ -36,11 +37,13 @@ from .identification.identifier import Identifier, read_disturbance, unusable_in
 from .identification.model import ARMAModel
 from .identification.scheduled_model import ScheduledModel
 from .info import StepInfo, warning_names
-from .margins import Margins, find_margins
+from .margins import Held, Margins, find_margins, holding
 from .mpc._blueprint import Blueprint, Sizes, check_periods
 from .mpc._dense import QuadraticProgram, stated_problem
 from .mpc._workspace import STATUS_NAMES, Workspace
-from .mpc.limits import Limits
+from .mpc.binding import find_binding
+from .mpc.cost import slack_matrix
+from .mpc.limits import Limits, soft_rows
 from .mpc.mpc import MPC, Plan
 from .sensors import Sensors, per_output
 from .tuning.design import SIZES, Settings, count_inputs, design
@@ -159,7 +162,7 @@ class PCAC:
         """Let a tuner set the weights and the probe."""
         self._tuner, self.core.tuner, actuator = tuner, tuner.state, self.core.actuator
         actuator.generator, actuator.prices_probe = make_generator(tuner.settings.seed), False
-        actuator.most_probe[:] = tuner.most_probe
+        actuator.most_probe[:], self.core.sensors.ramps = tuner.most_probe, True
         self.core.model.forecast = buffer(len(tuner.state.feedback.observer.free))
         self._shared.chosen_cost = tuner.cost if tuner.state.pricing.owned else None
         if self._standby is not None:
@@ -214,6 +217,8 @@ class PCAC:
         test_size: ArrayLike | None = None,
         signs: ArrayLike | None = None,
         fallback: Any = None,
+        y_rank: ArrayLike | None = None,
+        work_limit: float | None = None,
     ) -> PCAC:
         """Build a controller that finds its own time scale, model, weights and probing.
 
@@ -262,13 +267,17 @@ class PCAC:
             The controller that runs the plant until this one can, and whenever it cannot: anything
             with `u` and ``step(y, r, applied)``. Its `u` is the default `u0`. "plant" stands for
             one that runs elsewhere, whose input you give to `step` as `applied`.
+        y_rank : array_like, shape (p,), optional
+            As in `Limits`.
+        work_limit : float, optional
+            As in `MPC`. By default each plan is finished, unless `max_bytes` has made it smaller.
 
         Returns
         -------
         PCAC
             Its `tuning` tells what it has chosen.
         """
-        hard = u_step, A_u, b_u, u_dwell, u_min_on
+        hard = u_step, A_u, b_u, u_dwell, u_min_on, y_rank
         limits = Limits(u_min, u_max, du_min, du_max, y_min, y_max, None, None, *hard)
         standby = None
         if fallback is not None:
@@ -291,9 +300,12 @@ class PCAC:
             signs,
         )
         most = math.inf if max_bytes is None else checks.integer("max_bytes", max_bytes)
-        prepare(step, Covariance, Noise, Rivals, *[Fallback, Charge, Pid] * (standby is None))
+        absent = [Fallback, Charge, Pid] * (standby is None) + [Ranks] * (y_rank is None)
+        prepare(step, Covariance, Noise, Rivals, *absent)
         for size in SIZES:
-            identifier, mpc, u0 = design(n_outputs, n_disturbances, limits, u0, settings, *size)
+            identifier, mpc, u0 = design(
+                n_outputs, n_disturbances, limits, u0, settings, work_limit, *size
+            )
             tuner = Tuner(settings, identifier, mpc)
             controller = cls(identifier, mpc, None, u0=u0, integral_gain=0.0, sensors=sensors)
             controller._standby = standby
@@ -426,21 +438,33 @@ class PCAC:
         return warning_names(warning_bits.function(self.core))  # type: ignore[attr-defined]
 
     def margins(self) -> Margins:
-        """Return the stability margins of the loop on its present model, limits aside.
+        """Return the stability margins of the loop on its present model.
 
+        While an output rides a soft limit, that is part of the loop; other limits are left aside.
         This takes milliseconds, so do not call it at every sample. While `auto` is still probing
         there is no loop, and the margins are infinite.
         """
         self._follow_settings()
         if self._tuner is not None:
-            return self._tuner.margins()
+            return self._tuner.margins(self._held())
         if self.core.fit.noise is not None:
             raise ValueError('margins do not cover the noise model of "els"; use another backend')
         core, scale, p = self.core, self._identifier.core.settings.scale, len(self._y)
         span = core.actuator.limits.u_max - core.actuator.limits.u_min
         inputs = np.where((span > 0) & (span < math.inf), span / 2, scale[p : p + len(span)])
-        settings, unit = self._shared.settings, np.r_[scale[:p], inputs]
+        settings, unit = holding(self._shared.settings, self._held()), np.r_[scale[:p], inputs]
         return find_margins(self.model, settings, unit, self._smoothing, core.integrator.rate, 1)
+
+    def _held(self) -> Held:
+        """Return the limits that the last plan rests on."""
+        plan, limits, p = self.last_plan(), self._mpc.limits, len(self._y)
+        lasting = [one for one in (plan.binding if plan else ()) if one.lasts]
+        rows, inputs = soft_rows(limits, p)[0], self.core.actuator.limits.idle > 0
+        first = {"y_min": 0, "y_max": 0, "b": p * self.core.actuator.limits.boxed}
+        chosen = [first[one.limit] + one.channel for one in lasting if one.limit in first]
+        inputs[[one.channel for one in lasting if one.limit in ("u_min", "u_max", "tested")]] = True
+        weights = np.diag(slack_matrix(self._mpc.cost, len(rows)))
+        return Held(rows[chosen], weights[chosen], inputs)
 
     def last_qp(self) -> QuadraticProgram:
         """Return the QP of the last step, as a general-purpose solver would take it."""
@@ -467,7 +491,10 @@ class PCAC:
         simulate_inputs(model, planner.qp.prediction, u)
         y = planner.qp.prediction.responses[0].reshape(len(planner.inputs), -1).copy()
         status, iterations = STATUS_NAMES[planner.status], planner.budget.iterations
-        return Plan(u, y, status, iterations, planner.qp.conflict)
+        bounds = planner.qp.bounds, self.core.actuator.limits
+        previous, chosen = model.v_past[: u.shape[1]], self._mpc.control_horizon
+        binding = find_binding(u, y, previous, *bounds, chosen) if held is None else ()
+        return Plan(u, y, status, iterations, planner.qp.conflict, binding)
 
     def step(
         self,
@@ -536,6 +563,34 @@ class PCAC:
         rows[0], rows[1:] = self._d, checks.preview("d_future", d_future, *rows[1:].shape)
         return rows
 
+    @property
+    def service(self) -> tuple[Array, Array]:
+        """Whether each input and each output is in service, shapes (m,) and (p,)."""
+        outputs = np.array([not sensor.idle for sensor in self.core.sensors.each])
+        return self.core.actuator.limits.idle == 0, outputs
+
+    def set_service(
+        self, inputs: ArrayLike | None = None, outputs: ArrayLike | None = None
+    ) -> None:
+        """Put inputs and outputs in or out of service, from now on.
+
+        Parameters
+        ----------
+        inputs, outputs : array_like of bool, shapes (m,) and (p,), optional
+            An input that is out is left where it is, or where `applied` says that it has gone. An
+            output that is out is ignored, with its set point and its limits. None changes none.
+        """
+        flags = []
+        for name, given, now in zip(
+            ("inputs", "outputs"), (inputs, outputs), self.service, strict=True
+        ):
+            values = checks.numbers(name, now if given is None else given)
+            if not np.isin(values, (0, 1)).all():
+                raise ValueError(f"{name} is {checks.show(given)}; give True or False for each")
+            flags.append(filled(checks.per_channel(name, values, len(now))))
+        self._follow_settings()
+        bind(set_service, self.core)(*flags)
+
     def freeze(self) -> None:
         """Stop learning and go on controlling with the current model."""
         self._identifier.freeze()
@@ -558,10 +613,13 @@ class PCAC:
         if keep_model:
             bind(restart, core)()
             return
+        service = self.service
         self._identifier.reset()
         self._work.reset()
         self._begin(self._u0, core.integrator.rate)
         keep_dwelling(core.actuator, self.core.actuator)
+        if not all(map(np.all, service)):
+            self.set_service(*service)
         if core.fallback is not None:
             bind(lose_track, core.fallback)(self.core.actuator.u)
         if tuner is not None:

@@ -1,7 +1,8 @@
 """The stability margins of a controller's loop on its own model."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,19 +15,21 @@ from .identification._workspace import load_model
 from .identification.model import ARMAModel
 from .mpc._blueprint import Blueprint, Settings, Sizes
 from .mpc._workspace import Workspace
+from .mpc.cost import Cost, matrices
 from .mpc.limits import Limits
 
 __all__ = ["Margins"]
 
 GRID = np.r_[1e-6, np.geomspace(1e-4, 0.1, 600), np.linspace(0.1, math.pi, 1500)]
+_MOST_SCALINGS = 8  # frequencies at which the best is searched for
 _AROUND_POLE = np.linspace(-5, 5, 81)  # in units of its distance from the unit circle
 
 
 @dataclass(frozen=True)
 class Margins:
-    """How far the plant may differ from the model before the loop goes unstable, limits aside.
+    """How far the plant may differ from the model before the loop goes unstable.
 
-    The loop is broken at the plant's inputs. With several, a change applies to all of them alike.
+    The loop is broken at the plant's inputs. `gain`, `phase` and `delay` apply to all alike.
 
     Attributes
     ----------
@@ -39,22 +42,48 @@ class Margins:
         The change of phase that the loop tolerates, in degrees.
     delay : float
         The extra dead time that it tolerates, in samples.
+    disk : tuple of float
+        The lowest and the highest factor by which every input's gain may change, each on its own.
+        It is the balanced disk margin, so it leaves room for changes of phase too.
     """
 
     peak_sensitivity: float
     gain: tuple[float, float]
     phase: float
     delay: float
+    disk: tuple[float, float] = field(default=(1.0, 1.0), compare=False)
 
 
-OPEN_LOOP = Margins(1.0, (0.0, math.inf), math.inf, math.inf)
+OPEN_LOOP = Margins(1.0, (0.0, math.inf), math.inf, math.inf, (0.0, math.inf))
 UNSTABLE = Margins(math.inf, (1.0, 1.0), 0.0, 0.0)
 
 
 def allow_for(margins: Margins, factor: float) -> Margins:
     """Return the margins of gain that are left if the plant's may already be off by a factor."""
-    low, high = margins.gain
-    return replace(margins, gain=(min(low * factor, 1.0), max(high / factor, 1.0)))
+    gain, disk = (
+        (min(low * factor, 1.0), max(high / factor, 1.0))
+        for low, high in (margins.gain, margins.disk)
+    )
+    return replace(margins, gain=gain, disk=disk)
+
+
+class Held(NamedTuple):
+    """What is at a limit for good: soft rows (k, p) with their slack weights, and inputs (m,)."""
+
+    rows: Array
+    weights: Array
+    inputs: Array
+
+
+def holding(settings: Settings, held: Held) -> Settings:
+    """Return settings whose loop has no limits, but acts as one that is held at those."""
+    if not len(held.rows):
+        return settings
+    C, Q, terminal, R, R_u = matrices(settings.cost, len(held.inputs), held.rows.shape[1])
+    Q, terminal = (np.pad(weight, (0, len(held.rows))) for weight in (Q, terminal))
+    stiff, still = np.diag(np.r_[np.zeros(len(C)), held.weights]), np.where(held.inputs, 1e4, 1)
+    weights = Q + stiff, terminal + stiff, R * np.outer(still, still), R_u
+    return replace(settings, cost=Cost(*weights, tracked=np.r_[C, held.rows]))
 
 
 def _describe(
@@ -133,6 +162,36 @@ def find_margins(
     return margins_of(_sensitivity(loop, rate, frequencies), frequencies, stride)
 
 
+def _scaled_gain(logarithms: Array, matrices: Array) -> Array:
+    """Return the largest singular value of ``D M / D``, which bounds the structured one."""
+    scales = np.exp(logarithms)
+    return np.linalg.norm(scales[..., :, None] * matrices / scales[..., None, :], 2, axis=(-2, -1))
+
+
+def _disk(S: Array) -> tuple[float, float]:
+    """Return the disk margin of Seiler, Packard and Gahinet (2020), from ``S - I / 2``."""
+    M, m = S - np.eye(S.shape[1]) / 2, S.shape[1]
+    if m == 1:
+        peak = abs(M).max()
+    else:
+        from scipy.optimize import minimize  # which is slow to import
+
+        squares, logarithms = abs(M) ** 2 * (1 - np.eye(m)) + 1e-20, np.zeros(M.shape[:2])
+        for j in np.tile(np.arange(m), 6):  # Osborne's balancing is nearly the best scaling
+            scales = np.exp(2 * logarithms)
+            into, out = (squares[:, :, j] * scales).sum(1), (squares[:, j] / scales).sum(1)
+            logarithms[:, j] = np.log(into / out) / 4
+        bounds, tried = _scaled_gain(logarithms, M), set[int]()
+        while (k := int(bounds.argmax())) not in tried and len(tried) < _MOST_SCALINGS:
+            tried.add(k)
+            best = minimize(_scaled_gain, logarithms[k], args=(M[k],)).x
+            near = bounds > 0.9 * bounds[k]
+            bounds[near] = np.minimum(bounds[near], _scaled_gain(best, M[near]))
+        peak = bounds.max()
+    low = max((2 * peak - 1) / (2 * peak + 1), 0.0)
+    return float(low), float(1 / low) if low > 0 else math.inf
+
+
 def margins_of(S: Array, frequencies: Array, stride: int) -> Margins:
     """Return the margins of a stable loop from its sensitivity, shape (frequencies, m, m)."""
     # The loop's gain is L = T / (1 - T): it is real where T is, and of size 1 where Re T = 1/2.
@@ -149,4 +208,5 @@ def margins_of(S: Array, frequencies: Array, stride: int) -> Margins:
         (float(lowest), float(highest)),
         float(np.degrees(abs(lags).min(initial=math.inf))),
         float(stride * (lags % (2 * math.pi) / crossovers).min(initial=math.inf)),
+        _disk(S),
     )

@@ -12,7 +12,8 @@ from .step import Controller
 from .watchdog import OFF_TARGET
 
 UNREACHABLE, POOR_MODEL, FROZEN_SENSOR, SENSOR_LOST, NO_RESPONSE, OSCILLATING = 1, 2, 4, 8, 16, 32
-STALE_MODEL, FALLBACK_FAILED = 64, 128
+STALE_MODEL, FALLBACK_FAILED, PLANS_CUT_SHORT = 64, 128, 256
+_LONG_SHORTFALL = 20  # plans in a row
 _LONG_SILENCE, _LONG_ALARM = 300, 40  # samples and rows, after which the model is called poor
 
 
@@ -26,7 +27,7 @@ def warning_bits(state: Controller) -> int:
     if tuner is not None and learner is not None:
         for a in range(len(y) if state.watchdog.stuck and state.watchdog.barred else 0):
             near = max(OFF_TARGET * tuner.demand.scale[a], tuner.demand.tolerance[a])
-            if abs(y[a] - tuner.demand.goal[a]) > near:
+            if abs(y[a] - tuner.demand.goal[a]) > near and not state.sensors.each[a].idle:
                 found |= UNREACHABLE
         silent = tuner.phases.phase == PROBING and tuner.prober.time > _LONG_SILENCE
         silent &= not learner.evidence.watching  # its readiness says what is missing
@@ -35,6 +36,7 @@ def warning_bits(state: Controller) -> int:
         found |= OSCILLATING * (tuner.feedback.oscillating > 0)
     if state.fallback is not None:
         found |= FALLBACK_FAILED * state.fallback.failed
+    found |= PLANS_CUT_SHORT * (state.planner.cut_short >= _LONG_SHORTFALL)
     return found + NO_RESPONSE * state.watchdog.no_response
 
 

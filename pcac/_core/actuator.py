@@ -3,8 +3,8 @@
 import math
 
 from .._jit import Matrix, Struct, Vector, kernel, stage
-from .linalg import clip, dot
-from .planning.bounds import Bounds, confine, input_span, is_coupled, next_interval
+from .linalg import assign, clip, dot
+from .planning.bounds import Bounds, confine, input_span, is_coupled, make_room, next_interval
 from .random import Generator, uniform
 from .rounding import Rounding, dwell, is_excused, is_locked, note_obeyed, round_input, switches
 
@@ -59,6 +59,9 @@ def note_applied(actuator: Actuator, applied: Vector, samples: int) -> None:
     overridden = actuator.moved = False
     actuator.manual = True
     for j in range(len(applied)):
+        if bounds.idle[j] != 0:  # whatever is done with it overrides nothing
+            actuator.anchor[j] = actuator.intended[j] = actuator.applied[j] = applied[j]
+            continue
         change, miss = abs(applied[j] - actuator.applied[j]), abs(applied[j] - actuator.u[j])
         if miss <= _SAME * input_span(bounds, j, abs(applied[j])):
             miss = 0.0
@@ -83,6 +86,7 @@ def note_applied(actuator: Actuator, applied: Vector, samples: int) -> None:
         actuator.manual &= not followed
         actuator.applied[j], overridden = applied[j], overridden or not followed
     actuator.overridden = actuator.overridden + 1 if overridden else 0
+    actuator.manual &= overridden
 
 
 @stage
@@ -157,6 +161,7 @@ def actuate(
         u[j] = clip(u[j], bounds.low[j], bounds.high[j])
     if len(bounds.input_rows):
         confine(bounds, u, bounds.safe)
+        assign(bounds.safe, 1.0, previous, len(u))  # from here, what each input is after rounding
     for j in range(len(u)):
         rounding, base = actuator.roundings[j], actuator.intended[j]
         if actuator.prices_probe:
@@ -168,7 +173,8 @@ def actuate(
                 mean += _mean_ahead(plan, stride, age, j, lasts) - base
             if actuator.resting or not (actuator.dithers or bounds.step[j] == 0):
                 rounding.carry = 0.0
-            u[j] = round_input(rounding, bounds, j, u[j], mean, previous[j])
+            make_room(bounds, bounds.safe, j)
+            u[j] = bounds.safe[j] = round_input(rounding, bounds, j, u[j], mean, previous[j])
             if is_locked(rounding, bounds, j):
                 actuator.conflict |= switches(bounds, j, previous[j], u[j])
 

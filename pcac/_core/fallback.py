@@ -34,7 +34,9 @@ def brief(
 
     It is asked `again` for each sample that has passed without a call.
     """
-    assign(fallback.reading, 1.0, y, len(y))
+    for a in range(len(y)):  # a slow sensor's latest, and not a point on the way to it
+        slow = not (again or math.isnan(y[a])) and sensors.longest_gap > 0
+        fallback.reading[a] = sensors.each[a].last if slow else y[a]
     for a in range(len(y) if len(r) == len(y) else 0):
         fallback.goal[a] = nearest(r[a], y[a], sensors.each[a].period)
     fallback.overruled = False

@@ -125,6 +125,18 @@ def solve_lower_transposed(lower: Matrix, x: Vector, size: int) -> None:
 
 
 @kernel
+def invert(matrix: Matrix, size: int) -> None:
+    """Invert a positive definite corner in place, by sweeping."""
+    for k in range(size):
+        pivot, matrix[k, k] = matrix[k, k], 1.0
+        scale(matrix[k], 1.0 / pivot, size)
+        for i in range(size):
+            if i != k:
+                factor, matrix[i, k] = matrix[i, k], 0.0
+                axpy(matrix[i], -factor, matrix[k], size)
+
+
+@kernel
 def dot_staircase(out: Vector, rows: Matrix, ends: Integers, x: Vector, size: int) -> None:
     """Do ``out = rows[:len(out)] @ x``, where row k is zero from ``ends[k]`` on."""
     clear(out, len(out))

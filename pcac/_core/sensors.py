@@ -13,6 +13,8 @@ _SLOW = 2.5  # samples between readings, from which a reading holds until the ne
 _OF_RANGE, _OF_STEP = 3.0, 15.0  # a jump is absurd beyond this many of the range and of any step
 _FROZEN_AFTER, _OF_LONGEST = 8, 4  # repeats, plus so many times the longest run before
 _NOISY = 0.25  # the share of changes that reverse
+_ROWS_IN_A_GAP = 16.0  # of such a line, so that the quick sensors keep a quick loop
+_FLAGS = 62  # that an integer holds
 _FALSE_START = 30.0  # times the range of the other early readings
 
 
@@ -40,6 +42,7 @@ class Sensor(Struct):
     gap: float = 0.0  # the usual time between readings
     frozen: bool = False
     lost: bool = False
+    idle: bool = False  # whether it is out of service
 
 
 class Sensors(Struct):
@@ -50,7 +53,9 @@ class Sensors(Struct):
     reading: Vector  # (p,) unwrapped; NaN where there is none
     held_input: Vector  # (m,) the input when every sensor last changed
     fate: int = LEARNED  # `DROPPED` or `OUTLIER` if any reading was
-    longest_gap: float = 0.0
+    longest_gap: float = 0.0  # of those whose last reading holds
+    slow: int = 0  # a flag for each that does so now, among quick ones; see `is_slow`
+    ramps: bool = False  # whether a slow one among quick ones goes to each new reading in a line
     false_start: bool = False  # whether an early reading has just turned out to be absurd
     guarded: bool = True  # whether a finite, valid reading may be rejected
     sudden: int = 0  # readings that have been rejected as absurd
@@ -62,6 +67,18 @@ def nearest(value: float, near: float, period: float) -> float:
     """Return the value plus the whole number of periods that brings it nearest to another."""
     turns = (near - value) / period
     return value + period * math.floor(turns + 0.5) if period > 0 and abs(turns) < 1e15 else value
+
+
+@kernel
+def is_slow(flags: int, a: int) -> bool:
+    """Tell from `Sensors.slow` whether channel a is an output that is read rarely."""
+    return a < _FLAGS and flags >> a & 1 == 1
+
+
+@kernel
+def is_blind(sensor: Sensor) -> bool:
+    """Tell whether a sensor has failed or is out of service."""
+    return sensor.lost or sensor.frozen or sensor.idle
 
 
 @kernel
@@ -154,8 +171,17 @@ def sense(sensors: Sensors, y: Vector, u: Vector, started: bool) -> None:
     for j in range(len(u)):
         moved |= abs(u[j] - sensors.held_input[j]) > 1e-7 * abs(u[j])
     sensors.fate, sensors.longest_gap, sensors.false_start = LEARNED, 0.0, False
+    quick, sensors.slow = False, 0
     for a in range(len(y)):
         sensor = sensors.each[a]
+        quick |= sensors.ramps and 0 < sensor.gap <= _SLOW and not sensor.idle
+    for a in range(len(y)):
+        sensor = sensors.each[a]
+        if sensor.idle:
+            sensors.reading[a] = (
+                math.nan if started else 0.0 if math.isnan(sensor.last) else sensor.last
+            )
+            continue
         fate = _read(sensors, sensor, y[a], moved)
         sensors.false_start |= fate == LEARNED and sensor.readings == EARLY and _check_start(sensor)
         sensor.lost = not sensor.frozen and sensor.silent > max(LOST_AFTER, 4 * sensor.gap)
@@ -165,7 +191,11 @@ def sense(sensors: Sensors, y: Vector, u: Vector, started: bool) -> None:
         if gone and not started:  # the others must not wait for it
             sensors.reading[a] = 0.0 if math.isnan(sensor.last) else sensor.last
         sensors.fate, repeating = max(sensors.fate, fate), repeating or sensor.repeats > 0
-        sensors.longest_gap = max(sensors.longest_gap, sensor.gap if holds else 0.0)
+        sensors.slow |= int(holds and quick and a < _FLAGS) << a % _FLAGS
+        if holds and quick and sensor.repeats == 0:
+            sensors.reading[a] -= sensor.change * max(1.0 - (sensor.silent + 1) / sensor.gap, 0.0)
+        gap = sensor.gap / (_ROWS_IN_A_GAP if quick else 1.0)
+        sensors.longest_gap = max(sensors.longest_gap, gap if holds else 0.0)
     for j in range(0 if repeating else len(u)):
         sensors.held_input[j] = u[j]
 
@@ -193,7 +223,7 @@ def aim(sensors: Sensors, y: Vector, r: Matrix, stride: int, targets: Matrix) ->
             sensor, share = sensors.each[a], sensors.tracked[k, a]
             now += share * y[a]
             if share != 0:
-                period, blind = max(period, sensor.period), blind or sensor.lost or sensor.frozen
+                period, blind = max(period, sensor.period), blind or is_blind(sensor)
             if share == 1 and sensor.period == 0:
                 sensor.low, sensor.high = min(sensor.low, r[0, k]), max(sensor.high, r[0, k])
         for t in range(len(targets)):

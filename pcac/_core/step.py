@@ -34,13 +34,14 @@ from .clock import LONGEST_GAP, Clock, tick
 from .estimation.estimator import Fit, learn, take_back
 from .estimation.noise import forecast_noise
 from .fallback import Fallback, brief, consult, ease_in, lose_track, obey, pass_over
-from .linalg import all_finite, assign
+from .linalg import all_finite, assign, clip
 from .model import Integrator, Model, last_error, publish
 from .observer import Observer, forecast_errors, forget_errors, most_smoothing, take_error
 from .planning.planner import Planner, hold_input, plan
 from .planning.qp import FAILED
 from .sensors import Sensors, aim, has_dropped_dead, new_episode, sense
-from .stream import Stream, screen, usable_inputs
+from .service import leave_out
+from .stream import LOST_AFTER, Stream, screen, usable_inputs
 from .watchdog import Watchdog, stand_by, watch
 
 REFUSED = -1
@@ -140,7 +141,8 @@ def _prepare_by_tuner(state: Controller, tuner: Tuner, learner: Learner, targets
         for a in range(p if ramps else 0):
             extend(tuner.ramps[a], a, state.planner.stride, state.targets)
         targets = state.targets if ramps else targets
-        advise(tuner, learner, actuator, state.model.y_past[:p], targets, state.planner.qp)
+        y = state.model.y_past[:p]
+        advise(tuner, learner, state.sensors, actuator, y, targets, state.planner.qp)
         assign(watchdog.scale, 1.0, tuner.demand.scale, p)
     set_probe(tuner, learner, stream, actuator)
     if actuator.open_loop and stream.learning:
@@ -152,6 +154,7 @@ def _prepare_by_tuner(state: Controller, tuner: Tuner, learner: Learner, targets
 def _plan(state: Controller, targets: Matrix, d: Matrix) -> None:
     """Plan, and look at the result."""
     planner, actuator, watchdog, fit = state.planner, state.actuator, state.watchdog, state.fit
+    leave_out(state.sensors, actuator.limits, state.model, planner.qp.bounds)
     plan(planner, state.model, actuator.anchor, targets, d[1:] if len(d) > 1 else d)
     tracked, planned = state.sensors.tracked, planner.inputs
     astray = False
@@ -307,6 +310,27 @@ def begin_episode(state: Controller) -> None:
         restart_probe(state.tuner.prober)
         for a in range(len(state.tuner.ramps)):
             forget_ramp(state.tuner.ramps[a], 0)
+
+
+@stage
+def set_service(state: Controller, inputs: Vector, outputs: Vector) -> None:
+    """Put each input and output in service, or with a zero take it out."""
+    actuator, back = state.actuator, False
+    for j in range(len(inputs)):
+        if inputs[j] == 0 and actuator.limits.idle[j] == 0 and not math.isnan(actuator.applied[j]):
+            actuator.u[j] = clip(
+                actuator.applied[j], actuator.limits.u_min[j], actuator.limits.u_max[j]
+            )
+        actuator.limits.idle[j] = inputs[j] == 0
+    keep_to_limits(actuator)
+    for a in range(len(outputs)):
+        sensor = state.sensors.each[a]
+        back |= sensor.idle and outputs[a] != 0
+        sensor.idle = outputs[a] == 0
+        if sensor.idle:  # it is held at once, and no fault
+            state.stream.missing[a], sensor.lost, sensor.frozen = LOST_AFTER, False, False
+    if back:  # its past is not known, so take the plant to be at rest
+        begin_episode(state)
 
 
 @stage

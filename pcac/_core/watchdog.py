@@ -183,7 +183,7 @@ def watch(
     axpy(now.u, 1.0 / window, u, len(now.u))
     watchdog.no_response = False
     for j in range(len(now.u)):
-        free = qp.bounds.u_min[j] < plan[0, j] < qp.bounds.u_max[j]
+        free = qp.bounds.u_min[j] < plan[0, j] < qp.bounds.u_max[j] or qp.bounds.idle[j] != 0
         watchdog.pinned[j] = 0.0 if free else watchdog.pinned[j] + 1
         if watchdog.pinned[j] >= window and watchdog.remembers:
             watchdog.no_response |= _has_no_effect(

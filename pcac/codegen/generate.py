@@ -11,7 +11,7 @@ from string import Template
 from .. import checks
 from .._core import access
 from .._core.actuator import keep_to_limits
-from .._core.step import restart, step
+from .._core.step import restart, set_service, step
 from ..controller import PCAC
 from ..files import PathLike, atomic
 from ._expressions import literal
@@ -25,7 +25,7 @@ from ._vector import STEPS, record
 __all__ = ["generate_c"]
 
 _ROOTS: list = [step, access.warning_bits, access.set_learning, access.read_model]
-_ROOTS += [access.set_input_limits, access.set_output_limits, keep_to_limits, restart]
+_ROOTS += [access.set_input_limits, access.set_output_limits, keep_to_limits, restart, set_service]
 _ROOTS += [access.is_ready, access.read_test_signal, access.is_in_charge, access.read_reason]
 _BUILD = ("types", "members", "constants", "kernels", "tables", "filling", "linking")
 
@@ -71,7 +71,7 @@ def _parts(controller: PCAC, name: str) -> dict[str, object]:
         "state",
     )
     own += ("step_with", "restart", "store", "restore", "set_input_limits", "set_output_limits")
-    own += ("ready", "test_signal", "in_charge", "reason")
+    own += ("ready", "test_signal", "in_charge", "reason", "set_service")
     taken = {*map(function_name, functions), *program.helpers}
     if any(f"{name}_{word}" in taken for word in own):
         raise ValueError(f"name is {name!r}, which the generated code uses itself; give another")

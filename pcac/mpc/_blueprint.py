@@ -10,9 +10,9 @@ from .. import checks
 from .._core.planning.bounds import Bounds
 from .._core.planning.qp import CHOLESKY, RICCATI, SCHUR
 from .._core.planning.weights import Weights
-from .._jit import Array, buffer, filled
+from .._jit import Array, buffer, filled, integers
 from .cost import Cost, matrices, root, slack_matrix
-from .limits import Limits, dwells, hard_rows, least_on, soft_rows, steps
+from .limits import Limits, dwells, hard_rows, least_on, soft_places, soft_rows, steps
 
 SOLVERS = ("auto", "daqp", "osqp", "cvxpy")
 
@@ -54,6 +54,12 @@ class Blueprint:
         checks.memory(what, linear, "shorten horizon or control_horizon, or lower the order")
         self.weights = _make_weights(settings.cost, m, p)
         self.bounds = _make_bounds(settings, m, p)
+        self.places = soft_places(settings.limits, p)
+        if self.places.any() and (settings.solver != "auto" or self.bounds.slack_rows.size):
+            raise ValueError(
+                f"y_rank is {checks.show(settings.limits.y_rank)}, which needs solver='auto' and a "
+                "diagonal slack weight; use those, or leave it out"
+            )
         self.tracked = matrices(settings.cost, m, p)[0]
         self.form = _fastest_form(settings, sizes, self.weights)
         self.variables = chosen * m + horizon * self.bounds.slack_rows.shape[1]
@@ -65,7 +71,7 @@ class Blueprint:
         """Return what must stay the same for a workspace to be reused."""
         parts = (self.weights, self.bounds)
         shapes = [np.shape(getattr(part, name)) for part in parts for name in part.fields]
-        return self.form, shapes, self.bounds.limited.tolist()
+        return self.form, shapes, self.bounds.limited.tolist(), self.places.tolist()
 
 
 class SharedSettings:
@@ -197,6 +203,7 @@ def _make_bounds(settings: Settings, m: int, p: int) -> Bounds:
         step=filled(steps(limits, m)),
         min_on=filled(least_on(limits, m)),
         dwell=filled(dwells(limits, m), np.int64),
+        idle=integers(m),
         boxed=limits.y_min is not None or limits.y_max is not None,
         previewed=bool((u_min != u_min[0]).any() or (u_max != u_max[0]).any()),
         low=buffer(m),

@@ -18,9 +18,10 @@ from .._core.planning.newton import BLOCK, Newton
 from .._core.planning.planner import Planner, Solver, plan
 from .._core.planning.prediction import Prediction
 from .._core.planning.qp import QP, RICCATI
+from .._core.planning.ranks import Ranks
 from .._core.planning.riccati import Riccati
 from .._core.planning.working_set import WorkingSet
-from .._jit import TILE, Array, bind, buffer, integers
+from .._jit import TILE, Array, bind, buffer, filled, integers
 from .._stored import Stored
 from ..files import State
 from ..identification._workspace import make_model
@@ -134,6 +135,19 @@ def _make_interior(qp: QP, whole_plan: bool) -> Interior | None:
     )
 
 
+def _make_ranks(blueprint: Blueprint) -> Ranks | None:
+    places, shape = blueprint.places, blueprint.bounds.lower.shape
+    if not places.any():
+        return None
+    return Ranks(
+        place=filled(places, np.int64),
+        count=places.max() + 1,
+        lower=buffer(*shape),
+        upper=buffer(*shape),
+        compliance=buffer(shape[1]),
+    )
+
+
 class Workspace:
     """A `planner` and a `model`, and the kernel `plan` bound to them.
 
@@ -160,6 +174,7 @@ class Workspace:
         self.planner = Planner(
             qp=qp,
             solver=solver,
+            ranks=_make_ranks(blueprint),
             inputs=buffer(settings.horizon, blueprint.sizes.m),
             trial=buffer(settings.horizon, blueprint.sizes.m),
             form=blueprint.form,
@@ -218,6 +233,7 @@ class Workspace:
         return {
             "exists": planner.has_plan,
             "status": status,
+            "cut_short": planner.cut_short,
             "u": planner.inputs,
             "binding": binding,
         }
@@ -227,6 +243,7 @@ class Workspace:
         planner, binding = self.planner, stored.table("binding")
         planner.has_plan = stored.flag("exists")
         planner.status = stored.choice("status", STATUS_NAMES)
+        planner.cut_short = stored.count("cut_short") if stored.has("cut_short") else 0
         stored.fill("u", planner.inputs)
         if planner.solver is not None:
             active, (horizon, width) = planner.solver.search.active, planner.qp.values.shape

@@ -39,13 +39,16 @@ class Limits:
         An input takes only the values ``u_min + k u_step``; 0 for a continuous one. A step of the
         whole range makes a relay.
     A_u, b_u : array_like, shapes (rows, m) and (rows,), optional
-        Hard rows ``A_u u <= b_u``, such as a shared supply. They cannot involve an input that is
-        stepped or has `u_min_on`.
+        Hard rows ``A_u u <= b_u``, such as a shared supply. A row may also be of stepped inputs
+        alone, with no negative entry: ``[1, 1] u <= 1`` keeps two relays from being on together.
     u_dwell : array_like of int, optional
         A stepped input keeps each value for at least so many samples. Any other with `u_min_on`
         stays on, and off, for that long. Only a magnitude limit that is assigned can cut it short.
     u_min_on : array_like, optional
         An input is at `u_min`, or else at least this. `u_min` itself means no such gap.
+    y_rank : array_like, shape (p,), optional
+        Where output limits conflict, each gives way entirely to those of a lower number, and not at
+        all to those of a higher. The polytope ranks with the lowest number.
     """
 
     u_min: ArrayLike | None = None
@@ -61,6 +64,7 @@ class Limits:
     b_u: ArrayLike | None = None
     u_dwell: ArrayLike | None = None
     u_min_on: ArrayLike | None = None
+    y_rank: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         for signal in ("u", "du", "y"):
@@ -75,7 +79,7 @@ class Limits:
                 raise ValueError(f"{given}, so the input can never rest; give limits around 0")
         self._check_rows("A", "b", "the polytope A y <= b")
         self._check_rows("A_u", "b_u", "the rows A_u u <= b_u")
-        for name in ("u_step", "u_dwell", "u_min_on"):
+        for name in ("u_step", "u_dwell", "u_min_on", "y_rank"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, checks.frozen(checks.finite(name, value)))
         given_sizes = (self.u_min, self.u_max, self.du_min, self.du_max, self.u_step, self.A_u)
@@ -144,14 +148,20 @@ def _check_steps(limits: Limits, m: int) -> None:
         limits.preview("u", m),
         limits.interval("du", m),
     )
-    coupled = np.zeros(m, bool) if limits.A_u is None else np.any(limits.A_u, axis=0)
+    coupled = np.zeros(m, bool)
+    for row in () if limits.A_u is None else np.asarray(limits.A_u):
+        if row.shape == (m,) and ((row < 0).any() or not step[row != 0].all()):
+            coupled |= row != 0
     for wrong, fix in (
         (step < 0, "give at least 0"),
         (~np.isfinite(low[0]), "give a finite u_min too, since the steps start there"),
         ((low != low[0]).any(axis=0), "the steps start at u_min, so it cannot be a preview"),
         (step > high.max(axis=0) - low[0], "that is more than the input's range; give less"),
         ((step > up) | (step > -down), "the rate limits allow no such move; widen them"),
-        (coupled, "rounding could break A_u u <= b_u; leave stepped inputs out of those rows"),
+        (
+            coupled,
+            "rounding could break A_u u <= b_u; give stepped inputs positive rows of their own",
+        ),
     ):
         if (wrong & (step != 0)).any():
             raise ValueError(f"u_step is {checks.show(step)}; {fix}")
@@ -228,6 +238,17 @@ def _deepest_point(A: Array, b: Array, low: Array, high: Array) -> Array | None:
         return None
     point = np.clip(found.x[:m] * unit, low, high)
     return point if (A @ point <= b + 1e-13 * np.abs(A) @ np.abs(point)).all() else None
+
+
+def soft_places(limits: Limits, p: int) -> Array:
+    """Return the place of each of the `soft_rows` in the order of rank, from 0."""
+    ranks = checks.per_channel(
+        "y_rank", np.asarray(0 if limits.y_rank is None else limits.y_rank), p
+    )
+    rows = soft_rows(limits, p)[0]
+    boxed = p * (limits.y_min is not None or limits.y_max is not None)
+    ranks = np.r_[ranks[:boxed], np.full(len(rows) - boxed, ranks.min())]
+    return np.unique(ranks, return_inverse=True)[1]
 
 
 def soft_rows(limits: Limits, p: int, stages: int = 1) -> tuple[Array, Array, Array]:

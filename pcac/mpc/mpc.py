@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from .._core.planning.bounds import Bounds
+from .._core.planning.bounds import Bounds, make_room
 from .._core.planning.qp import OPTIMAL, RICCATI
 from .._core.rounding import Rounding, round_input, switches
 from .._jit import Array, filled
@@ -17,6 +17,7 @@ from ..identification._workspace import load_model
 from ..identification.model import ARMAModel, recent
 from ._blueprint import SOLVERS, Blueprint, Settings, SharedSettings, Sizes
 from ._workspace import STATUS_NAMES, Workspace
+from .binding import Binding, find_binding
 from .cost import Cost
 from .limits import Limits
 
@@ -41,6 +42,8 @@ class Plan:
         The solver's iterations.
     rate_conflict : bool
         Whether a rate limit gave way to a magnitude limit.
+    binding : tuple of Binding
+        Which limits stand in its way, and from which stage.
     """
 
     u: Array
@@ -48,6 +51,7 @@ class Plan:
     status: str
     iterations: int
     rate_conflict: bool
+    binding: tuple[Binding, ...] = ()
 
 
 class MPC:
@@ -230,13 +234,15 @@ class MPC:
         else:
             with np.errstate(all="ignore"):
                 y = model.simulate(u, y_past, u_past, d=future, d_past=d_past)
-        return Plan(u, y, STATUS_NAMES[status], planner.budget.iterations, qp.conflict)
+        binding = find_binding(u, y, u_past[-1], qp.bounds, qp.bounds, self.control_horizon)
+        return Plan(u, y, STATUS_NAMES[status], planner.budget.iterations, qp.conflict, binding)
 
 
 def _rounded(plan: Array, past: Array, bounds: Bounds, chosen: int) -> Array:
     """Round a plan as a controller would, stage by stage. `past` ends with the last input."""
     u, bounds = plan.copy(), copy.deepcopy(bounds)
     for j in np.flatnonzero((bounds.step > 0) | np.isfinite(bounds.min_on)).tolist():
+        done, lowest = np.arange(u.shape[1]) < j, np.nan_to_num(bounds.u_min, neginf=0)
         rounding, before, lasts = Rounding(), past[-1, j], max(bounds.dwell[j], 1)
         recent = [switches(bounds, j, value, before) for value in past[::-1][:lasts, j]]
         rounding.held = recent.index(True) if any(recent) else lasts
@@ -244,6 +250,7 @@ def _rounded(plan: Array, past: Array, bounds: Bounds, chosen: int) -> Array:
             bounds.u_max[j] = bounds.upper[min(t, chosen - 1), j] if t else bounds.u_max[j]
             reach = before + np.r_[bounds.du_min[j], bounds.du_max[j]]
             bounds.low[j], bounds.high[j] = np.clip(reach, bounds.u_min[j], bounds.u_max[j])
+            make_room(bounds, filled(np.where(done, u[t], lowest)), j)
             mean = plan[t : t + lasts, j].mean()
             u[t, j] = round_input(rounding, bounds, j, plan[t, j], mean, before)
             rounding.held = 1 if switches(bounds, j, before, u[t, j]) else rounding.held + 1

@@ -117,6 +117,7 @@ def store_tuner(tuner: Tuner) -> State:
     return (
         parts
         | store(tuner, _OWN)
+        | {"sighted": tuner.trust.sighted.copy()}
         | {"feedback": feedback, "ramps": [store(ramp, _RAMP) for ramp in tuner.ramps]}
     )
 
@@ -126,6 +127,8 @@ def restore_tuner(tuner: Tuner, stored: Stored) -> None:
     stored.restore(tuner, _OWN)
     for name, schema in _SCHEMA.items():
         stored.table(name).restore(getattr(tuner, name), schema)
+    if stored.has("sighted"):
+        stored.fill("sighted", tuner.trust.sighted)
     if stored.has("readiness"):
         stored.table("readiness").restore(tuner.readiness, _readiness(tuner))
     if stored.has("ramps"):

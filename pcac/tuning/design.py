@@ -70,7 +70,7 @@ class Settings:
 
 
 def work_limit(variables: int) -> float:
-    """Return the most work that a plan may take: enough for nearly every one."""
+    """Return the most work that a plan may take on a small processor: enough for nearly all."""
     return max(_LEAST_WORK, 2.5 * variables**3)
 
 
@@ -90,15 +90,14 @@ def _capacity(channels: int, share: float) -> tuple[int, Capacity]:
     )
 
 
-def _mpc(m: int, horizon: int, cost: Cost, limits: Limits, share: float) -> MPC:
+def _mpc(m: int, horizon: int, cost: Cost, limits: Limits, share: float, work: float | None) -> MPC:
     """Return the MPC. A small one looks as far ahead as its learner, but chooses few inputs."""
     if share == 1:
-        return MPC(horizon, cost, limits, work_limit=work_limit(m * horizon))
+        return MPC(horizon, cost, limits, work_limit=work)
     chosen = max(round(horizon * share**3.5), _FEWEST_MOVES)
     binding = m * chosen + max(round(horizon * share**2), 2 * m)
-    return MPC(
-        horizon, cost, limits, chosen, work_limit=work_limit(m * chosen), max_binding=binding
-    )
+    work = work_limit(m * chosen) if work is None else work
+    return MPC(horizon, cost, limits, chosen, work_limit=work, max_binding=binding)
 
 
 def count_inputs(limits: Limits, u0: ArrayLike | None) -> int:
@@ -113,6 +112,7 @@ def design(
     limits: Limits,
     u0: ArrayLike | None,
     settings: Settings,
+    work: float | None,
     share: float,
     scheduled: bool,
 ) -> tuple[Identifier, MPC, ArrayLike]:
@@ -151,4 +151,4 @@ def design(
         u0 = u0 if (A_u @ u0 <= b_u).all() else inside
     # The tuner overwrites these weights.
     cost = Cost(Q=0.0, R=half**-2, R_u=settings.pull * half**-2, u_target=settings.u_target)
-    return identifier, _mpc(m, capacity.horizon, cost, limits, share), u0
+    return identifier, _mpc(m, capacity.horizon, cost, limits, share, work), u0

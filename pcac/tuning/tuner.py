@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ from .._observer import make_loop, make_observer
 from .._stored import Stored
 from ..files import State
 from ..identification.identifier import Identifier
-from ..margins import OPEN_LOOP, Margins, allow_for, find_margins
+from ..margins import OPEN_LOOP, Held, Margins, allow_for, find_margins, holding
 from ..mpc.cost import Cost
 from ..mpc.limits import soft_rows
 from ..mpc.mpc import MPC
@@ -68,6 +69,8 @@ class Tuning:
     response, response_deviation : ndarray, shape (rows, p, m)
         The model's response to a unit step on each input, and its standard deviation. That covers
         the choice of lags, grows while nothing is learnt, and is infinite for an untried input.
+    importance : ndarray, shape (p,)
+        Of each output, over the largest; 0 for one that has no set point.
     """
 
     phase: str
@@ -85,6 +88,7 @@ class Tuning:
     stride: int = 1
     response: Array | None = None
     response_deviation: Array | None = None
+    importance: Any = 1.0
 
 
 class Tuner:
@@ -124,9 +128,10 @@ class Tuner:
                 Q=buffer(p),
                 R=filled(half**-2),
                 R_u=buffer(m),
+                overlap=buffer(m, m),
             ),
             feedback=self._fresh_feedback(),
-            trust=Trust(tested=buffer(m), squares=buffer(m)),
+            trust=Trust(tested=buffer(m), sighted=buffer(m), squares=buffer(m)),
             prober=Prober(
                 boldness=2.0**knob,
                 allowed=bool(self.most_probe.any()),
@@ -197,9 +202,10 @@ class Tuner:
             stride,
             response.value.T / self._half,
             estimator.deviation.T / self._half,
+            state.demand.importance.copy(),
         )
 
-    def margins(self) -> Margins:
+    def margins(self, held: Held) -> Margins:
         """Return those of the loop on the model in use, less the drift if that is stale."""
         state, estimator = self.state, self._estimator
         if state.phases.phase == PROBING:
@@ -208,7 +214,9 @@ class Tuner:
         smoothing = state.feedback.observer.smoothing
         rate = offset_rate.function(smoothing)  # type: ignore[attr-defined]
         model, settings = estimator.model_of_rows(self._scale), self._mpc.core.in_force()
-        found = find_margins(model, settings, unit, smoothing, rate, estimator.stride)
+        found = find_margins(
+            model, holding(settings, held), unit, smoothing, rate, estimator.stride
+        )
         drift = estimator.learner.drift.largest
         return allow_for(found, 1 + math.sqrt(drift)) if drift > STALE else found
 

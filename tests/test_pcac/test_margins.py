@@ -131,3 +131,17 @@ def test_a_run_reports_them():
     peaks = [result.summary["margins"]["peak_sensitivity"] for result in (plain, smooth)]
     assert peaks[1] < peaks[0] and f"peak sensitivity {peaks[1]:.2f}" in str(smooth)
     assert f"peak sensitivity {peaks[1]:.2f}" in smooth.plot("figure.png").get_suptitle()
+
+
+@pytest.mark.parametrize("model", [LAG, COUPLED])
+def test_the_disk_margin_is_python_control_s_on_the_measured_loop(model):
+    m, columns = model.n_inputs, []
+    for order in (slice(None), slice(None, None, -1))[:m]:
+        swapped = pcac.ARMAModel(model.F, model.G[:, :, order])
+        columns.append(simulate(frozen(swapped, 0.5), swapped, 450, kick=1.0)[0][300:, order])
+    taps = np.stack(columns, axis=2)
+    n = m * (len(taps) - 1)
+    S = control.ss(np.eye(n, k=-m), np.eye(n, m), np.hstack(taps[1:]), taps[0], 1)
+    alpha = control.disk_margins(S**-1 - np.eye(m), np.linspace(0.01, 3.14, 300))[0]
+    high = (2 + alpha) / (2 - alpha)
+    assert_allclose(frozen(model, 0.5).margins().disk, (1 / high, high), rtol=2e-3)

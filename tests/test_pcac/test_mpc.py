@@ -203,7 +203,7 @@ def test_overflow_falls_back_on_the_last_plan(solver):
         (lambda: pcac.Limits(0, 1, A_u=[[1, 1]], b_u=[-1]), "leaves no input"),
         (lambda: pcac.Limits(u_max=1, u_step=0.5), "finite u_min"),
         (lambda: pcac.Limits(0, 1, du_max=0.1, u_step=0.5), "rate limits allow no such move"),
-        (lambda: pcac.Limits(0, 1, u_step=1, A_u=[[1, 1]], b_u=[1]), "rounding could break"),
+        (lambda: pcac.Limits(0, 1, u_step=1, A_u=[[1, -1]], b_u=[1]), "rounding could break"),
         (lambda: pcac.Limits(du_max=[[1], [2]]), "du_max is"),
         (lambda: pcac.MPC(0), "horizon is 0"),
         (lambda: pcac.MPC(10**7), "GiB"),

@@ -57,7 +57,8 @@ def _measure(bounds: Bounds, values: Matrix, search: Search) -> None:
         at = len(values) - 1 if bounds.compliance[column] > 0 else 0  # past any dead time
         for side in range(2):
             limit = abs(bounds.upper[at, signal] if side else bounds.lower[at, signal])
-            magnitude = max(magnitude, limit if limit < 1e6 * magnitude else 0.0)
+            counts = limit < (1e6 * magnitude if magnitude > 1e-300 else 1e6)  # else it is none
+            magnitude = max(magnitude, limit if counts else 0.0)
         span = min(input_span(bounds, signal, math.inf) if column < 2 * m else math.inf, magnitude)
         search.span[column] = span
         search.aimed[column] = _TIGHT * span + _ROUNDING * magnitude

@@ -31,6 +31,7 @@ class Bounds(Struct):
     step: Vector  # (m,) the grid's spacing; 0 for none
     min_on: Vector  # (m,) the least value above `u_min`; minus infinity for none
     dwell: Integers  # (m,) the samples for which a value is kept; 0 for none
+    idle: Integers  # (m,) whether an input is out of service
     boxed: bool  # whether the first p rows are the outputs themselves
     previewed: bool  # whether the magnitude limits change along the horizon
     low: Vector  # (m,) scratch: what the input may be next
@@ -44,6 +45,8 @@ class Bounds(Struct):
 @kernel
 def lowest(bounds: Bounds, j: int, previous: float) -> float:
     """Return the least that the rate limit lets input j be next."""
+    if bounds.idle[j] != 0:
+        return previous
     low = previous + bounds.du_min[j]
     if low - previous < bounds.du_min[j]:  # rounding must not break the rate limit
         low = min(low + _EPSILON * abs(low), previous)
@@ -53,6 +56,8 @@ def lowest(bounds: Bounds, j: int, previous: float) -> float:
 @kernel
 def highest(bounds: Bounds, j: int, previous: float) -> float:
     """Return the most that the rate limit lets input j be next."""
+    if bounds.idle[j] != 0:
+        return previous
     high = previous + bounds.du_max[j]
     if high - previous > bounds.du_max[j]:
         high = max(high - _EPSILON * abs(high), previous)
@@ -73,6 +78,17 @@ def is_coupled(bounds: Bounds, j: int) -> bool:
     for k in range(len(bounds.input_rows)):
         coupled |= bounds.input_rows[k, j] != 0
     return coupled
+
+
+@kernel
+def make_room(bounds: Bounds, u: Vector, j: int) -> None:
+    """Lower input j's `high` to what the hard rows leave it, beside the others in u."""
+    for k in range(len(bounds.input_rows)):
+        row = bounds.input_rows[k]
+        if row[j] > 0:
+            most = u[j] + (bounds.input_limits[k] - dot(row, u, len(u))) / row[j]
+            bounds.high[j] = clip(most, bounds.u_min[j], bounds.high[j])
+            bounds.low[j] = min(bounds.low[j], bounds.high[j])
 
 
 @kernel
@@ -151,6 +167,8 @@ def make_reachable(bounds: Bounds, previous: Vector, chosen: int) -> bool:
     for j in range(m):
         low = bounds.lower[0, j] = bounds.low[j]
         high = bounds.upper[0, j] = bounds.high[j]
+        for t in range(1, chosen if bounds.idle[j] != 0 else 0):
+            bounds.lower[t, j], bounds.upper[t, j] = low, high
         for t in range(1, chosen if bounds.previewed else 0):
             least, most = bounds.lower[t, j], bounds.upper[t, j]
             down = bounds.lower[t, m + j] = min(bounds.du_min[j], most - low)

@@ -3,7 +3,7 @@
 import math
 
 from ..._jit import Matrix, Struct, Vector, flat, kernel, stage
-from ..linalg import assign, clear, hold_last_row
+from ..linalg import assign, clear, follow, hold_last_row
 from ..model import Model
 from .active_set import Search, move_members_on, search_active_set
 from .budget import Budget, is_spent, refill
@@ -21,10 +21,12 @@ from .qp import (
     prepare,
     preparing_work,
 )
+from .ranks import Ranks, admit, is_conflict, put_aside, put_back
 
 _ABSURD = 1e60  # no plant takes it, and the identifier could not square it
 _AS_STATED, _WITH_RIDGE, _SOFTER, _ATTEMPTS = 0, 1, 2, 5
 _QUICK = 1.4e6  # the least work that the active set is allowed: what a warm start needs
+_RETREATS = 6  # from an unfinished solution, each to a quarter of the way
 _TYPICAL = 12  # iterations of the interior-point method
 
 
@@ -40,6 +42,7 @@ class Planner(Struct):
 
     qp: QP
     solver: Solver | None  # None where an outside solver stands in for `solve`
+    ranks: Ranks | None  # None unless the soft limits have several
     budget: Budget
     inputs: Matrix  # (L, m) the plan
     trial: Matrix  # (L, m) scratch: another
@@ -48,6 +51,7 @@ class Planner(Struct):
     has_plan: bool = False
     moved_on: bool = False  # whether `inputs` has been, in this call
     status: int = OPTIMAL
+    cut_short: int = 0  # plans in a row
 
 
 @kernel
@@ -81,16 +85,25 @@ def _move_on(planner: Planner, previous: Vector) -> None:
 
 @stage
 def _keep_the_better(planner: Planner, model: Model) -> None:
-    """Replace the plan, moved on, by the unfinished solution if that costs less. Set w to it."""
-    qp = planner.qp
+    """Take the plan, moved on, toward the unfinished solution while that costs less. Set w to it.
+
+    The cost is convex, so part of the way often gains where all of it would lose.
+    """
+    qp, trial, inputs = planner.qp, flat(planner.trial), flat(planner.inputs)
     _move_on(planner, model.v_past)
-    cost = math.inf
-    if _is_usable(qp.u):
+    usable = _is_usable(qp.u)
+    if usable:
         clip_plan(qp.bounds, qp.u, model.v_past, planner.trial)
-        cost = price(qp, model, planner.trial)
-    if cost < price(qp, model, planner.inputs):
-        assign(flat(planner.inputs), 1.0, flat(planner.trial), planner.inputs.size)
-        price(qp, model, planner.inputs)
+    cost = price(qp, model, planner.inputs)
+    for _ in range(_RETREATS if usable else 0):
+        if price(qp, model, planner.trial) < cost:
+            assign(inputs, 1.0, trial, len(inputs))
+            return
+        if planner.cut_short == 0:
+            break
+        follow(trial, 0.75, inputs)
+        clip_plan(qp.bounds, trial[: len(qp.u)], model.v_past, planner.trial)  # for rounding
+    price(qp, model, planner.inputs)
 
 
 @kernel
@@ -114,7 +127,12 @@ def _solve_compiled(planner: Planner, solver: Solver, model: Model) -> int:
     dense_rows = (qp.form == RICCATI) * cells * (pass_work(qp, model) + _TYPICAL * size**2 / 8)
     allowance = max(_QUICK, 1.0 * size**3)
     affordable = dense_rows == 0 or dense_rows + 2 * allowance < budget.work_limit - budget.work
-    status = search_active_set(qp, model, search, budget, allowance + affordable * dense_rows / 2)
+    allowance += affordable * dense_rows / 2
+    if planner.cut_short % 2 == 1 and dense_rows == 0:  # each method gets all the work in turn
+        allowance = 0.0
+    elif planner.cut_short > 0:
+        allowance = budget.work_limit
+    status = search_active_set(qp, model, search, budget, allowance)
     if status != FAILED or not affordable:
         return status
     if qp.form == RICCATI:  # a plan that is not made for an unstable model is no place to start
@@ -126,12 +144,31 @@ def _solve_compiled(planner: Planner, solver: Solver, model: Model) -> int:
     return _search_to_the_end(planner, search, model) if status == FAILED else status
 
 
+@stage
+def _solve_by_rank(planner: Planner, solver: Solver, ranks: Ranks, model: Model) -> int:
+    """Solve for one rank after another. A solution that is cut short serves the first ones."""
+    status = OPTIMAL
+    put_aside(ranks, planner.qp)
+    for place in range(ranks.count):
+        if status == OPTIMAL:
+            admit(ranks, planner.qp, place)
+            status = _solve_compiled(planner, solver, model)
+    put_back(ranks, planner.qp)
+    if status != FAILED:
+        return status
+    status = _solve_compiled(planner, solver, model)  # limits of one rank are better than none
+    return APPROXIMATE if status == OPTIMAL else status
+
+
 @kernel
 def solve(planner: Planner, model: Model) -> int:
     """Solve the prepared QP, leaving the chosen inputs in ``qp.u``; return a status."""
     if planner.solver is None:
         return FAILED
-    return _solve_compiled(planner, planner.solver, model)
+    status, ranks = _solve_compiled(planner, planner.solver, model), planner.ranks
+    if ranks is not None and status == OPTIMAL and is_conflict(ranks, planner.qp):
+        return _solve_by_rank(planner, planner.solver, ranks, model)
+    return status
 
 
 @kernel
@@ -174,6 +211,7 @@ def _finish(planner: Planner, model: Model, status: int) -> int:
         _move_on(planner, model.v_past)
         status = FAILED
     planner.status, planner.has_plan = status, True
+    planner.cut_short = planner.cut_short + 1 if APPROXIMATE < status < FAILED else 0
     return status
 
 

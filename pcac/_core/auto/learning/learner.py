@@ -8,6 +8,7 @@ import math
 
 from ...._jit import Integers, Matrix, Struct, Vector, kernel, stage
 from ...linalg import clear, clip
+from ...sensors import is_slow
 from ...stream import Stream
 from ..schedule.schedule import Schedule, change_gain, drop, study_row
 from .candidate import Candidate, Scratch, begin, catch_up, error, is_current, is_evidence, take_row
@@ -211,6 +212,16 @@ def distrust(learner: Learner, rows_back: int) -> None:
 
 
 @kernel
+def _suits_the_quick(learner: Learner, model: Candidate) -> bool:
+    """Tell whether some outputs are read rarely, and the others need no longer rows than these."""
+    slow = learner.scratch.bench.slow
+    suits = slow != 0
+    for a in range(len(learner.asked)):
+        suits &= is_slow(slow, a) or 0 < model.response.rise[a] <= learner.order
+    return suits
+
+
+@kernel
 def _try_next_level(learner: Learner, model: Candidate, rival: Candidate) -> None:
     """Challenge with the levels in turn: the next ones, or more while the model is unproven."""
     ladder, levels, proven = learner.ladder, len(learner.first_rows), learner.evidence.proven
@@ -220,6 +231,9 @@ def _try_next_level(learner: Learner, model: Candidate, rival: Candidate) -> Non
         rows, challenge = ladder.count[level] - learner.first_rows[level], OTHER_LEVEL
         near = abs(level - model.level) <= distance or (level > model.level and not proven)
         allowed = near and level >= min(learner.lowest_level, model.level)
+        allowed &= level <= max(learner.lowest_level, model.level - 1) or not _suits_the_quick(
+            learner, model
+        )
         if level == model.level:
             allowed = not proven and learner.first_rows[0] == 0
             rows, challenge = int(_LATER * rows), LATER_START
@@ -256,6 +270,9 @@ def _decide(learner: Learner, old: Candidate, new: Candidate) -> None:
         new.next_row - learner.trial_start,
     )
     too_fast = challenge == OTHER_LEVEL and old.level < learner.lowest_level
+    too_fast |= (
+        challenge == OTHER_LEVEL and new.level < old.level and _suits_the_quick(learner, new)
+    )
     wins = too_fast or replaces(
         challenge, new, old, evidence, learner.lead, learner.order, learner.span
     )

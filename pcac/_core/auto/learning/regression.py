@@ -10,6 +10,7 @@ import math
 
 from ...._jit import Integers, Matrix, Stack, Struct, Vector, flat, kernel, stage
 from ...linalg import add_rows, all_finite, assign, axpy, clear, dot, scale
+from ...sensors import is_slow
 
 DRAWS = 16  # the estimate, then draws from its uncertainty
 OWN_LAGS = 2  # every output's equation has this many of its own lags
@@ -20,6 +21,7 @@ _PRECISION = 3e-4  # of a signal's size: no plant is more linear than this
 # The same of a disturbance. The lags of a smooth one could else fit anything, with large
 # coefficients that cancel in the past but not in a plan.
 _OF_DISTURBANCE = 0.02
+_OF_SLOW = 0.02  # and of lines between rare readings, which would else only be extrapolated
 _ROWS_PER_TERM = 5
 _ROWS_PER_LAG = 12  # before a distant lag of an output may be chosen
 _DEPENDENT = 1e-9
@@ -63,6 +65,7 @@ class Workbench(Struct):
     draws: Vector  # (DRAWS,) of one whitened coefficient
     size: Vector  # (channels,) the largest magnitude so far
     disturbances: int  # the last of the channels
+    slow: int = 0  # a flag for each output that is read rarely, among others that are not
 
 
 @kernel
@@ -340,6 +343,7 @@ def refit(fit: Regression, work: Workbench, a: int, budget: int) -> int:
         for i in range(size):
             measured = i % channels >= channels - work.disturbances
             share = _OF_DISTURBANCE if measured else _PRECISION
+            share = _OF_SLOW if is_slow(work.slow, i % channels) else share
             noise = fit.rows * (share * work.size[i % channels]) ** 2
             work.left[i], work.taken[i] = sum_of_squares(fit, i) + noise, 0
         for i in range(fit.count[a]):

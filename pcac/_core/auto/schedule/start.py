@@ -1,7 +1,7 @@
 """An equation as it starts: the linear model's, as sure as that is, with flat curves."""
 
-from ...._jit import Matrix, flat, kernel, stage
-from ...linalg import axpy, clear, scale
+from ...._jit import flat, kernel, stage
+from ...linalg import clear, invert
 from ..learning.candidate import Candidate
 from ..learning.regression import product_of
 from .equation import SLOPE_LAG, Equation, Ranges
@@ -39,18 +39,6 @@ def _write_tilt(equation: Equation, channels: int, c: int) -> None:
             )
 
 
-@kernel
-def _invert(matrix: Matrix, size: int) -> None:
-    """Invert a positive definite corner in place, by sweeping."""
-    for k in range(size):
-        pivot, matrix[k, k] = matrix[k, k], 1.0
-        scale(matrix[k], 1.0 / pivot, size)
-        for i in range(size):
-            if i != k:
-                factor, matrix[i, k] = matrix[i, k], 0.0
-                axpy(matrix[i], -factor, matrix[k], size)
-
-
 @stage
 def start_from(equation: Equation, ranges: Ranges, model: Candidate) -> None:
     """Take a linear model's equation, and make room for a few more lags."""
@@ -81,4 +69,4 @@ def start_from(equation: Equation, ranges: Ranges, model: Candidate) -> None:
             product = product_of(fit, equation.terms[i], equation.terms[j])
             covariance[i, j] = product / (2 * equation.variance)
         covariance[i, i] = covariance[i, i] * (1.0 + 1e-7) + 1e-290
-    _invert(covariance, equation.count)
+    invert(covariance, equation.count)

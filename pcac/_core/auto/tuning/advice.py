@@ -6,12 +6,13 @@ from ...linalg import assign, clip
 from ...model import Model
 from ...planning.planner import Planner
 from ...planning.qp import QP
+from ...sensors import Sensors
 from ...stream import Stream
 from ..learning.ladder import gather
 from ..learning.learner import Learner
 from ..learning.response import accelerates, is_known, response_time
 from .feedback import keep_margin
-from .governor import govern, lead_by_stages, limit_input, limit_outputs, trim_offset
+from .governor import govern, lead_by_stages, limit_input, limit_outputs, pushes, trim_offset
 from .phases import PROBING, TRACKING
 from .pricing import write_weights
 from .probe import (
@@ -35,7 +36,13 @@ _CHECK = 2.0  # on the probe that checks the gains, which is then a quarter as l
 
 @stage
 def advise(
-    tuner: Tuner, learner: Learner, actuator: Actuator, y: Vector, targets: Matrix, qp: QP
+    tuner: Tuner,
+    learner: Learner,
+    sensors: Sensors,
+    actuator: Actuator,
+    y: Vector,
+    targets: Matrix,
+    qp: QP,
 ) -> None:
     """Give the QP its weights, targets and limits, by what is known."""
     source, demand, pricing = learner.models[learner.in_use], tuner.demand, tuner.pricing
@@ -55,7 +62,14 @@ def advise(
         first, now = actuator.first[j], actuator.anchor[j]
         reach = room(tuner.trust, demand, source.response.doubt, j, abs(now - first), urgent)
         reach = max(reach, 2 * actuator.resolution[j])
-        limit_input(stated, j, min(first - reach, now), max(first + reach, now), stride, qp.bounds)
+        low, high, blind = first - reach, first + reach, False
+        for a in range(len(y)):  # a limit that cannot be seen is pushed no further
+            if sensors.each[a].lost or sensors.each[a].frozen:
+                way, blind = pushes(demand, source.response, stated, y[a], j, a), True
+                low = max(low, tuner.trust.sighted[j]) if way < 0 else low
+                high = min(high, tuner.trust.sighted[j]) if way > 0 else high
+        tuner.trust.sighted[j] = tuner.trust.sighted[j] if blind else now
+        limit_input(stated, j, min(low, now), max(high, now), stride, qp.bounds)
     limit_outputs(stated, source.response, y, stride, qp.bounds)
 
 

@@ -12,9 +12,10 @@ from ...planning.bounds import Bounds
 from ..learning.response import Response, dead_time
 from ..schedule.local import farthest_target
 from ..schedule.schedule import Schedule
-from .demand import Demand
+from .demand import Demand, own_limit
 
 _DEVIATIONS, _OVERSHOOT = 3.0, 0.4
+_NEAR_LIMIT, _NOTICEABLE = 0.3, 0.1  # of the way that an output has come, and of its reach
 _BEYOND = 4.0  # an output may be sent this many times as far as it has yet been seen to go
 _TRIM_RATE, _MOST_TRIM = 0.03, 0.2  # per row, and of an output's scale
 
@@ -87,3 +88,14 @@ def limit_outputs(stated: Bounds, response: Response, y: Vector, stride: int, ou
             high = _tightest(stated.upper, 1.0, t, stride, column)
             out.lower[t, column] = now + share * (low - now)
             out.upper[t, column] = now + share * (max(high, low) - now)
+
+
+@kernel
+def pushes(demand: Demand, response: Response, stated: Bounds, y: float, j: int, a: int) -> int:
+    """Return the way, 1 or -1, in which input j takes output a toward a near limit; or 0."""
+    above, below = own_limit(stated, a, True) - y, y - own_limit(stated, a, False)
+    gain = response.value[j, a, response.value.shape[2] - 1]
+    near = min(above, below) < _NEAR_LIMIT * max(demand.scale[a], demand.farthest[a])
+    if not near or abs(gain) <= _NOTICEABLE * response.reach[a]:
+        return 0
+    return 1 if (gain > 0) == (above < below) else -1

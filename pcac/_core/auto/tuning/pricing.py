@@ -2,9 +2,9 @@
 
 import math
 
-from ...._jit import Struct, Vector, flat, kernel
-from ...linalg import clear, clip
-from ...planning.bounds import Bounds
+from ...._jit import Matrix, Struct, Vector, flat, kernel
+from ...linalg import clear, clip, invert
+from ...planning.bounds import Bounds, is_coupled
 from ...planning.weights import Weights
 from ..learning.contest import SURE
 from ..learning.response import Response, is_known, look_ahead
@@ -12,6 +12,8 @@ from .demand import Demand
 
 SLACK_OVER_Q = 1e3
 _CAUTION = 5.0  # times the expected squared error of a move, since moves add up before they show
+_VALVE, _INFLATED = 0.2, 20.0  # the error in any input's gain; and an overlap that matters
+_IDLE, _OPPOSED = 1e6, 10.0  # on the price of a move, and on the pull toward `u_target`
 _STEP_WORTH = 4.0  # response times
 _HOLDING = 0.2  # of an output's scale, while it is held at a set point
 
@@ -25,6 +27,7 @@ class Pricing(Struct):
     Q: Vector  # (p,) before the outputs' importance
     R: Vector  # (m,)
     R_u: Vector  # (m,)
+    overlap: Matrix  # (m, m) scratch; its diagonal is then from 0 to 1
     owned: bool = True  # until the user assigns a cost
 
 
@@ -45,8 +48,35 @@ def _price_of_steps(
 
 
 @kernel
+def _find_overlaps(pricing: Pricing, demand: Demand, response: Response, bounds: Bounds) -> None:
+    """Find how nearly the others can undo each input's effect on the outputs that have set points.
+
+    Such inputs are moved far against each other, and then a small error in the gain of one does
+    more than was planned for all. Where some inputs are spare, they have no need to be.
+    """
+    gram, m, tracked = pricing.overlap, len(pricing.R), 0
+    clear(flat(gram), gram.size)
+    for a in range(len(pricing.Q)):
+        weight, end = (demand.importance[a] > 0) * pricing.Q[a], look_ahead(response, a) - 1
+        tracked += weight > 0
+        for j in range(m):
+            for k in range(m):
+                gram[j, k] += weight * response.value[j, a, end] * response.value[k, a, end]
+    for j in range(m):  # as correlations, whose inverse has the factors that inflate a variance
+        size = math.sqrt(gram[j, j]) if bounds.idle[j] == 0 and gram[j, j] > 0 else math.inf
+        for k in range(m):
+            gram[j, k], gram[k, j] = gram[j, k] / size, gram[k, j] / size
+        gram[j, j] = 1.0 + 1e-9
+    invert(gram, m)
+    for j in range(m):
+        gram[j, j] = (
+            1.0 - _INFLATED / gram[j, j] if gram[j, j] > _INFLATED and tracked >= m else 0.0
+        )
+
+
+@kernel
 def choose_weights(
-    pricing: Pricing, demand: Demand, response: Response, price: float, steps: Vector
+    pricing: Pricing, demand: Demand, response: Response, price: float, bounds: Bounds
 ) -> None:
     """Set Q from the scales, and R from the ranges, the uncertainty and the margin's `price`.
 
@@ -58,20 +88,27 @@ def choose_weights(
         if demand.holding:
             scale = clip(demand.least_scale[a] / 2, _HOLDING * demand.grip * scale, scale)
         pricing.Q[a] = pricing.gain / scale**2 if scale > 0 else 0.0
+    steps = bounds.step
+    _find_overlaps(pricing, demand, response, bounds)
     for j in range(len(pricing.R)):
-        expected = 0.0
+        expected = opposed = 0.0
         for a in range(len(pricing.Q)):
             if demand.scale[a] > 0:
                 expected += pricing.gain / demand.scale[a] ** 2 * response.error[j, a]
+                opposed += pricing.overlap[j, j] * pricing.Q[a] * _VALVE**2 * response.effect[j, a]
         caution = (
             _CAUTION * (_HOLDING if demand.holding else 1.0) * (expected if expected < 1e8 else 1e8)
         )
-        pricing.R[j] = price * (1.0 + caution) / pricing.half[j] ** 2
+        pricing.R[j] = price * (1.0 + caution + min(opposed, 1e8)) / pricing.half[j] ** 2
         if demand.tolerant and steps[j] > 0:
             pricing.R[j] = max(
                 pricing.R[j], _price_of_steps(pricing, demand, response, j, steps[j])
             )
         pricing.R_u[j] = pricing.pull * pricing.R[j] * is_known(response, pricing.Q, j, SURE)
+        if steps[j] > 0 and is_coupled(bounds, j):  # relays that exclude each other are opposed
+            pricing.R_u[j] *= _OPPOSED
+        if bounds.idle[j] != 0:  # the margin is then that of the loop without it
+            pricing.R[j] *= _IDLE
 
 
 @kernel

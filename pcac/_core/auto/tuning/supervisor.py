@@ -231,9 +231,12 @@ def supervise(
         _start_again(tuner, learner, stream)
     if not stream.started:
         return False
-    learner.lowest_level = 0
+    learner.lowest_level, learner.scratch.bench.slow = 0, sensors.slow
     while 1.5 * (1 << learner.lowest_level) < max(sensors.longest_gap, gap):
         learner.lowest_level += 1
+    for j in range(len(actuator.u)):  # what is out of service cannot be tested, and need not be
+        if actuator.limits.idle[j] != 0:
+            learner.drift.variance[j] = min(learner.drift.variance[j], CHECKED / 2)
     note_sample(demand, actuator.limits, stream.y, r, stream.center, closed)
     _note_excitation(tuner, learner, actuator)
     if learner.schedule is not None:
@@ -262,7 +265,7 @@ def supervise(
         demand,
         source.response,
         move_price(feedback, learner, demand.holding),
-        actuator.limits.step,
+        actuator.limits,
     )
     feedback.oscillating = max(feedback.oscillating - 1, 0)
     note_limits(tuner.recheck, watchdog, actuator)

@@ -25,6 +25,7 @@ class Trust(Struct):
     """Times are in samples, and distances from the first input."""
 
     tested: Vector  # (m,)
+    sighted: Vector  # (m,) the input when every sensor last worked
     squares: Vector  # (m,) summed over this stage
     samples: int = 0  # into it
     length: float = 0.0  # of it
