@@ -24,6 +24,7 @@ BENCHMARKS = (
     "worst",
     "generated",
     "loop",
+    "unit",
     "scaling",
     "soak",
     "untuned",

@@ -12,7 +12,7 @@ from ._types import Array
 from .operating_points import draw_profile
 from .summary import BASELINES, describe_margins, tracking_errors
 
-_MOST_PANELS = 6
+_MOST_PANELS = 8
 _GREY = "0.72"
 _SHADES = {"probing": "gold", "learning": "lightskyblue", "fallback in charge": "wheat"}
 Legend = tuple[str, str]  # of the run, and of its baseline
@@ -35,6 +35,9 @@ def plot_run(
     legend = BASELINES.get(summary["baseline"], BASELINES["open-loop"])
     for j, label in enumerate(outputs):
         _output(panels[j], t, series, j, description["tracked"], legend)
+        for side in description.get("y_limits", ()):
+            if side[j] is not None:
+                panels[j].plot(t[[0, -1]] if len(t) else [0, 0], [side[j]] * 2, "C3--", lw=1)
         panels[j].set_ylabel(stacked(label))
     for j, label in enumerate(inputs):
         axes = panels[len(outputs) + j]
@@ -170,6 +173,7 @@ def _prediction_error(axes: Any, t: Array, errors: Array, unit: str) -> None:
     if size.any():
         axes.semilogy(t[::width][: len(size)], np.where(size > 0, size, np.nan), "C4", lw=0.8)
     axes.set(xlabel="time (s)", ylabel=f"RMS ({unit})")
+    axes.locator_params("x", nbins=4)
     axes.set_title("one-step prediction error", fontsize=10)
 
 

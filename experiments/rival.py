@@ -60,6 +60,10 @@ class Rival:
         """Undo `freeze`."""
         getattr(self._controller, "resume", lambda: None)()
 
+    def set_service(self, **service: Any) -> None:
+        """Refuse, since it would not know."""
+        raise ValueError(f"service is {service}, but only pcac has such switches; leave it out")
+
     def reset(self, keep_model: bool) -> None:
         """Do nothing: it is not told of a new episode."""
 

@@ -17,6 +17,7 @@ from pcac.files import PathLike
 
 from ._output import claim, plain
 from ._types import Array, Progress
+from .heading import heading
 from .journal import Journal
 from .loop import Recording, record
 from .operating_points import profile
@@ -82,6 +83,8 @@ def run(
         with _built(scenario, live=True) as (bare, plant, controller, schedule):
             description = describe_loop(bare, controller, scenario.plant)
             description |= {"name": scenario.name, "seed": scenario.seed}
+            if not any({"y_min", "y_max"} & set(event.limits or ()) for event in scenario.events):
+                description["y_limits"] = plain(controller.mpc.limits.interval("y", bare.n_outputs))
             safe = safe_input_of(scenario.safe_input, controller, realtime)
             journals = []
             if out is not None:
@@ -247,6 +250,8 @@ def _learnt(controller: Controller, recording: Recording, schedule: Schedule) ->
     if tuning is not None and tuning.phase == "probing":
         return found
     with suppress(ValueError):  # a model that is not finite has none
+        if (plan := controller.last_plan()) is not None and controller.info.in_charge:
+            found["heading"] = heading(plan)
         found["margins"] = plain(asdict(controller.margins()))
         u, y = recording.series["u"], recording.series["y"]
         if (model := controller.scheduled_model) is not None and np.isfinite(y).all(axis=1).any():

@@ -69,7 +69,7 @@ def labels_of(plant: Any, table: Mapping[str, Any]) -> dict[str, Any]:
 def describe_loop(plant: Any, controller: Controller, table: Mapping[str, Any]) -> dict[str, Any]:
     """Return what a figure needs to know besides the series."""
     p = plant.n_outputs
-    description = {
+    description: dict[str, Any] = {
         "dt": checks.real("the plant's dt", plant.dt, 0),
         "tracked": tracked(controller, p),
     }
@@ -77,6 +77,9 @@ def describe_loop(plant: Any, controller: Controller, table: Mapping[str, Any]) 
         description["period"] = description["tracked"] @ np.broadcast_to(
             controller.sensors.period, p
         )
+    tuning = controller.tuning if isinstance(controller, pcac.PCAC) else None
+    if tuning is not None and len(description["tracked"]) == p and not np.all(tuning.importance):
+        description["limits_only"] = np.flatnonzero(np.equal(tuning.importance, 0)).tolist()
     description |= labels_of(plant, table)
     truss = getattr(plant, "plant", plant)
     if isinstance(truss, plants.Truss):

@@ -9,6 +9,7 @@ import numpy as np
 from ._output import plain
 from ._text import printable
 from ._types import Array
+from .heading import heading_rows
 from .loop import Recording
 from .realtime import spread_us
 
@@ -36,12 +37,13 @@ def _counts(texts: Array) -> Counter[str]:
 
 
 def tracking_errors(y: Array, r: Array, description: dict[str, Any]) -> Array:
-    """Return the errors of the tracked outputs, the short way round for those that wrap."""
+    """Return the errors of the outputs with set points, the short way round if they wrap."""
     errors, period = (
         y @ description["tracked"].T - r,
         description.get("period", np.zeros(r.shape[1])),
     )
-    return errors - period * np.round(errors / np.where(period > 0, period, np.inf))
+    errors = errors - period * np.round(errors / np.where(period > 0, period, np.inf))
+    return np.delete(errors, description.get("limits_only", []), axis=1)
 
 
 def _of_pcac(series: dict[str, Array], description: dict[str, Any]) -> dict[str, Any]:
@@ -69,6 +71,9 @@ def _of_pcac(series: dict[str, Array], description: dict[str, Any]) -> dict[str,
         "steps_warned": dict(warned),
         "margins": description.get("margins"),
     }
+    if "heading" in description:
+        labels = {"u": description["input_labels"], "y": description["output_labels"]}
+        found["heading"] = description["heading"] | {"labels": labels}
     if "in_charge" in series:
         ours = series["in_charge"]
         found["share_in_charge"] = ours.mean() if steps else 0.0
@@ -148,6 +153,11 @@ def describe(summary: dict[str, Any]) -> str:
     rows["RMS error, last tenth"] = number(summary["final_rms"])
     if summary.get("margins"):
         rows["margins at the end"] = describe_margins(summary["margins"])
+        if (disk := summary["margins"].get("disk")) and disk[1]:
+            rows["  each gain on its own"] = f"x {disk[0]:.2g} to {disk[1]:.3g}"
+    if "heading" in summary and (lines := heading_rows(summary["heading"])):
+        rows["heading at the end"] = lines[0]
+        rows |= {" " * k: line for k, line in enumerate(lines[1:])}
     if "transfers" in summary:
         back = Counter(one["reason"] for one in summary["transfers"] if not one["in_charge"])
         rows["pcac in charge"] = number(summary["share_in_charge"], ".1%") + " of the steps"
@@ -178,5 +188,5 @@ def describe(summary: dict[str, Any]) -> str:
         rows["goal"] = f"{'met' if summary['goal_met'] else 'missed'} ({wanted})"
     title = f"{summary['name']}: {summary['steps']} steps, {summary['outcome']}"
     title += f" ({summary['message']})" if summary["message"] else ""
-    lines = [title, *(f"  {name:26}{value}" for name, value in rows.items())]
+    lines = [title, *(f"  {name.rstrip():26}{value}" for name, value in rows.items())]
     return "\n".join(map(printable, lines))

@@ -15,6 +15,7 @@ from .._output import markdown_table
 from .._report import Report
 from .._timing import TimedLoop, timed
 from .._types import Array
+from ..scenario.building import work_within
 from .peers import GENERAL_PEERS
 
 _REPEATS = 3  # a step's least time over identical runs leaves the machine's noise out
@@ -32,13 +33,17 @@ def _saturated(seed: int) -> TimedLoop:
     return TimedLoop.of("truss-harmonic", {"seed": seed, "limits.u_min": -20, "limits.u_max": 20})
 
 
+def _auto(outputs: int, u_min: Any, u_max: Any, **options: Any) -> pcac.PCAC:
+    return pcac.PCAC.auto(outputs, u_min, u_max, work_limit=work_within(0, len(u_min)), **options)
+
+
 def _auto_tank(seed: int) -> TimedLoop:
-    controller = pcac.PCAC.auto(2, [0, 0], [6, 6], y_min=10, y_max=14.5, u0=3, seed=seed)
+    controller = _auto(2, [0, 0], [6, 6], y_min=10, y_max=14.5, u0=3, seed=seed)
     return TimedLoop(plants.QuadrupleTank(seed=seed), controller, np.array([14.0, 12.0]))
 
 
 def _auto_truss(seed: int) -> TimedLoop:
-    return TimedLoop(plants.Truss(seed=seed), pcac.PCAC.auto(4, [-40, -40], [40, 40], seed=seed))
+    return TimedLoop(plants.Truss(seed=seed), _auto(4, [-40, -40], [40, 40], seed=seed))
 
 
 def _auto_large(seed: int) -> TimedLoop:
@@ -51,7 +56,7 @@ def _auto_large(seed: int) -> TimedLoop:
         np.diag(poles), (1 - poles)[:, None] * gains, np.eye(n), noise=0.003, seed=seed
     )
     return TimedLoop(
-        plant, pcac.PCAC.auto(n, -np.ones(n), np.ones(n), seed=seed), random.uniform(-0.3, 0.3, n)
+        plant, _auto(n, -np.ones(n), np.ones(n), seed=seed), random.uniform(-0.3, 0.3, n)
     )
 
 

@@ -35,6 +35,9 @@ from .schema import (
     fallback_keys,
 )
 
+_WORK_PER_SECOND, _LEAST_WORK = 1e9, 5.5e6  # multiply-adds
+_STAGES = 50  # of a large plant's plans
+
 
 @contextmanager
 def _in(place: str) -> Iterator[None]:
@@ -132,6 +135,11 @@ def fallback_alone(scenario: Scenario) -> Scenario:
     return scenario.model_copy(update={"controller": kind | table, "trace": None})
 
 
+def work_within(seconds: float, inputs: int) -> float:
+    """Return a `work_limit` that takes about a quarter of that time, or what most plans need."""
+    return max(_WORK_PER_SECOND * seconds, _LEAST_WORK, 2.5 * (_STAGES * inputs) ** 3)
+
+
 def _auto(
     scenario: Scenario, plant: plants.Plant, limits: pcac.Limits, sensors: pcac.Sensors
 ) -> pcac.PCAC:
@@ -150,6 +158,8 @@ def _auto(
         if isinstance(table := options.get("fallback"), dict):
             table = check_keys(table, fallback_keys(table)) | _first_input(scenario)
             options["fallback"] = _rival(table, scenario.seed, plant.n_inputs, limits)
+        if "max_bytes" not in options:
+            options.setdefault("work_limit", work_within(plant.dt, plant.n_inputs))
         controller = pcac.PCAC.auto(
             plant.n_outputs, seed=scenario.seed, sensors=sensors, n_disturbances=measured, **options
         )
@@ -235,6 +245,8 @@ def _apply(event: Event, controller: Controller) -> None:
         controller.mpc.limits = replace(controller.mpc.limits, **event.limits)
     if event.cost:
         controller.mpc.cost = replace(controller.mpc.cost, **event.cost)
+    if event.service:
+        controller.set_service(**event.service)
     if event.learning is not None:
         (controller.resume if event.learning else controller.freeze)()
 

@@ -218,6 +218,7 @@ class Event(_Strict):
     plant: Table | None = None
     limits: Table | None = None
     cost: Table | None = None
+    service: Table | None = None
     learning: bool | None = None
     elapsed: Annotated[int, Field(ge=1)] | None = None
     sensor: SensorFault | None = None
@@ -237,6 +238,11 @@ class Event(_Strict):
     @classmethod
     def _table(cls, table: Table, info: Any) -> Table:
         return check_keys(table, KEYS[info.field_name])
+
+    @field_validator("service")
+    @classmethod
+    def _switches(cls, table: Table) -> Table:
+        return check_keys(table, defaults(pcac.PCAC.set_service, "self"))
 
 
 class Goal(_Strict):
