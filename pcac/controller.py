@@ -564,6 +564,11 @@ class PCAC:
         return rows
 
     @property
+    def failed_sensors(self) -> Array:
+        """Whether each output's sensor is lost or frozen, shape (p,)."""
+        return np.array([bool(one.lost or one.frozen) for one in self.core.sensors.each])
+
+    @property
     def service(self) -> tuple[Array, Array]:
         """Whether each input and each output is in service, shapes (m,) and (p,)."""
         outputs = np.array([not sensor.idle for sensor in self.core.sensors.each])

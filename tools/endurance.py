@@ -10,9 +10,10 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import Page, sync_playwright
 
 import pcac
+from tests.devices import eventually
 from tests.test_experiments.test_operate import Operation, rows
 
 SAMPLES, KILLS, DT = 10**6, 10, 0.02
@@ -33,22 +34,22 @@ plant = {{ type = "python", file = "lag.py", name = "Lag", arguments.dt = {dt} }
 auto = {{}}
 limits = {{ u_min = -1, u_max = 1 }}
 references = [{{ value = 0.5 }}]
-operate = {{ start = "automatic", record_megabytes = 16 }}
+operate = {{ start = "automatic", record_megabytes = {megabytes} }}
 """
 
 
 def _operation(dt: float) -> Operation:
     Path("lag.py").write_text(PLANT)
-    Path("lag.toml").write_text(SCENARIO.format(dt=dt))
+    Path("lag.toml").write_text(SCENARIO.format(dt=dt, megabytes=16 if dt < DT else 1000))
     return Operation("lag.toml")
 
 
 @contextmanager
-def _browser(url: str) -> Iterator[None]:
+def _browser(url: str) -> Iterator[Page]:
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        browser.new_page().goto(url)
-        yield
+        (page := browser.new_page()).goto(url)
+        yield page
         browser.close()
 
 
@@ -73,6 +74,11 @@ def soak() -> None:
             print(f"{done:,} samples, MB: {sizes}", flush=True)
 
 
+def _print_jitter(label: str, first: int) -> None:
+    off = 1e3 * np.abs(np.diff(np.fromfile("calls")[first:]) - DT)
+    print(f"{label}: median, 99% and worst jitter, ms: {np.percentile(off, [50, 99, 100])}")
+
+
 def jitter() -> None:
     """Print how far the intervals between samples are from their due length."""
 
@@ -80,13 +86,34 @@ def jitter() -> None:
         time.sleep(3)
         first = _samples()
         time.sleep(20)
-        off = 1e3 * np.abs(np.diff(np.fromfile("calls")[first:]) - DT)
-        print(f"{label}: median, 99% and worst jitter, ms: {np.percentile(off, [50, 99, 100])}")
+        _print_jitter(label, first)
 
     with _operation(DT) as loop:
         watch("alone")
         with _browser(loop.url):
             watch("with a browser")
+
+
+def history() -> None:
+    """Print how soon the page draws a day of a million rows, and the jitter meanwhile."""
+    with _operation(DT):
+        eventually(Path("loop/record.csv").exists)
+    t = time.time() - np.linspace(86_000, 10, SAMPLES)
+    signals = np.random.default_rng(0).normal(0.5, 0.01, (SAMPLES, 3))
+    header = Path("loop/record.csv").read_text().partition("\n")[0]
+    row = "%.6f,%.8g,%.8g,%.8g,automatic,tracking,"
+    np.savetxt("loop/record.csv", np.c_[t, signals], row, header=header, comments="")
+    with _operation(DT) as loop, _browser(loop.url) as page:
+        first = _samples()
+        for span, least in 10 * [(86_400, 86_000), (3600, 3500)]:
+            start = time.monotonic()
+            page.select_option("#span", str(span))
+            drawn = f"() => view.parts.length > 100 && present() - view.parts[0][0][0] > {least}"
+            while not page.evaluate(f"{drawn} && !view.asking"):
+                time.sleep(0.02)
+            print(f"{span} s are drawn in {time.monotonic() - start:.2f} s")
+            time.sleep(0.5)
+        _print_jitter("meanwhile", first)
 
 
 def kills() -> None:
@@ -101,7 +128,7 @@ def kills() -> None:
 
 
 if __name__ == "__main__":
-    for trial in (jitter, kills, soak):
+    for trial in (jitter, history, kills, soak):
         with tempfile.TemporaryDirectory() as folder:
             os.chdir(folder)
             trial()

@@ -18,7 +18,11 @@ from .modes import MODES, State
 from .station import Station
 
 LIMITS = ("u_min", "u_max", "du_min", "du_max", "y_min", "y_max")
-_CHANGES = ("set_point", "limits", "mode", "input")
+_CHANGES = ("set_point", "limits", "mode", "input", "service")
+_SIDES = {
+    "inputs": "pcac will leave it where it is, except in a stop.",
+    "outputs": "pcac will ignore it, with its set point, its limits and its alarms.",
+}
 _FAR, _ABSURD = 10.0, 1000.0  # times the size of anything seen so far: ask, and refuse
 
 
@@ -198,8 +202,22 @@ class Desk:
             )
         station.go(mode, "the operator stopped the loop." * (mode == "stopped"))
 
+    def _service(self, given: Any) -> None:
+        controller, questions = self._station.controller, []
+        if not isinstance(given, dict) or not given:
+            raise ValueError(f"service is {checks.show(given)}; give inputs or outputs")
+        flags = dict(zip(_SIDES, controller.service, strict=True))
+        for side, value in given.items():
+            before = flags[checks.choice("a key of service", side, _SIDES)]
+            flags[side] = _merged(side, value, before)[0]
+            for k in np.flatnonzero(flags[side] < before):
+                label = (self._inputs if side == "inputs" else self._outputs)[k]
+                questions.append(f"Take {label} out of service? {_SIDES[side]}")
+        self._ask(questions, " ".join(questions))
+        controller.set_service(**flags)
+
     def change(self, name: Any, value: Any, ask: bool = False) -> None:
         """Make a change, or raise `ValueError` and change nothing. With `ask`, also `Question`."""
-        actions = self._set_point, self._set_limits, self._set_mode, self._set_input
+        actions = self._set_point, self._set_limits, self._set_mode, self._set_input, self._service
         self._asking = ask
         actions[_CHANGES.index(checks.choice("change", name, _CHANGES))](value)

@@ -19,7 +19,7 @@ from ..scenario.schema import Operate, Scenario
 from ..setup import close_plant, describe_loop
 from ..signals import interruptible
 from .changes import Desk
-from .folder import Scribe, locked
+from .folder import Scribe, locked, tables
 from .page import Page
 from .resuming import identity, open_station
 from .supervision import Supervisor
@@ -83,13 +83,15 @@ def operate(
             raise ValueError(f"speed is {speed:g}, but the plant is not simulated; leave it out")
         station = open_station(scenario, plant, folder)
         _compile_the_rest()
+        station.controller.set_service()
         description = describe_loop(plant, station.controller, scenario.plant)
         description |= {"name": scenario.name, "period": description["dt"] / speed}
-        page = stack.enter_context(closing(Page(host, port, plain(description))))
         measured = station.controller.identifier.regressor.n_disturbances
+        description["disturbances"] = measured
+        page = stack.enter_context(closing(Page(host, port, plain(description), tables(folder))))
         megabytes = (scenario.operate or Operate()).record_megabytes
         stop = stack.enter_context(interruptible(realtime=True))
-        scribe = stack.enter_context(Scribe(folder, description, measured, megabytes))
+        scribe = stack.enter_context(Scribe(folder, description, megabytes))
         desk = Desk(station, description, pcac.Limits(**scenario.limits))
         supervisor = Supervisor(station, desk, scribe, page, description, identity(scenario, plant))
         stack.callback(sys.setswitchinterval, sys.getswitchinterval())

@@ -1,5 +1,7 @@
 """The folder of an operation: its lock, and the writing of its files."""
 
+import csv
+import io
 import sys
 import threading
 from collections import deque
@@ -18,15 +20,16 @@ from pcac.files import PathLike
 
 from .._output import plain
 from .._types import Array
+from .alarms import Alarm
 from .kept import CHECKPOINT, OPERATION, Kept
-from .record import Record
+from .record import Record, names, parts
 from .station import Sample
 
 _FLUSH = 0.25  # seconds between writes of the record
 _BACKLOG = 200_000  # rows that may wait for a disk that fails
 _BATCH = 1000  # rows in one write
 _CHANGES = 0.05  # of the record's size
-RECORD, NOTES, LIMITS = "record.csv", "changes.csv", "limits.csv"
+RECORD, NOTES, LIMITS, ALARMS = "record.csv", "changes.csv", "limits.csv", "alarms.csv"
 
 
 @contextmanager
@@ -50,6 +53,18 @@ def locked(folder: Path) -> Iterator[None]:
         yield
 
 
+def tables(folder: Path) -> dict[str, list[str]]:
+    """Return the paths that each table may have, oldest first."""
+    return {
+        Path(table).stem: [str(path) for path in names(folder.resolve() / table)[::-1]]
+        for table in (RECORD, NOTES, LIMITS, ALARMS)
+    }
+
+
+def _date() -> str:
+    return datetime.now().astimezone().isoformat(timespec="seconds")
+
+
 def _move(waiting: deque[Any], cells: Callable[[Any], list[Any]], record: Record) -> None:
     """Append the waiting rows to a record. Those that cannot be written go on waiting."""
     for _ in range(len(waiting) // _BATCH + 1):
@@ -64,21 +79,23 @@ def _move(waiting: deque[Any], cells: Callable[[Any], list[Any]], record: Record
 class Scribe:
     """Does the writing, on threads of its own, so that a slow disk delays no sample."""
 
-    def __init__(
-        self, folder: Path, description: dict[str, Any], disturbances: int, megabytes: float
-    ) -> None:
+    def __init__(self, folder: Path, description: dict[str, Any], megabytes: float) -> None:
         header = ["time (s)", *description["input_labels"], *description["output_labels"]]
         ends = [f"{label}, {end}" for label in header[1:] for end in ("lowest", "highest")]
-        header += [f"d{k + 1}" for k in range(disturbances)]
+        header += [f"d{k + 1}" for k in range(description["disturbances"])]
         header += [f"r{k + 1}" for k in range(len(description["tracked"]))]
         size, self._folder = megabytes * 1e6, folder
         self._record = Record(
-            folder / RECORD, [*header, "mode", "phase", "warnings"], size * (1 - 2 * _CHANGES)
+            folder / RECORD, [*header, "mode", "phase", "warnings"], size * (1 - 3 * _CHANGES)
         )
         self._changes = Record(
             folder / NOTES, ["time (s)", "date", "change", "to"], size * _CHANGES
         )
         self._limits = Record(folder / LIMITS, [header[0], *ends], size * _CHANGES)
+        self._alarms = Record(
+            folder / ALARMS, [header[0], "date", "event", "key", "text", "advice"], size * _CHANGES
+        )
+        self._alarm_events: deque[list[Any]] = deque(maxlen=_BACKLOG)
         self._new_limits: deque[list[Any]] = deque(maxlen=_BACKLOG)
         self._rows: deque[tuple[float, Sample]] = deque(maxlen=_BACKLOG)
         self._notes: deque[list[Any]] = deque(maxlen=_BACKLOG)
@@ -90,6 +107,7 @@ class Scribe:
             RECORD: partial(_move, self._rows, _cells, self._record),
             NOTES: partial(_move, self._notes, list, self._changes),
             LIMITS: partial(_move, self._new_limits, list, self._limits),
+            ALARMS: partial(_move, self._alarm_events, list, self._alarms),
         }
         self._threads = [
             threading.Thread(target=self._repeat, args=(tasks,), daemon=True)
@@ -125,6 +143,7 @@ class Scribe:
         lost = {
             f"{len(self._rows) + self._dropped} rows of the record": self._rows or self._dropped,
             f"{len(self._notes)} changes": self._notes,
+            f"{len(self._alarm_events)} events of alarms": self._alarm_events,
             "what was learnt since the last checkpoint, and the limits": self._to_save,
             "the mode and the set points": self._to_keep,
         }
@@ -137,8 +156,18 @@ class Scribe:
 
     def note(self, time: float, change: str, value: Any) -> None:
         """Record a change."""
-        date = datetime.now().astimezone().isoformat(timespec="seconds")
-        self._notes.append([round(time, 6), date, change, str(plain(value))])
+        self._notes.append([round(time, 6), _date(), change, str(plain(value))])
+
+    def note_alarm(self, time: float, event: str, alarm: Alarm) -> None:
+        """Record what has happened to an alarm."""
+        row = [round(time, 6), _date(), event, alarm.key, alarm.text, alarm.advice]
+        self._alarm_events.append(row)
+
+    def earlier_alarms(self) -> Iterator[list[str]]:
+        """Yield the rows of that table."""
+        for part in parts(self._folder / ALARMS):
+            with suppress(csv.Error):
+                yield from csv.reader(io.StringIO(part.read_text("utf-8", "replace")))
 
     def note_limits(self, time: float, limits: dict[str, Array]) -> None:
         """Record the limits of the inputs and the outputs, which hold from now on."""

@@ -20,25 +20,31 @@ from urllib.parse import quote
 
 _BACKLOG = 200  # messages that may wait for a server that is busy
 _SHORTEST_TOKEN = 16
+_START = (
+    f"import sys; sys.path.insert(0, sys.argv[1]); from {__package__} import server; server.main()"
+)
 
 
 class Page:
     """Starts the server. `requests` has the operator's changes, each to be given an `answer`."""
 
-    def __init__(self, host: str, port: int, description: dict[str, Any]) -> None:
+    def __init__(
+        self, host: str, port: int, description: dict[str, Any], files: dict[str, list[str]]
+    ) -> None:
         if not (find_spec("starlette") and find_spec("uvicorn")):
             raise ImportError('the page needs starlette and uvicorn: pip install ".[operate]"')
         token = os.environ.get("PCAC_TOKEN") or secrets.token_urlsafe(24)
         if len(token) < _SHORTEST_TOKEN:
             raise ValueError(f"PCAC_TOKEN is too short; give at least {_SHORTEST_TOKEN} characters")
-        command = [sys.executable, "-P", str(Path(__file__).with_name("server.py"))]
+        command = [sys.executable, "-P", "-c", _START, str(Path(__file__).parents[2])]
         pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         # In a session of its own it does not get Ctrl-C; it ends when the pipe does.
         self._server = subprocess.Popen(command, text=True, start_new_session=True, **pipes)
         self._to, self._from = cast(
             tuple[IO[str], IO[str]], (self._server.stdin, self._server.stdout)
         )
-        self._send({"host": host, "port": port, "token": token, "description": description})
+        address = {"host": host, "port": port, "token": token}
+        self._send(address | {"description": description, "files": files})
         reply = json.loads(self._from.readline() or '{"error": "its server has failed"}')
         if "error" in reply:
             self._server.communicate()

@@ -22,14 +22,14 @@ def _encoded(rows: Iterable[Sequence[Any]]) -> bytes:
     return text.getvalue().encode()
 
 
-def _names(path: Path) -> list[Path]:
+def names(path: Path) -> list[Path]:
     """Return those that a record's files may have, newest first."""
     return [path, *(path.with_stem(f"{path.stem}-{k}") for k in range(1, PARTS))]
 
 
 def parts(path: Path) -> list[Path]:
     """Return the files of a record that hold anything, oldest first."""
-    return [name for name in _names(path)[::-1] if name.is_file() and name.stat().st_size]
+    return [name for name in names(path)[::-1] if name.is_file() and name.stat().st_size]
 
 
 class Record:
@@ -55,13 +55,11 @@ class Record:
 
     def _move_on(self) -> None:
         """Make room, up to the first free name. So a second try, after a refusal, loses no more."""
-        names = _names(self._path)[1:]
-        free = next((k for k, name in enumerate(names) if not name.exists()), len(names) - 1)
-        for newer, older in reversed(
-            list(zip([self._path, *names], names[: free + 1], strict=False))
-        ):
+        paths = names(self._path)
+        free = next((k for k in range(1, PARTS) if not paths[k].exists()), PARTS - 1)
+        for k in range(free, 0, -1):
             with suppress(FileNotFoundError):
-                newer.replace(older)
+                paths[k - 1].replace(paths[k])
         self._size = 0
 
     def append(self, rows: Sequence[Sequence[Any]]) -> None:

@@ -1,4 +1,4 @@
-"""The page's server. It runs as a script, and imports nothing of pcac.
+"""The page's server. It is a process of its own, and imports nothing of pcac.
 
 Standard input brings its settings and then the loop's news, and changes go to standard output.
 Every request needs the token. A change needs it in a header, which a form cannot send and which
@@ -7,6 +7,7 @@ another site's script may not; there is no cookie for a browser to add by itself
 
 import asyncio
 import json
+import math
 import os
 import secrets
 import socket
@@ -25,7 +26,11 @@ from starlette.requests import Request
 from starlette.responses import HTMLResponse, JSONResponse, PlainTextResponse, Response
 from starlette.routing import Route
 
+from .history import History
+
 _TREND = 3000  # rows that are kept
+_SCRIPTS = ("text", "chart", "forms", "signals", "trends", "model", "page")
+_MOST_POINTS = 4000
 _LARGEST_CHANGE = 10_000  # bytes
 _BETWEEN_CHANGES, _PATIENCE = 0.05, 60.0  # seconds
 _HEADERS = {
@@ -56,9 +61,15 @@ def _is_own(request: Request) -> bool:
 
 
 class Site:
-    """What is known of the loop, and the three routes."""
+    """What is known of the loop, and the routes."""
 
-    def __init__(self, token: str, description: dict[str, Any]) -> None:
+    def __init__(
+        self, token: str, description: dict[str, Any], files: dict[str, list[str]]
+    ) -> None:
+        counts = (len(description[key]) for key in ("input_labels", "output_labels", "tracked"))
+        width = 1 + sum(counts) + description["disturbances"]
+        self._history = History(files, width, description["dt"])
+        threading.Thread(target=self._history.read, args=(0, 1, 1), daemon=True).start()  # indexes
         self._token, self._state = token.encode(), {"description": description}
         self._rows: deque[list[Any]] = deque(maxlen=_TREND)
         self._count, self._heard, self._run = 0, time.monotonic(), secrets.token_hex(4)
@@ -97,7 +108,7 @@ class Site:
         folder, nonce = Path(__file__).with_name("static"), secrets.token_urlsafe(16)
         html, style, *scripts = (
             (folder / name).read_text("utf-8")
-            for name in ("page.html", "page.css", "chart.js", "forms.js", "page.js")
+            for name in ("page.html", "page.css", *(f"{name}.js" for name in _SCRIPTS))
         )
         text = Template(html).substitute(nonce=nonce, style=style, script="\n".join(scripts))
         return HTMLResponse(
@@ -119,6 +130,21 @@ class Site:
             "age": time.monotonic() - self._heard,
         }
         return JSONResponse(self._state | fresh, 200, _HEADERS)
+
+    def history(self, request: Request) -> Response:
+        """Return the record `from` one time `to` another, in up to so many `points`."""
+        if refusal := self._refusal(request):
+            return refusal
+        try:
+            first, last, points = (float(request.query_params[k]) for k in ("from", "to", "points"))
+        except (KeyError, ValueError):
+            first = last = points = math.nan
+        if not (-1e15 < first < last - 1e-6 < 1e15 and 1 <= points <= _MOST_POINTS):
+            error = (
+                f"give from and a later to, in seconds since 1970, and 1 to {_MOST_POINTS} points"
+            )
+            return JSONResponse({"error": error}, 400, _HEADERS)
+        return JSONResponse(self._history.read(first, last, int(points)), 200, _HEADERS)
 
     async def change(self, request: Request) -> Response:
         """Pass on ``{"change": name, "to": value}``, and wait for the loop's verdict.
@@ -167,6 +193,7 @@ async def _serve(listener: socket.socket, site: Site) -> None:
     routes = [
         Route("/", site.page),
         Route("/state", site.state),
+        Route("/history", site.history),
         Route("/change", site.change, methods=["POST"]),
     ]
     options: dict[str, Any] = {"log_level": "critical", "access_log": False, "server_header": False}
@@ -185,8 +212,6 @@ def main() -> None:
     if hasattr(os, "nice"):
         os.nice(10)  # the loop comes first
     print(json.dumps({"port": listener.getsockname()[1]}), flush=True)
-    asyncio.run(_serve(listener, Site(settings["token"], settings["description"])))
-
-
-if __name__ == "__main__":
-    main()
+    asyncio.run(
+        _serve(listener, Site(settings["token"], settings["description"], settings["files"]))
+    )

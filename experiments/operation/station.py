@@ -251,10 +251,8 @@ class Station:
         y = self._exchange()
         # A set point that another controller does not have would pass for an experiment.
         r = self.r if self.state.drives else self._watched_r
-        believed, d = (
-            self.readings.screen(y, self.acting, controller),
-            self._d if len(self._d) else None,
-        )
+        believed = self.readings.screen(y, self.acting, controller)
+        d = self._d if len(self._d) else None
         controller.step(believed, r, self.acting, d=d, elapsed=elapsed)
         info = controller.info
         wild = self.readings.wild(y, info.sample == "outlier")

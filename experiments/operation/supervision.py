@@ -13,7 +13,9 @@ import plants
 from .._text import printable
 from ..signals import Interruption
 from . import view
+from .alarms import Alarms, Condition
 from .changes import Desk, Question, limits_by_name
+from .conditions import Excursions, debts, find_conditions
 from .folder import Scribe
 from .kept import Kept
 from .modes import State
@@ -51,11 +53,19 @@ class Supervisor:
         self._in_charge = ""
         self._told: list[str] = []
         self._stored = station.state, False, False
+        self._excursions = Excursions(station.plant.n_outputs)
+        self._alarms = Alarms(scribe.note_alarm, scribe.earlier_alarms(), self._period)
+        self._wrong, self._trip = list[Condition](), ""  # the second: why a fault ended a mode
 
     @property
     def now(self) -> float:
-        """The time of the last sample."""
+        """The time of the sample that is being taken, or else of the next."""
         return self._first + self._dt * self._samples
+
+    @property
+    def clock(self) -> float:
+        """The plant's time, which also runs between samples."""
+        return self.now - max(self._due - time.monotonic(), 0) * self._dt / self._period
 
     def _is_due(self, task: str, every: float) -> bool:
         now = time.monotonic()
@@ -63,14 +73,28 @@ class Supervisor:
         self._last[task] = now if due else self._last[task]
         return due
 
+    def _watch_alarms(self) -> bool:
+        """Find what is wrong; return whether the alarms have changed."""
+        station, sides, disk = self._station, self._excursions.side, self._scribe.trouble
+        if self._sample is None:
+            return False
+        self._wrong = find_conditions(station, self._sample, sides, self._description, disk)
+        if self._trip and self._trip == station.notice:
+            advice = "Mend the cause, and then choose the mode again."
+            self._wrong.append(Condition("trip", self._trip, advice, sudden=True, sampled=False))
+        return self._alarms.update(self._wrong, self.clock)
+
     def _tell(self) -> None:
         """Bring the page up to date, and say on standard error what must be known without it."""
         station, (rows, self._rows) = self._station, (self._rows, [])
-        urgent = view.urgent(station, self._description, self._scribe.trouble)
+        self._watch_alarms()
         if self._sample is not None:
             news: dict[str, Any] = {
                 "rows": rows,
-                "status": view.status(station, self._sample, urgent),
+                "status": view.status(station, self._sample, [one.text for one in self._wrong]),
+                "alarms": self._alarms.shown(),
+                "wrong": [one.key for one in self._wrong],
+                "clock": self.clock,
             }
             if self._is_due("model", _MODEL_NEWS):
                 news |= {
@@ -78,12 +102,13 @@ class Supervisor:
                     "margins": self._scribe.margins,
                 }
             self._page.post(news)
+        urgent = [alarm["text"] for alarm in self._alarms.shown() if alarm["active"]]
+        urgent += [station.notice] * bool(station.notice)
         urgent += [] if self._page.is_up else ["The page's server has ended; the loop goes on."]
-        kinds = [text.partition(" (")[0] for text in urgent]  # the reasons change too often
-        for kind, text in zip(kinds, urgent, strict=True):
-            if kind not in self._told:
+        for text in dict.fromkeys(urgent):
+            if text not in self._told:
                 print(f"pcac: {printable(text)}", file=sys.stderr, flush=True)
-        self._told = kinds
+        self._told = urgent
 
     def _save(self, at_once: bool = False, mode: str = "", ended: str = "") -> None:
         station, date = self._station, datetime.now().isoformat(" ", "seconds")
@@ -100,15 +125,8 @@ class Supervisor:
         self._stored, self._changed = now, time.monotonic()
         self._save(station.state is State.STOPPED or station.biased > was_biased)
         if station.owed != was_owed:
-            self._scribe.note(
-                self.now,
-                "safe input",
-                "not yet written"
-                if station.owed
-                else "written"
-                if not station.state.drives
-                else "replaced",
-            )
+            paid = "replaced" if station.state.drives else "written"
+            self._scribe.note(self.clock, "safe input", "not yet written" if station.owed else paid)
         self._tell()
 
     def _note_news(self) -> None:
@@ -116,24 +134,28 @@ class Supervisor:
         station = self._station
         if self._limits is not station.controller.mpc.limits:
             self._limits = station.controller.mpc.limits
-            self._scribe.note_limits(self.now, limits_by_name(self._limits, station.plant))
+            limits = limits_by_name(self._limits, station.plant)
+            self._scribe.note_limits(self.clock, limits)
+            self._excursions.judge(limits["y_min"], limits["y_max"])
         automatic = station.state.mode == "automatic" and station.controller.fallback is not None
         was, self._in_charge = self._in_charge, station.in_charge * automatic
         if automatic and was != self._in_charge:
-            self._scribe.note(self.now, "in charge", f"{self._in_charge}: {view.why(station)}")
+            self._scribe.note(self.clock, "in charge", f"{self._in_charge}: {view.why(station)}")
 
     def _take_sample(self, elapsed: float) -> None:
         """Take a sample, and do the chores that it brings."""
         station, before, was = self._station, self._sample, self._station.state.mode
         sample = self._sample = station.sample(elapsed)
         self._scribe.add(self.now, sample)
+        alarming = self._excursions.note(sample.y) or bool(sample.wild)  # either may be brief
         if station.state.mode != was:
             self._scribe.note(self.now, "mode", f"{station.state.mode}: {station.notice}")
+            self._trip = station.notice
         self._note_news()
         if self._is_due("trend", _TREND_STEP):
             self._rows.append(view.trend_row(self.now, sample, station))
         self._store_news()
-        if self._is_due("news", _NEWS):
+        if self._is_due("news", _NEWS) or (alarming and self._watch_alarms()):
             self._tell()
         self._changed = (
             self._changed if before and before.phase == sample.phase else time.monotonic()
@@ -145,6 +167,10 @@ class Supervisor:
     def _serve(self, request: dict[str, Any]) -> None:
         station = self._station
         try:
+            if request["change"] == "acknowledge":
+                self._alarms.acknowledge(request["to"], self.clock)
+                self._tell()
+                return self._page.answer(request, {})
             self._desk.change(request["change"], request["to"], request.get("ask", False))
         except Question as question:
             return self._page.answer(request, {"question": str(question)})
@@ -152,7 +178,7 @@ class Supervisor:
             return self._page.answer(
                 request, {"error": str(error), "field": getattr(error, "field", None)}
             )
-        self._scribe.note(self.now, request["change"], request["to"])
+        self._scribe.note(self.clock, request["change"], request["to"])
         self._note_news()
         if station.owed and station.wire is None:  # its next sample is its only way, so take it now
             self._take_sample(1)
@@ -177,6 +203,8 @@ class Supervisor:
             except queue.Empty:
                 self._station.note_arrivals()
                 self._store_news()
+                if self._watch_alarms():
+                    self._tell()
 
     def run(self, steps: float, stop: Interruption) -> None:
         """Take samples until there have been so many, or a stop is asked for."""
@@ -198,7 +226,7 @@ class Supervisor:
         """Leave the plant safe, unless it is in other hands; return what is still owed."""
         station, mode = self._station, self._station.state.mode
         station.go("fault")
-        self._scribe.note(self.now, "end", reason)
+        self._scribe.note(self.clock, "end", reason)
         try:
             if station.wire is None and station.safe is not None:
                 plant = station.plant
@@ -213,9 +241,11 @@ class Supervisor:
                 station.note_arrivals()
         finally:
             self._save(True, mode, reason)
-        owed = view.debts(station)
+        owed = [debt.text for debt in debts(station)]
         if owed:
-            self._scribe.note(self.now, "safe input" if station.owed else "bias", "not yet written")
+            self._scribe.note(
+                self.clock, "safe input" if station.owed else "bias", "not yet written"
+            )
         return (
             " ".join([*owed, "Check the plant; the same command goes on trying."]) if owed else ""
         )

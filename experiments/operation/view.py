@@ -7,6 +7,8 @@ import numpy as np
 import pcac
 
 from .._output import plain
+from .._types import Array
+from ..heading import heading
 from .changes import limits_by_name
 from .modes import State
 from .station import Sample, Station
@@ -17,16 +19,11 @@ _PHASES = {
     "tracking": "Tracking: it knows the plant, and makes a small test move only now and then.",
     "": "The controller is tuned by hand, and refits its model at every sample.",
 }
-_WARNINGS = {
+_NOTES = {
     "unreachable": "An output has long been off its set point. A limit may be in the way.",
     "poor_model": "The model predicts badly, or the inputs have shown no effect yet.",
-    "frozen_sensor": "A sensor has stopped changing, and is being ignored.",
-    "sensor_lost": "A sensor gives no readings.",
-    "no_response": "An input is at its limit and has no effect. Check the actuator.",
-    "oscillating": "The loop has oscillated, and the controller has backed off.",
     "stale_model": "The model has gone untested for so long that the plant may have changed.",
-    "fallback": "The last plan was cut short, so the inputs may not be the best ones.",
-    "fallback_failed": "The fallback gives no usable input.",
+    "plans_cut_short": "Plans are being cut short, so the inputs may not be the best ones.",
 }
 _REASONS = {
     "ready": "It has learnt the plant.",
@@ -38,7 +35,7 @@ _REASONS = {
     "new_region": "pcac handed back because a set point lay where the plant had never been.",
     "worse": "pcac handed back because it followed set points more slowly.",
 }
-_MOST_PATHS = 3  # of the inputs, and of the outputs, whose responses are shown
+_MOST_POINTS = 40  # of a response
 
 
 def why(station: Station) -> str:
@@ -57,73 +54,50 @@ def trend_row(time: float, sample: Sample, station: Station) -> list[Any]:
     return plain([time, sample.y, sample.r, sample.u, _would(station)])
 
 
+def _listed(values: Array) -> Any:
+    """Do as `plain` does, many times faster."""
+    return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
+
+
 def step_response(controller: pcac.PCAC) -> dict[str, Any] | None:
-    """Return the model's responses, (rows, p, m), and the samples in a row; None if it has none."""
-    tuning, count = controller.tuning, controller.mpc.horizon
+    """Return the model's responses, (rows, p, m), and the samples in a row; None if it has none.
+
+    Only the linear model of `PCAC.auto` has a standard "deviation".
+    """
+    tuning, count, deviation = controller.tuning, controller.mpc.horizon, None
     if tuning is not None and tuning.phase == "probing":
         return None
     if tuning is not None and controller.scheduled_model is None:
         value, stride = np.asarray(tuning.response), tuning.stride
+        deviation = tuning.response_deviation
     else:
         model, stride = controller.model, 1 if tuning is None else tuning.stride
-        linear, steps = pcac.ARMAModel(model.F, model.G), np.eye(model.n_inputs)[:_MOST_PATHS]
+        linear, steps = pcac.ARMAModel(model.F, model.G), np.eye(model.n_inputs)
         with np.errstate(all="ignore"):
-            value = np.stack([linear.simulate(np.tile(u, (count * stride, 1))) for u in steps], 2)[
-                ::stride
-            ]
-    return {"value": plain(value[:, :_MOST_PATHS, :_MOST_PATHS]), "stride": stride}
+            runs = [linear.simulate(np.tile(u, (count * stride, 1))) for u in steps]
+        value = np.stack(runs, 2)[::stride]
+    every = -(-len(value) // _MOST_POINTS) if value[0].size > _MOST_POINTS / 4 else 1
+    return {
+        "value": _listed(value[::every]),
+        "deviation": None if deviation is None else _listed(deviation[::every]),
+        "stride": stride * every,
+    }
 
 
-def debts(station: Station) -> list[str]:
-    """Return a sentence for each thing that has yet to reach the plant."""
-    reason = next(iter(station.wire.owed.values()), "") if station.wire else ""
-    why, found = f" ({reason})" * bool(reason), []
-    if station.owed:
-        found.append(f"The safe input is not yet written, so the inputs may still be on{why}.")
-    if station.biased and not station.state.tests and (reason or not station.state.drives):
-        found.append(
-            f"The bias of zero is not yet written, so the test signal may still be on{why}."
-        )
-    return found
-
-
-def urgent(station: Station, description: dict[str, Any], disk: str) -> list[str]:
-    """Return what is wrong with the operation itself, as against the controller."""
-    wire, found, inputs = station.wire, debts(station), description["input_labels"]
-    for j in np.flatnonzero(station.astray):
-        found.append(
-            f"{inputs[j]} has left its safe input (it is at {station.acting[j]:.4g}). Find what "
-            "has moved it, and press Stop again."
-        )
-    for j in np.flatnonzero(wire.overridden) if wire and station.state.drives else ():
-        found.append(f"{inputs[j]} is overridden (the device has {station.acting[j]:.4g}).")
-    for a in np.flatnonzero(station.readings.stuck):
-        found.append(
-            f"{description['output_labels'][a]} has not changed as it should have, so its sensor "
-            "is taken to be lost."
-        )
-    return found + [f"{disk}."] * bool(disk) + [station.notice] * bool(station.notice)
-
-
-def _warnings(station: Station, sample: Sample) -> list[str]:
-    ignored = () if station.in_charge == "pcac" else ("unreachable", "no_response", "fallback")
-    found = [
-        text for name, text in _WARNINGS.items() if name in sample.warnings and name not in ignored
-    ]
-    if station.wire is not None and station.wire.trouble:
-        lack = (
-            "The device refuses a write"
-            if station.wire.refusals
-            else "Not everything is getting through"
-        )
-        found.append(f"{lack} ({station.wire.trouble}).")
+def _notes(station: Station, sample: Sample) -> list[str]:
+    """Return what is worth knowing, but is no alarm."""
+    ignored = () if station.in_charge == "pcac" else ("unreachable", "plans_cut_short")
+    found = [station.notice] * bool(station.notice)
+    found += [_NOTES[name] for name in sample.warnings if name in _NOTES and name not in ignored]
+    if "fallback" in sample.warnings and not ignored and "plans_cut_short" not in sample.warnings:
+        found.append("The last plan was not finished, so the inputs may not be the best ones.")
     if not station.known:
         found.append("The inputs cannot be read, so nothing is learnt until they are set here.")
     return found
 
 
 def status(station: Station, sample: Sample, first: list[str]) -> dict[str, Any]:
-    """Return all but the trends and the model. The `first` warnings are the urgent ones."""
+    """Return all but the trends and the model. The `first` warnings are those of the alarms."""
     controller, state = station.controller, station.state
     held = station.held if state is State.HOLDING else station.acting
     plan = controller.last_plan(held=None if station.in_charge == "pcac" else held)
@@ -147,7 +121,10 @@ def status(station: Station, sample: Sample, first: list[str]) -> dict[str, Any]
             "ready": controller.ready,
             "readiness": controller.readiness if tuning else "",
             "phase": _PHASES[sample.phase],
-            "warnings": first + _warnings(station, sample),
+            "notes": (notes := [text for text in _notes(station, sample) if text not in first]),
+            "warnings": first + notes,
+            "service": dict(zip("uy", controller.service, strict=True)),
+            "heading": plan and heading(plan),
             "y": sample.y,
             "u": sample.u,
             "held": held if station.known or state is State.HOLDING else held * np.nan,

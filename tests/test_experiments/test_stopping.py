@@ -11,8 +11,9 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, 
 
 import pcac
 import plants
-from experiments.operation import resuming, view
+from experiments.operation import resuming
 from experiments.operation.changes import Desk, Question, Refusal
+from experiments.operation.conditions import debts
 from experiments.operation.kept import Kept, read_kept
 from experiments.operation.modes import _TABLE, MODES, State
 from experiments.operation.supervision import Supervisor
@@ -83,11 +84,17 @@ class Desks:
     def note_limits(self, time, limits):
         pass
 
+    def note_alarm(self, time, event, alarm):
+        pass
+
+    def earlier_alarms(self):
+        return []
+
     def add(self, time, sample):
         self.sample = sample
 
     def post(self, news):
-        self.status = news["status"]
+        self.status, self.alarms = news["status"], news["alarms"]
 
     def answer(self, request, verdict):
         self.verdict = verdict
@@ -200,7 +207,7 @@ def test_a_stop_is_written_between_samples_and_a_refusal_is_no_lost_link(folder)
     shift.change("input", [80]), shift.sample(), device.refused.add("u")
     assert "refused" in shift.sample().warnings and shift.out.sample.u == 80
     shift.change("mode", "stopped")
-    eventually(lambda: "it is locked" in " ".join(view.debts(shift.station)))
+    eventually(lambda: "it is locked" in debts(shift.station)[0].text)
     assert read_kept(folder)[1].owed and shift.out.status["owed"]
     assert "not_yet_written" in shift.sample().warnings
     device.refused.clear(), shift.settle()

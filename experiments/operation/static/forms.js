@@ -1,7 +1,7 @@
 // A field shows the loop's value until it is edited. It then holds a draft, until Apply or Cancel.
 const NONE = "none";
-const fields = (name) => [...document.getElementsByName(name)];
-const drafts = (form) => [...form.querySelectorAll("input.edited")];
+const fieldOf = (name, number) => document.querySelector(`input[name=${name}][data-number="${number}"]`);
+const drafts = (within = document) => [...within.querySelectorAll("input.edited")];
 
 // Return the number in a text, null for no limit, or else a sentence on what is wrong with it.
 function readNumber(text, label, removable) {
@@ -17,68 +17,74 @@ function readNumber(text, label, removable) {
   return number;
 }
 
-function field(name, number, label) {
-  const made = element("input", { name, "aria-label": label, type: "text", autocomplete: "off", "data-number": number });
+function field(name, number, caption, label) {
+  const made = element("input", { name, "aria-label": `${label}, ${caption}`, type: "text", autocomplete: "off", "data-number": number });
   made.addEventListener("input", () => {
     made.classList.add("edited");
-    markDrafts(made.form);
+    markDrafts();
   });
-  return made;
+  return holding(element("label", { class: name }), element("span", { class: "key" }, caption), made);
 }
 
-function markDrafts(form) {
-  for (const one of form.querySelectorAll(".problem")) one.remove();
-  for (const one of form.querySelectorAll("input")) one.removeAttribute("aria-invalid");
-  for (const one of form.querySelectorAll(".draft")) one.hidden = !drafts(form).length;
+// Each row with a draft shows the buttons, which act on all drafts.
+function markDrafts() {
+  for (const one of document.querySelectorAll(".problem")) one.remove();
+  for (const one of document.querySelectorAll("[aria-invalid]")) one.removeAttribute("aria-invalid");
+  for (const actions of document.querySelectorAll(".actions")) {
+    const here = drafts(actions.parentElement).length, all = drafts().length;
+    actions.hidden = !here;
+    actions.lastChild.textContent = all > here ? `Apply all ${all}` : "Apply";
+  }
 }
 
-function dropDrafts(form, dropped) {
+function dropDrafts(dropped) {
   for (const one of dropped) {
     one.classList.remove("edited");
     one.value = one.dataset.live ?? "";
   }
-  markDrafts(form);
+  markDrafts();
 }
 
-function complain(form, one, text) {
-  one?.setAttribute("aria-invalid", "true");
-  (one?.parentElement ?? form.querySelector(".actions")).after(element("p", { class: "problem", role: "alert" }, text));
+function complain(one, text) {
+  const problem = element("p", { class: "problem", role: "alert" }, text), row = one.closest(".row");
+  one.setAttribute("aria-invalid", "true");
+  row.querySelector(".actions").before(problem);
+  row.closest("details")?.setAttribute("open", "");
+  row.scrollIntoView({ block: "nearest" });
 }
 
-// Rounded as `digits` says. Only drafts are ever sent, so that changes nothing.
-function fill(name, numbers, missing = "", digits = 12) {
-  fields(name).forEach((one, k) => {
-    one.dataset.live = numbers[k] === null ? missing : short(numbers[k], digits);
-    if (!one.classList.contains("edited") && one.value !== one.dataset.live && one !== document.activeElement) one.value = one.dataset.live;
-  });
-}
-
-async function applyDrafts(form, send) {
-  markDrafts(form);
-  const sent = drafts(form).map((one) => [one, one.value]), to = {}, nested = form.id === "limits";
-  for (const [one, text] of sent) {
-    const value = readNumber(text, one.getAttribute("aria-label"), nested);
-    if (typeof value === "string") complain(form, one, value);
-    (nested ? (to[one.name] ??= {}) : to)[one.dataset.number] = value;
+function fill(name, numbers, format, missing = "") {
+  for (const one of document.getElementsByName(name)) {
+    const k = one.dataset.number, live = (one.dataset.live = numbers[k] === null ? missing : format(numbers[k], k));
+    if (!one.classList.contains("edited") && one.value !== live && one !== document.activeElement) one.value = live;
   }
-  if (!sent.length || form.querySelector(".problem")) return;
-  const { error, field, made } = await send(form.id, to);
-  if (error) complain(form, field && fields(field[0])[field[1]], error);
-  if (!made) return;
-  for (const [one, text] of sent) if (one.value === text) one.classList.remove("edited");
-  if (form.contains(document.activeElement)) document.activeElement.blur();
-  markDrafts(form);
 }
 
-function buildForm(form, lines, send) {
-  const actions = element("div", { class: "actions" }), cancel = element("button", { type: "button", class: "draft" }, "Cancel");
-  actions.append(element("span", { class: "draft key" }, "Not applied yet"), cancel, element("button", { type: "submit" }, "Apply"));
-  form.replaceChildren(...lines, actions);
-  cancel.onclick = () => dropDrafts(form, drafts(form));
-  form.onkeydown = (event) => event.key === "Escape" && dropDrafts(form, drafts(form));
-  form.onsubmit = (event) => {
-    event.preventDefault();
-    applyDrafts(form, send);
-  };
-  markDrafts(form);
+// Limits go first, since a set point or an input is checked against them. A refusal ends it.
+async function applyDrafts(send) {
+  markDrafts();
+  const changes = { limits: [], set_point: [], input: [] };
+  for (const one of drafts()) {
+    const value = readNumber(one.value, one.getAttribute("aria-label"), !(one.name in changes));
+    if (typeof value === "string") complain(one, value);
+    (changes[one.name] ?? changes.limits).push([one, one.value, value]);
+  }
+  if (document.querySelector(".problem")) return;
+  for (const [name, sent] of Object.entries(changes).filter(([, sent]) => sent.length)) {
+    const to = {};
+    for (const [one, , value] of sent) (name === "limits" ? (to[one.name] ??= {}) : to)[one.dataset.number] = value;
+    const { error, field, made } = await send(name, to);
+    if (error) complain((field && fieldOf(...field)) ?? sent[0][0], error);
+    if (!made) return;
+    for (const [one, text] of sent) if (one.value === text) one.classList.remove("edited");
+    markDrafts();
+  }
+  if (document.activeElement.matches("input")) document.activeElement.blur();
+}
+
+function actions() {
+  const cancel = element("button", { type: "button" }, "Cancel");
+  cancel.onclick = () => dropDrafts(drafts());
+  const parts = [element("span", { class: "key" }, "Not applied yet"), cancel, element("button", { type: "submit" })];
+  return holding(element("div", { class: "actions", hidden: "" }), ...parts);
 }

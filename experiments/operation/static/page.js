@@ -4,24 +4,21 @@ const AUTHORIZED = {
 };
 const [POLL_MS, TIMEOUT_MS, MOST_ROWS] = [500, 3000, 3000];
 const RESTARTED = "pcac has been started again. Open the new address that it has printed.";
+const IF_RESTARTED = "If it has been started again, open the address that it has printed.";
 const MODES = {
   automatic: "Automatic: pcac sets the inputs.",
   fallback: "Automatic: the fallback sets the inputs.",
   plant: "Automatic: the plant's own controller sets the inputs.",
-  holding: "Manual: pcac holds the inputs as they are set here.",
+  holding: "Manual: the operator sets the inputs here.",
   watching: "Manual: pcac only watches.",
-  test: "Test: the plant's own controller is in charge, and pcac adds a test signal until it is ready.",
+  test: "Test: the plant's own controller is in charge, and pcac adds a test signal.",
   owed: "Stopping: the safe input is not yet written.",
   safe: "Stopped: the safe input has been written.",
   astray: "Stopped, but an input has left its safe input.",
   hold: "Stopped: the inputs stay where they were.",
 };
-const byId = (id) => document.getElementById(id);
-let [state, rows, heard, answer, refusedIn] = [null, [], performance.now(), () => {}, null];
 
-function say(id, text) {
-  [byId(id).textContent, byId(id).hidden] = [text ?? "", !text];
-}
+let [state, rows, heard, answer, refusedIn] = [null, [], performance.now(), () => {}, null];
 
 // The question does not block the page, so that Stop always works.
 function confirmed(question) {
@@ -59,85 +56,7 @@ async function press(name, to) {
   const { error, field } = await change(name, to);
   say("refusal", error);
   refusedIn = situation();
-  if (field) fields(field[0])[field[1]].focus();
-}
-
-function targetLabels({ tracked, output_labels }) {
-  return tracked.map((row, k) => output_labels[soleOutput(row)] ?? `tracked output ${k + 1}`);
-}
-
-function soleOutput(row) {
-  return row.filter((share) => share !== 0).length === 1 ? row.indexOf(1) : -1;
-}
-
-function build(description) {
-  document.title = byId("name").textContent = description.name;
-  for (const [id, labels] of [["set_point", targetLabels(description)], ["input", description.input_labels]]) {
-    const lines = labels.map((text) => element("label", {}, text));
-    lines.forEach((line, k) => line.append(field(id, k, labels[k])));
-    buildForm(byId(id), lines, change);
-  }
-  const heading = element("div", { class: "row heading" });
-  heading.append(...["", "lowest", "highest"].map((text) => element("span", {}, text)));
-  const kinds = [["u", description.input_labels, ""], ["y", description.output_labels, ""], ["du", description.input_labels, ", move"]];
-  const lines = kinds.flatMap(([signal, labels, suffix]) => labels.map((text, k) => {
-    const line = element("div", { class: "row" });
-    line.append(element("span", {}, text + suffix), ...[["min", "lowest"], ["max", "highest"]].map(([end, word]) => field(`${signal}_${end}`, k, `${text}${suffix}, ${word}`)));
-    return line;
-  }));
-  buildForm(byId("limits"), [heading, ...lines], change);
-}
-
-function drawTrends({ description, status }) {
-  const now = rows.at(-1)[0], plan = status.plan, width = byId("trends").clientWidth - 24;
-  const past = (part, k) => rows.map((row) => [row[0] - now, row[part]?.[k] ?? null]);
-  const ahead = (part, k) => (plan?.[part] ?? []).map((row, t) => [(t + 1) * plan.stride * description.dt, row[k]]);
-  const limits = (signal, k) => ["min", "max"].map((end) => {
-    const value = status.limits[`${signal}_${end}`][k];
-    return { points: [[-Infinity, value], [Infinity, value]], style: "limit", beside: true };
-  });
-  const panel = (label, value, key, lines) => {
-    const caption = element("div", { class: "caption" });
-    caption.append(element("span", {}, label), element("strong", {}, short(value)), element("span", { class: "key" }, key));
-    return [caption, chart(width, 150, lines, true)];
-  };
-  const outputs = description.output_labels.flatMap((label, a) => {
-    const k = description.tracked.findIndex((row) => soleOutput(row) === a);
-    const target = k < 0 ? [] : [...past(2, k), ...ahead("y", a).map(([t]) => [t, status.set_point[k]])];
-    return panel(label, status.y[a], `dashed: set point; dotted: prediction${status.mode === "automatic" ? "" : " if the inputs stay"}`, [
-      ...limits("y", a),
-      { points: target, style: "target", holds: true },
-      { points: past(1, a), style: "output" },
-      { points: ahead("y", a), style: "output planned" },
-    ]);
-  });
-  const inputs = description.input_labels.flatMap((label, j) => {
-    const key = status.mode === "automatic" ? "dotted: plan; red: limits" : status.advises ? `orange: it would set ${short(status.would[j])}` : "red: limits";
-    return panel(label, status.u[j], key, [
-      ...limits("u", j),
-      { points: past(4, j), style: "would", holds: true },
-      { points: past(3, j), style: "input", holds: true },
-      { points: ahead("u", j), style: "input planned" },
-    ]);
-  });
-  byId("trends").replaceChildren(...outputs, ...inputs);
-}
-
-function drawModel({ description, response, margins }) {
-  const paths = (response?.value[0] ?? []).flatMap((row, a) => row.flatMap((_, j) => {
-    const points = response.value.map((at, t) => [t * response.stride * description.dt, at[a][j]]);
-    const label = `${description.input_labels[j]} to ${description.output_labels[a]}`;
-    return [element("p", { class: "key" }, label), chart(byId("response").clientWidth, 80, [{ points, style: "output" }], false)];
-  }));
-  byId("response").replaceChildren(...(paths.length ? paths : [element("p", { class: "key" }, "None has shown yet.")]));
-  let text = "There are none until it has a model.";
-  if (margins?.peak_sensitivity === null) text = "The loop would be unstable on this model.";
-  else if (margins) {
-    const gain = margins.gain[1] === null ? "without limit" : `${short(margins.gain[1], 2)} times`;
-    const delay = margins.delay === null ? "any delay" : `${short(margins.delay * description.dt, 2)} s of delay`;
-    text = `The plant's gain may grow ${gain}, or ${delay} be added. The peak sensitivity is ${short(margins.peak_sensitivity, 3)}; under 2 is usual.`;
-  }
-  byId("margins").textContent = text;
+  if (field) fieldOf(...field)?.focus();
 }
 
 function headline({ mode, owed, stop, writes, wired, in_charge }) {
@@ -147,48 +66,94 @@ function headline({ mode, owed, stop, writes, wired, in_charge }) {
   return owed && wired ? "Manual, but the safe input is not yet written." : MODES[writes ? "holding" : "watching"];
 }
 
+function alarmLine({ key, text, advice, time, active, acknowledged }) {
+  const words = !active ? "Cleared" : acknowledged ? "Acknowledged" : "Alarm";
+  const line = element("li", { class: !active ? "cleared" : acknowledged ? "acknowledged" : "new" });
+  const about = holding(element("div"), element("strong", {}, text), element("p", {}, advice), element("p", { class: "key" }, `${words} \u00b7 raised ${timeOf(time)}`));
+  const button = element("button", { type: "button" }, "Acknowledge");
+  button.onclick = () => press("acknowledge", [key]);
+  return holding(line, about, ...(acknowledged ? [] : [button]));
+}
+
+function drawHealth(stale) {
+  const alarms = state?.alarms ?? [], unseen = alarms.filter((one) => !one.acknowledged).length;
+  const count = `${alarms.length} alarm${alarms.length > 1 ? "s" : ""}${unseen ? `, ${unseen} new` : ""}`;
+  const { notes = [], mode, service = {} } = state?.status ?? {};
+  const calm = notes.length || mode === "stopped" || Object.values(service).flat().includes(false) ? "No alarms" : "All is well";
+  write(byId("health"), stale || !state?.status ? "Not known" : alarms.length ? count : calm);
+  byId("health").className = stale || unseen ? "new" : alarms.length ? "acknowledged" : "";
+  document.title = `${stale ? "Stale: " : alarms.length ? `${count}: ` : ""}${state?.description.name ?? "pcac"}`;
+}
+
 function draw() {
-  const { status } = state, manual = status.mode === "manual";
-  byId("mode").textContent = headline(status);
-  byId("phase").textContent = status.why || (status.mode === "automatic" ? status.phase : "");
+  const { status, alarms } = state;
+  write(byId("mode"), headline(status));
+  say("phase", status.why || (status.mode === "automatic" ? status.phase : ""));
   say("readiness", status.mode === "automatic" && status.ready ? "" : status.readiness);
-  byId("warnings").replaceChildren(...status.warnings.map((text) => element("li", {}, text)));
+  list("notes", status.notes, (text) => element("li", {}, text));
+  list("alarms", alarms, alarmLine);
+  byId("acknowledge").hidden = alarms.filter((one) => !one.acknowledged).length < 2;
   for (const button of byId("modes").children) button.setAttribute("aria-pressed", button.id === status.mode);
   byId("test").hidden = !status.can_test;
-  byId("by-hand").hidden = !manual;
-  byId("release").hidden = !(status.wired && status.writes && !status.owed);
-  if (!manual && drafts(byId("input")).length) dropDrafts(byId("input"), drafts(byId("input")));
-  fill("set_point", status.set_point);
-  fill("input", status.held, "", 6);
-  for (const [name, numbers] of Object.entries(status.limits)) fill(name, numbers, NONE);
-  if (rows.length) drawTrends(state);
-  drawModel(state);
+  byId("release").hidden = !(status.mode === "manual" && status.wired && status.writes && !status.owed);
+  drawSignals();
+  drawTrends();
+  drawModel();
 }
 
 async function poll() {
-  let stale = null;
+  let [stale, news] = [null, null];
   try {
     const query = state ? `?since=${state.count}&run=${state.run}` : "";
     const reply = await fetch(`state${query}`, { headers: AUTHORIZED, signal: AbortSignal.timeout(TIMEOUT_MS) });
     if (reply.status === 401) stale = RESTARTED;
-    else {
-      const news = await reply.json(), same = news.run === state?.run;
-      if (!same) build(news.description);
-      [state, rows, heard] = [news, [...(same ? rows : []), ...news.rows].slice(-MOST_ROWS), performance.now()];
-      if (news.age > 2 + 2 * news.description.period) stale = `The loop has taken no sample for ${Math.round(news.age)} s.`;
-      if (news.status) draw();
-    }
+    else news = await reply.json();
   } catch {
-    stale = `There has been no answer from pcac for ${Math.round((performance.now() - heard) / 1000)} s.`;
+    stale = `There has been no answer from pcac for ${duration(Math.round((performance.now() - heard) / 1000))}. ${IF_RESTARTED}`;
   }
-  say("stale", stale && `These data are stale. ${stale}`);
-  if (situation() !== refusedIn) say("refusal", null);
-  document.body.classList.toggle("stale", stale !== null);
   setTimeout(poll, POLL_MS);
+  if (news?.age > 2 + 2 * news?.description.period) stale = `The loop has taken no sample for ${duration(Math.round(news.age))}.`;
+  say("stale", stale && `These data are stale. ${stale}`);
+  document.body.classList.toggle("stale", stale !== null);
+  if (news) {
+    const same = news.run === state?.run;
+    [state, rows, heard] = [news, [...(same ? rows : []), ...news.rows].slice(-MOST_ROWS), performance.now()];
+    if (!same) [buildSignals, buildTrends].forEach((build) => build(news.description));
+    write(byId("name"), news.description.name);
+    if (news.status) draw();
+  }
+  drawHealth(stale);
+  if (situation() !== refusedIn) say("refusal", null);
 }
 
-for (const button of byId("modes").children) button.addEventListener("click", () => press("mode", button.id));
-byId("release").addEventListener("click", () => press("input", null));
-byId("yes").addEventListener("click", () => answer(true));
-byId("no").addEventListener("click", () => answer(false));
+// Whatever is scrolled to or focused comes to rest below the header, however tall that is.
+function clearOfHeader() {
+  const bottom = document.querySelector("header").offsetHeight, focused = document.activeElement;
+  document.documentElement.style.scrollPaddingTop = `${bottom + 28}px`;
+  if (focused.matches("input") && focused.getBoundingClientRect().top < bottom) focused.scrollIntoView({ block: "start" });
+}
+
+function setTheme(theme) {
+  document.documentElement.style.colorScheme = theme ?? "";
+  if (theme) localStorage.setItem("theme", theme);
+}
+
+for (const button of byId("modes").children) button.onclick = () => press("mode", button.id);
+byId("release").onclick = () => press("input", null);
+byId("acknowledge").onclick = () => press("acknowledge", state.alarms.map((one) => one.key));
+byId("health").onclick = () => scrollTo(0, 0);
+byId("yes").onclick = () => answer(true);
+byId("no").onclick = () => answer(false);
+byId("signals").onkeydown = (event) => void (event.key === "Escape" && dropDrafts(drafts()));
+byId("signals").onsubmit = (event) => {
+  event.preventDefault();
+  applyDrafts(change);
+};
+byId("theme").onclick = () => {
+  const chosen = document.documentElement.style.colorScheme;
+  setTheme((chosen ? chosen === "dark" : matchMedia("(prefers-color-scheme: dark)").matches) ? "light" : "dark");
+};
+new ResizeObserver(clearOfHeader).observe(document.querySelector("header"));
+addEventListener("focusin", clearOfHeader);
 poll();
+setTheme(localStorage.getItem("theme"));
