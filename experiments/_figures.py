@@ -9,6 +9,7 @@ import numpy as np
 
 from pcac.files import PathLike, atomic
 
+from ._fonts import choose_fonts
 from ._text import printable
 from ._types import Array
 
@@ -51,6 +52,7 @@ def finish(figure: Any, path: PathLike | None) -> Any:
             ):  # typeset powers take a third of its time
                 axis.set_major_formatter("{x:g}")
                 axis.set_minor_locator(NullLocator())
+    choose_fonts(figure)
     if path is not None:
         with atomic(path) as temporary, rc_context({"pdf.fonttype": 42}):  # journals ask for it
             figure.savefig(temporary, dpi=110)

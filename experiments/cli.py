@@ -4,6 +4,8 @@ import atexit
 import gc
 import json
 import sys
+import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, nullcontext
 from importlib import import_module
@@ -25,6 +27,7 @@ BENCHMARKS = (
     "generated",
     "loop",
     "unit",
+    "logs",
     "scaling",
     "soak",
     "untuned",
@@ -33,7 +36,7 @@ BENCHMARKS = (
     "fallback",
     "research",
 )
-_INTERRUPTED = 130
+_INTERRUPTED, _BETWEEN_LINES = 130, 8.0
 
 Source = Annotated[str, typer.Argument(help="A built-in scenario's name, or a TOML file.")]
 Out = Annotated[Path | None, typer.Option(help="Folder to write to; by default under results/.")]
@@ -46,9 +49,26 @@ Steps = Annotated[int | None, typer.Option(help="The number of steps.")]
 
 
 @contextmanager
-def _progress(label: str) -> Iterator[Callable[[int, int], None] | None]:
+def _progress_in_lines(label: str) -> Iterator[Callable[[int, int], None]]:
+    """Say every few seconds how far it has come, for a log file or a pipe."""
+    share, ended = [0.0], threading.Event()
+
+    def tell() -> None:
+        while not ended.wait(_BETWEEN_LINES):
+            typer.echo(f"{label}: {share[-1]:.0%}", err=True)
+
+    threading.Thread(target=tell, daemon=True).start()
+    try:
+        yield lambda done, total: share.append(done / total)
+    finally:
+        ended.set()
+
+
+@contextmanager
+def _progress(label: str, lines: bool = False) -> Iterator[Callable[[int, int], None] | None]:
     if not sys.stderr.isatty():
-        yield None
+        with _progress_in_lines(label) if lines else nullcontext() as advance:
+            yield advance
         return
     from rich.console import Console
     from rich.progress import Progress as Bar
@@ -215,7 +235,9 @@ def export(
 def identify(
     files: Annotated[
         list[Path],
-        typer.Argument(help="Text, workbooks, Parquet, .npz, .mat, .lvm or .tdms; joined by time."),
+        typer.Argument(
+            help="Text, workbooks, Parquet, .npz, .mat, .lvm, .tdms or .ulg; joined by time."
+        ),
     ],
     inputs: Annotated[str, typer.Option(help="Columns, by name or number from 1: A,B.")],
     outputs: Annotated[str, typer.Option(help="Columns, by name or number from 1: C,D.")],
@@ -247,13 +269,15 @@ def identify(
     reading: dict[str, Any] = {"time": time, "encoding": encoding, "decimal": decimal}
     reading |= {"sheet": sheet, "dt": dt, "feedthrough": feedthrough, "offset": offset}
     reading |= {"nonlinear": nonlinear}
-    with _progress("identifying") as progress:
+    with _progress("identifying", lines=True) as progress:
         found = identify_log(files, inputs, outputs, order, progress=progress, **reading)
     out = out or (None if as_json else free_folder(files[0].stem))
     if out is not None:
         found.save(claim(out, [TRIAL, SAMPLES], force), force)
         write_trial(found, out)
     then = f"next, control the model in simulation: pcac run {quote(f'{out}/control.toml')}"
+    if found.report["warnings"]:
+        then = "this model is not fit to control by; see to the warnings first"
     typer.echo(
         json.dumps(found.report) if as_json else f"{found}\n{_saved(out)}\n{printable(then)}"
     )
@@ -410,10 +434,13 @@ def main(arguments: list[str] | None = None) -> None:
     if arguments is None:  # this process is ours, and collecting slows its imports and its exit
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)
+        warnings.formatwarning = lambda text, *_, **__: f"note: {printable(str(text))}\n"
     try:
         code = app(arguments, prog_name="pcac", standalone_mode=False)
     except (KeyboardInterrupt, typer.Abort):
         code = _INTERRUPTED
+    except MemoryError:
+        _fail("there is not enough memory; give fewer signals, rows or steps, or a lower order", 1)
     except (ValueError, OSError, ImportError) as error:
         _fail(str(error), 1)
     except Exception as error:

@@ -21,7 +21,9 @@ _UNLIKELY = 0.01
 _EXACT = 1e-5  # of an output's spread
 _WHITE = 0.98  # a simulation that beats the best prediction leaves only sensor noise
 _DRIFTS = 3.0  # an exact integrator may simulate this much worse, since loads add up in it
-STAGES = 4
+_MUCH = 4.0  # a response over its G_0; a plant that merely starts fast has far more to come
+_MANY_PATHS, _NO_ROOM = 36, 1.1  # and a simulation's error over a prediction's
+STAGES, READ, _PLAIN, _SEARCHED = 100, 5, 20, 95  # of the progress
 
 
 @dataclass
@@ -38,6 +40,12 @@ class Choice:
     feedback: bool = False
     notes: list[str] = field(default_factory=list)
     sine: bool = False  # whether the inputs have only one frequency each
+    order_given: bool = False
+
+    @property
+    def reach(self) -> int:
+        """The rows that either model looks back."""
+        return max(self.model.order, self.trained.order)
 
     @property
     def is_simulator(self) -> bool:
@@ -61,7 +69,7 @@ def _least_squares(log: Log, order: int | None, feedthrough: bool, offset: bool)
 
 def _simulates_better(log: Log, found: Simulator, plain: Choice) -> bool:
     """Compare the two on the held-out rows and, as those may be at rest, on the others."""
-    order, ratios = max(found.model.order, plain.model.order), []
+    order, ratios = max(found.model.order, found.trained.order, plain.model.order), []
     for first, end in ((plain.split, len(log.y)), (order + plain.split // 50, plain.split)):
         if (rows := longest_run(log, order, first, end)) is None:
             return False
@@ -75,13 +83,22 @@ def _simulates_better(log: Log, found: Simulator, plain: Choice) -> bool:
     return bool(unseen.max() < _AS_GOOD and unseen.mean() * _AS_GOOD < 1)
 
 
+def _leaves_no_room(log: Log, plain: Choice) -> bool:
+    """Tell whether it simulates about as well as it predicts, which no other model can beat."""
+    if (rows := longest_run(log, plain.reach, plain.split, len(log.y))) is None:
+        return False
+    errors = np.nan_to_num(simulate(log, plain.trained, rows) - log.y[rows], nan=np.inf)
+    return bool((rms(errors) < _NO_ROOM * rms(one_step_errors(log, plain.trained)[rows])).all())
+
+
 def _is_inverse(log: Log, plain: Choice, offset: bool) -> bool:
     """Tell whether G_0 is a controller's inverse.
 
-    It is then the whole response, or the whole of the input's news. Yet the input follows the
-    outputs' past, or without G_0 there is a clear gain of the other sign.
+    It is then the whole response, or much of that and of the input's news. Yet the input follows
+    the outputs' past, or without G_0 there is a clear gain of the other sign.
     """
-    if not (responds_at_once(plain.model) or moves_with_readings(log)):
+    mostly = responds_at_once(plain.model, _MUCH) and moves_with_readings(log)
+    if not (responds_at_once(plain.model) or mostly):
         return False
     if explained_news(log, log.y, 1)[1] < _UNLIKELY:
         return True
@@ -126,7 +143,7 @@ def _best(
     log: Log, order: int | None, feedthrough: bool, offset: bool, progress: Progress
 ) -> Choice:
     plain = _least_squares(log, order, feedthrough, offset)
-    progress(2, STAGES)
+    progress(_PLAIN, STAGES)
     if (sine := one_sine(log)) is not None:  # it shows two numbers, and nothing of any feedback
         found = None if order else fit_simulator(log, plain.split, False, offset, sine)
         return replace(_of_simulator(found, plain) if found else plain, sine=True)
@@ -135,8 +152,13 @@ def _best(
     suspect = inverse or (not exact and reacts_to(log, log.y))
     if exact or (order is not None and not suspect):
         return plain
-    found = fit_simulator(log, plain.split, feedthrough and not suspect, offset)
-    progress(3, STAGES)
+    if not suspect and plain.model.G[0].size > _MANY_PATHS and _leaves_no_room(log, plain):
+        return plain
+
+    def advance(done: int, total: int) -> None:
+        progress(_PLAIN + (_SEARCHED - _PLAIN) * done // total, STAGES)
+
+    found = fit_simulator(log, plain.split, feedthrough and not suspect, offset, None, advance)
     # An input that merely repeats can be foretold from the outputs, but not from their noise.
     feedback = inverse or (suspect and (found is None or reacts_to(log, found.errors)))
     if order is None and feedback and feedthrough:
@@ -162,5 +184,5 @@ def choose(
             low = replace(_least_squares(log, 2, False, offset), feedback=choice.feedback)
             choice = low if integrates(low.model, len(log.y)) else choice
         choice = _integrating(log, choice, offset)
-    unseen = unseen_gain(log, choice.model, choice.errors)
-    return replace(choice, gain_deviation=np.maximum(choice.gain_deviation, unseen))
+    deviation = np.maximum(choice.gain_deviation, unseen_gain(log, choice.model, choice.errors))
+    return replace(choice, gain_deviation=deviation, order_given=order is not None)

@@ -74,7 +74,8 @@ def _from_serial_dates(t: Array, known: Array) -> Times:
     """Turn a spreadsheet's or MATLAB's day numbers into seconds; leave other numbers alone."""
     if not (25_000 < known[0] < 60_000 or 720_000 < known[0] < 750_000):
         return Times(t)
-    steps = np.abs(np.diff(known)) * _DAY
+    if not len(steps := np.diff(np.unique(known)) * _DAY):  # tags may share their times
+        return Times(t)
     usual = steps[steps <= 1.9 * np.median(steps)].mean()
     nearest = _CUSTOMARY[np.argmin(np.abs(usual / _CUSTOMARY - 1))]
     if abs(usual / nearest - 1) > 0.01:
@@ -138,7 +139,8 @@ def times(table: Table, j: int) -> Times:
     legible = numeric or len(table.start(j)) > 0
     if legible and not _holds_stamps(table, j):
         with contextlib.suppress(ValueError):
-            return _from_numbers(table.numbers(j), table.names[j])
+            found = _from_numbers(table.numbers(j), table.names[j])
+            return found._replace(unit=1.0 if found.origin else unit_of(table.label(j)) or 1.0)
     if numeric or not legible:
         return Times(np.full(len(table.columns[j]), np.nan))
     return stamp_times(table.column(j))

@@ -10,7 +10,7 @@ from .choice import Choice
 from .dynamics import final_slopes, integrates, poles
 from .feedback import explained_news, responds_at_once
 from .log import Log
-from .validation import longest_run, rms, simulate
+from .validation import fit_percent, longest_run, rms, simulate
 
 _WEAK_EXCITATION = 1e-4
 _NO_DITHER = 0.9  # of an input's news, explained by the outputs
@@ -19,12 +19,8 @@ _UNCERTAIN = 0.1  # of a gain, at two standard deviations
 _CORRELATED = 0.15, 4.5  # a correlation counts above this, and so many of its deviations
 _LAGS, _MOST_ROWS = 50, 50_000
 _CURVED, _MATTERS = 0.25, 0.03  # of the errors' variance; and those errors, of the output's spread
-OF_THE_MODEL = (
-    "poor simulated fit",
-    "the errors correlate",
-    "the gain to",
-    "the model is unstable",
-)
+_NEARLY_ALL = 80.0  # percent of the whole log: no small offset at rest makes such a model poor
+_BEYOND = 0.25  # of an output's range in the log
 
 
 def _whitened(x: Array) -> Array:
@@ -99,10 +95,13 @@ def varying_gain(log: Log, choice: Choice) -> list[str]:
     simulated, found = simulate(log, model, rows, choice.is_simulator), []
     u = (log.u[rows] - log.u[rows].mean(axis=0)) / (log.u[rows].std(axis=0) + 1e-300)
     linear = pcac.ARMAModel(model.F, model.G)
+    misses = (log.y[rows] - simulated).std(axis=0) > _MATTERS * simulated.std(axis=0)
+    if not misses.any():
+        return []
     through_inputs = [linear.simulate(u**k * one) for k in (2, 3) for one in np.eye(u.shape[1])]
     for a, label in enumerate(log.output_labels):
         errors, y = log.y[rows, a] - simulated[:, a], simulated[:, a] - simulated[:, a].mean()
-        if not errors.std() > _MATTERS * y.std() > 0:
+        if not (misses[a] and y.std() > 0):
             continue
         powers, A = (y / y.std())[:, None] ** np.array([1, 2, 3]), np.r_[1, model.F[:, a, a]]
         lagged = signal.lfilter([1], A, powers, axis=0) if np.abs(np.roots(A)).max() < 1 else powers
@@ -115,12 +114,9 @@ def varying_gain(log: Log, choice: Choice) -> list[str]:
     return found
 
 
-def warnings(
-    log: Log, choice: Choice, fit: Array, telling_fit: Array, checks: dict[str, Array]
-) -> list[str]:
-    """Return what is wrong with the data or the model, and what to do about it."""
-    found, model = list(log.warnings), choice.model
-    changes = (np.nan_to_num(np.diff(log.u, axis=0)) != 0).sum(axis=0)
+def of_data(log: Log, choice: Choice) -> list[str]:
+    """Return what is wrong with the log, whichever model is fitted to it."""
+    found, changes = list(log.warnings), (np.nan_to_num(np.diff(log.u, axis=0)) != 0).sum(axis=0)
     if choice.sine:
         found.append(
             "too little excitation: a sine wave shows the plant at one frequency only, so the "
@@ -128,26 +124,69 @@ def warnings(
         )
     elif changes.min() < 2 - choice.is_simulator or choice.excitation < _WEAK_EXCITATION:
         found.append(
-            f"too little excitation for order {model.order}: an input is constant, too smooth or "
-            "moves with another, so G is poorly determined; log with richer, independent inputs"
+            f"too little excitation for order {choice.model.order}: an input is constant, too "
+            "smooth or moves with another, so G is poorly determined; log with richer, independent "
+            "inputs"
         )
-    found += _feedback_warnings(log, choice)
+    return found + _feedback_warnings(log, choice)
+
+
+def of_coefficients(log: Log, choice: Choice) -> list[str]:
+    """Return what is wrong with a linear model's poles and gains."""
+    found, model = [], choice.model
     if (radius := np.abs(poles(model)).max(initial=0)) > 1 and not integrates(model, len(log.y)):
         found.append(
             f"the model is unstable, with a pole of size {radius:.6g}; unless the plant is too, or "
             "integrates, log for longer or with larger inputs"
         )
-    if not ((telling_fit >= POOR_FIT) & ~(fit < _WORSE_THAN_NONE)).all():
+    return found + _gain_warnings(log, choice)
+
+
+def fits_of(log: Log, y: Array, simulated: Array) -> tuple[Array, Array]:
+    """Return a simulation's fit, and the same by the whole log's spread, in case y is at rest."""
+    errors = np.nan_to_num(simulated - y, nan=np.inf)
+    with np.errstate(all="ignore"):
+        telling = 100 * (1 - rms(errors) / np.maximum(np.nanstd(log.y, axis=0), y.std(axis=0)))
+    return fit_percent(errors, y), telling
+
+
+def _is_poor(log: Log, y: Array, simulated: Array) -> bool:
+    fit, telling = fits_of(log, y, simulated)
+    return not ((telling >= np.where(fit < _WORSE_THAN_NONE, _NEARLY_ALL, POOR_FIT)).all())
+
+
+def of_simulations(log: Log, y: Array, unseen: Array, final: Array, order_given: bool) -> list[str]:
+    """Judge any model by the held-out rows y, as simulated before and after it has seen them."""
+    found, low, high = [], np.nanmin(log.y, axis=0), np.nanmax(log.y, axis=0)
+    if _is_poor(log, y, final):
         found.append(
             "poor simulated fit: the inputs explain under half of an output, so the gain may be "
-            "wrong; look for a missing input, a load or a nonlinearity, or leave out --order"
+            "wrong; look for a missing input, a load or a nonlinearity"
+            + ", or leave out --order"
+            * order_given
         )
-    found += _gain_warnings(log, choice)
-    matters = rms(choice.errors) > 1e-4 * np.nanstd(log.y, axis=0)
-    worst = np.abs(checks["inputs"][int(choice.feedback) :, matters]).max(initial=0)
-    if worst > max(_CORRELATED[0], _CORRELATED[1] * checks["bound"]):
+    elif _is_poor(log, y, unseen):
         found.append(
-            f"the errors correlate with an input (up to {worst:.2f}), so the model misses some of "
-            "its effect; try a higher --order, or a smaller range of the input"
+            "poor simulated fit until the last quarter of the log is fitted too, so nothing has "
+            "checked the model; log more moves like those of that quarter"
+        )
+    beyond = np.fmax(final - high, low - final)
+    for a in np.flatnonzero((beyond > _BEYOND * (high - low)).any(axis=0) & (high > low)):
+        found.append(
+            f"the model takes {log.output_labels[a]} to {final[np.nanargmax(beyond[:, a]), a]:.3g},"
+            f" where the log stays from {low[a]:.3g} to {high[a]:.3g}; log over a wider range, or "
+            "with less of a load"
         )
     return found
+
+
+def of_errors(log: Log, errors: Array, checks: dict[str, Array], feedback: bool) -> list[str]:
+    """Warn if any model's errors, whose `correlations` these are, follow an input."""
+    matters = rms(errors) > 1e-4 * np.nanstd(log.y, axis=0)
+    worst = np.abs(checks["inputs"][int(feedback) :, matters]).max(initial=0)
+    if not worst > max(_CORRELATED[0], _CORRELATED[1] * checks["bound"]):
+        return []
+    return [
+        f"the errors correlate with an input (up to {worst:.2f}), so the model misses some of "
+        "its effect; try a higher --order, or a smaller range of the input"
+    ]

@@ -49,10 +49,10 @@ def reacts_to(log: Log, series: Array) -> bool:
     return bool(share > _SHARE and chance < _LEVEL)
 
 
-def responds_at_once(model: pcac.ARMAModel) -> bool:
-    """Tell whether G_0 is about all of some output's response, as in a controller's inverse."""
+def responds_at_once(model: pcac.ARMAModel, within: float = 1.5) -> bool:
+    """Tell whether G_0 is within a factor of a whole response, as in a controller's inverse."""
     gain, at_once = np.abs(model.dc_gain()), np.abs(model.G[0])
-    return bool(((gain < 1.5 * at_once) & (at_once >= at_once.max(axis=1, keepdims=True))).any())
+    return bool(((gain < within * at_once) & (at_once >= at_once.max(axis=1, keepdims=True))).any())
 
 
 def moves_with_readings(log: Log) -> bool:

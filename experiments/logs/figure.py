@@ -13,9 +13,12 @@ from ..operating_points import draw_profile
 from . import pid_advice
 from .dynamics import frequency_responses, step_responses
 
+_MOST_PANELS = 8  # of the inputs, and of the outputs
+
 
 def _draw_rows(part: Any, data: dict[str, Array], report: dict[str, Any]) -> None:
-    labels, p = report["outputs"] + report["inputs"], len(report["outputs"])
+    outputs = report["outputs"][:_MOST_PANELS]
+    labels, p = outputs + report["inputs"][:_MOST_PANELS], len(outputs)
     panels = part.subplots(len(labels), sharex=True)
     for j, axes in enumerate(panels[:p]):
         axes.plot(data["row"], data["y"][:, j], color="0.65", lw=2.5, label="measured")
@@ -35,7 +38,8 @@ def _draw_rows(part: Any, data: dict[str, Array], report: dict[str, Any]) -> Non
     for axes, label in zip(panels, labels, strict=True):
         axes.set_ylabel(stacked(label))
     panels[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
-    panels[0].set_title(f"held-out rows, order {report['order']}", loc="left")
+    some = f"; {len(labels)} of the signals" * (len(labels) < data["u"][0].size + data["y"][0].size)
+    panels[0].set_title(f"held-out rows, order {report['order']}{some}", loc="left")
     panels[-1].set_xlabel("sample")
 
 
@@ -47,7 +51,7 @@ def _draw_model(
     steps = step_responses(model, report["rows"])
     frequencies = np.geomspace(0.1 / len(steps), 0.5, 600)
     gains = frequency_responses(model, frequencies)
-    for a, j in np.ndindex(steps.shape[1:]):
+    for a, j in np.ndindex(steps[0, :_MOST_PANELS, :_MOST_PANELS].shape):
         label = literal(f"{report['inputs'][j]} → {report['outputs'][a]}")
         panels["step"].plot(dt * np.arange(len(steps)), steps[:, a, j], label=label)
         panels["gain"].loglog(frequencies / dt, np.abs(gains[:, a, j]) + 1e-300)
@@ -75,7 +79,7 @@ def draw(
     path: PathLike | None,
 ) -> Any:
     """Return the figure, and save it if there is a path."""
-    height = 1 + 1.5 * (model.n_inputs + model.n_outputs)
+    height = 1 + 1.5 * (min(model.n_inputs, _MOST_PANELS) + min(model.n_outputs, _MOST_PANELS))
     heights = [height, *[2.6] * ("nonlinear" in report), 4]
     heights += [3.2] * bool(report.get("pid"))
     figure = new_figure(11, sum(heights), path)

@@ -160,8 +160,8 @@ def identify(
     Parameters
     ----------
     file : path or sequence of paths
-        Text, a workbook, Parquet, or a NumPy, MATLAB, Modelica or LabVIEW file. Several are joined
-        by their times.
+        Text, a workbook, Parquet, or a NumPy, MATLAB, Modelica, LabVIEW or ULog file. Several are
+        joined by their times.
     inputs, outputs : str, int or sequence
         Columns, by name or by number from 1, or tags. A string may list several, with commas.
     order : int, optional
@@ -182,7 +182,7 @@ def identify(
     nonlinear : bool
         Whether to fit a `pcac.ScheduledModel`, to the error of its simulation.
     """
-    from .choice import STAGES, choose  # these load much of scipy
+    from .choice import READ, STAGES, choose  # these load much of scipy
     from .nonlinear import fit_scheduled
     from .reading import read_log
     from .report import assess, assess_scheduled
@@ -190,7 +190,7 @@ def identify(
     progress = progress or (lambda done, total: None)
     progress(0, STAGES)
     log = read_log(file, inputs, outputs, time, encoding, decimal, sheet, dt)
-    progress(1, STAGES)
+    progress(READ, STAGES)
     with threadpool_limits(1):  # the matrices are narrow, and threads only slow them
         choice = choose(log, order, feedthrough, offset, progress)
         report, held_out, correlations = assess(log, choice, nonlinear)

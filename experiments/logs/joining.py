@@ -1,5 +1,6 @@
 """Signals that each have their own times, from one file or several, as one log."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from .columns import find, is_numbered, matching
 from .formats.table import Table, Times
 from .log import Log
 from .long_format import Series, tagged_signals
+from .quality import readings
 from .row_times import find_times, own_clocks
 from .sampling import resample, usual_interval
 
@@ -16,12 +18,12 @@ _EVEN = 0.1  # of the usual interval
 
 
 def _of_column(table: Table, j: int, time: str | None) -> Series:
-    values = table.numbers(j)
+    values = readings(table, j)
     log = Log(values[:, None], values[:, None], [], [], np.zeros(len(values), int))
     own = None if time else own_clocks(table, [j])
     if (times := own[0] if own else find_times(table, log, [j], time)) is None:
         raise ValueError(f"{table.file} has no times to join it by; give it a time column")
-    return Series(table.label(j), Times(times.values * log.unit, times.origin), values)
+    return Series(table.label(j), times.in_seconds(), values)
 
 
 def _in_table(table: Table, name: str, time: str | None) -> Series | None:
@@ -37,7 +39,7 @@ def _in_table(table: Table, name: str, time: str | None) -> Series | None:
         if is_numbered(short) or matching(table.names, short):
             return _of_column(table, find(table, "a signal", short)[0], time)
         if tagged := tagged_signals(table, [short], time):
-            return tagged[0]
+            return replace(tagged[0], times=tagged[0].times.in_seconds())
     return None
 
 
@@ -64,7 +66,13 @@ def join(series: list[Series], inputs: int, dt: float | None) -> Log:
     """Put signals on one grid, unless they share an even one already. The inputs come first."""
     labels, none = [one.label for one in series], np.zeros(0)
     log = Log(none, none, labels[:inputs], labels[inputs:], none)
-    times = [one.times.values + (one.times.origin - series[-1].times.origin) for one in series]
+    clocks = [one.times for one in series]
+    if len({own.unit for own in clocks}) > 1:
+        clocks = [own.in_seconds() for own in clocks]
+    times, log.unit = (
+        [own.values + (own.origin - clocks[-1].origin) for own in clocks],
+        clocks[0].unit,
+    )
     steps = np.diff(times[0])
     usual = np.median(steps) if len(steps) else 0.0
     even = dt is None and usual > 0 and (np.abs(steps - usual) < _EVEN * usual).all()

@@ -11,7 +11,7 @@ from .._types import Array
 from .log import Log
 
 _TRAINING_SHARE = 0.75
-_HIGHEST_ORDER = 20
+_HIGHEST_ORDER, _MOST_REGRESSORS = 20, 1000
 _AS_GOOD = 1.02  # a lower order is preferred if its held-out error is within this factor
 _CHUNK = 1024
 _ROWS_FOR_ORDER = 100_000  # of a longer log, evenly spread chunks choose the order
@@ -26,13 +26,15 @@ class Regression:
     ) -> None:
         m, p = log.u.shape[1], log.y.shape[1]
         self.layout = layout = pcac.Regressor(m, p, order, feedthrough, offset)
-        checks.memory(f"order {order}", 4 * (layout.size + _CHUNK) * layout.size, "lower the order")
+        less = "lower the order" if order > 1 else "give fewer signals"
+        what = f"order {order} with {m} inputs and {p} outputs"
+        checks.memory(what, 4 * (layout.size + _CHUNK) * layout.size, less)
         self.usable = log.history >= order
         rows = np.flatnonzero(self.usable)
         if len(rows) * _TRAINING_SHARE < layout.size + 2:
             raise ValueError(
                 f"the log has {len(rows)} rows with a full history, too few for the {layout.size} "
-                f"coefficients of order {order}; lower the order or log for longer"
+                f"coefficients of order {order}; {less} or log for longer"
             )
         self.split = int(rows[int(len(rows) * _TRAINING_SHARE)])
         self.counts = (int(np.sum(rows < self.split)), int(np.sum(rows >= self.split)))
@@ -97,9 +99,8 @@ class Regression:
 def best_order(log: Log, feedthrough: bool, offset: bool) -> int:
     """Return the lowest order whose held-out one-step error is about the least."""
     width = log.u.shape[1] + log.y.shape[1]
-    highest = next(
-        (n for n in range(_HIGHEST_ORDER, 1, -1) if np.sum(log.history >= n) >= 8 * n * width), 1
-    )
+    orders = range(min(_HIGHEST_ORDER, _MOST_REGRESSORS // width), 1, -1)
+    highest = next((n for n in orders if np.sum(log.history >= n) >= 8 * n * width), 1)
     regression = Regression(log, highest, feedthrough, offset, 1 + len(log.y) // _ROWS_FOR_ORDER)
     (training, held_out), scores = regression.triangles, []
     floor = 1e-8 * regression.scale[: log.y.shape[1]]  # below it, only rounding differs

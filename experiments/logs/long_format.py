@@ -1,6 +1,5 @@
 """Tables with a row for each value: a time, a tag and the value."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +9,8 @@ from . import clock
 from .columns import bare, find, matching
 from .formats.cells import is_number
 from .formats.table import Table, Times
+from .quality import VALUE, readings
 
-_VALUE = re.compile(r"(var|tag|real)?_?val(ue)?|state|reading|wert")
 _MOST_TAGS = 100_000
 
 
@@ -22,19 +21,6 @@ class Series:
     label: str
     times: Times
     values: Array
-
-
-def _is_valid(table: Table) -> Array:
-    """Tell for each row whether its quality, if it has one, is not bad."""
-    import pandas as pd
-
-    valid = np.ones(len(table.columns[0]), bool)
-    for j, name in enumerate(table.names):
-        if bare(name) == "validity":
-            valid &= ~pd.Series(table.column(j)).astype(str).str.match(r"0(\.0)?$").to_numpy()
-        elif bare(name) == "quality":
-            valid &= ~pd.Series(table.column(j)).astype(str).str.match("bad", case=False).to_numpy()
-    return valid
 
 
 def _note_lookalikes(table: Table, names: list[str], chosen: list[int]) -> None:
@@ -61,12 +47,12 @@ def tagged_signals(table: Table, wanted: list[str], time: str | None) -> list[Se
             rows = [np.flatnonzero(codes == code) for code in chosen]
             _note_lookalikes(table, names, chosen)
             t, values = _other_columns(table, j, time, rows[0][len(rows[0]) // 2])
-            (times, origin), valid = clock.times(table, t), _is_valid(table)
+            times = clock.times(table, t)
             return [
                 Series(
                     names[code],
-                    Times(times[k], origin),
-                    np.where(valid[k], table.numbers(values, k), np.nan),
+                    times._replace(values=times.values[k]),
+                    readings(table, values, k, tagged=True),
                 )
                 for code, k in zip(chosen, rows, strict=True)
             ]
@@ -77,7 +63,7 @@ def _other_columns(table: Table, tags: int, time: str | None, row: int) -> tuple
     """Find the times and the values, the latter by name or by a row that has one."""
     t = clock.candidates(table, [tags]) if time is None else find(table, "time", time)
     others = [j for j in range(len(table.names)) if j != tags and j not in t]
-    values = [j for j in others if _VALUE.fullmatch(bare(table.names[j]))]
+    values = [j for j in others if VALUE.fullmatch(bare(table.names[j]))]
     values = values or [j for j in others if is_number(str(table.column(j)[row]))]
     if not t or len(values) != 1:
         raise ValueError(

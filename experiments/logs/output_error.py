@@ -5,7 +5,7 @@ offset and the initial state are linear, and are projected out (Golub and Pereyr
 """
 
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import lru_cache, reduce
 
 import numpy as np
 from scipy import linalg, optimize, signal
@@ -13,7 +13,8 @@ from scipy import linalg, optimize, signal
 from .._types import Array
 
 _TINY = 1e-30  # keeps a decaying filter out of the subnormal numbers, which are slow
-_LONGEST_DELAY = 2000
+LONGEST_DELAY = 2000
+_FEW_INPUTS, _NUDGE = 2, 1e-5
 
 
 @dataclass(frozen=True)
@@ -78,10 +79,10 @@ class Structure:
 
     def smooth(self, x: Array) -> Array:
         """Pass a signal through the poles, at unit gain, from a steady state at its first value."""
-        out = x - x[0] + _TINY
+        out = np.ascontiguousarray(x.T) - x[:1].T + _TINY  # along rows it is much faster
         for denominator in self.denominators():
-            out = signal.lfilter([denominator.sum()], denominator, out, axis=0)
-        return out + x[0]
+            out = signal.lfilter([denominator.sum()], denominator, out)
+        return (out + x[:1].T).T
 
 
 def _delayed(x: Array, rows: Array, delay: float, terms: int) -> list[Array]:
@@ -104,15 +105,18 @@ def regressors(record: Record, structure: Structure) -> Array:
         if not structure.at_rest:
             pulse = structure.smooth(np.r_[0.0, 1.0, np.zeros(rows[-1] + n)])
             # Whatever came before the run goes on acting through the dead time.
-            earlier = [_delayed(1 - np.cumsum(pulse), rows, d, 1)[0] for d in structure.delays]
-            modes = _delayed(pulse, rows + n, 0, n)
-            free.append(np.array(modes + earlier if max(structure.delays) > 3 else modes).T)
+            fading, delays = (
+                1 - np.cumsum(pulse),
+                structure.delays if max(structure.delays) > 3 else (),
+            )
+            earlier = [_delayed(fading, rows, d, 1)[0] for d in delays]
+            free.append(np.array(_delayed(pulse, rows + n, 0, n) + earlier).T)
     return np.hstack([np.vstack(forced), *([linalg.block_diag(*free)] if free else [])])
 
 
 def _project(X: Array, y: Array) -> Array:
     size = np.sqrt(np.einsum("ij,ij->j", X, X)) + 1e-20
-    return np.linalg.lstsq(X / size, y, 1e-9)[0] / size
+    return (np.linalg.lstsq(X / size, y, 1e-9)[0].T / size).T
 
 
 @dataclass(frozen=True)
@@ -148,16 +152,37 @@ class Fit:
         return A, numerators, self.coefficients[len(numerators) * terms] * A.sum()
 
 
+def _changes(record: Record, fit: Fit, X: Array) -> Array:
+    """Return how the simulation changes with each number of the structure's `vector`.
+
+    A delay moves only its own input's columns, so one nudge of them all tells each apart.
+    """
+    structure, n, m = fit.structure, fit.structure.order, len(fit.structure.delays)
+    nudges = _NUDGE * np.r_[np.eye(n, n + m), [np.arange(n + m) >= n]]
+    moved = [regressors(record, structure.moved_to(structure.vector + one)) for one in nudges]
+    *of_poles, of_delays = [(one - X if one.shape == X.shape else 0 * X) / _NUDGE for one in moved]
+    forced = (of_delays * fit.coefficients)[:, : m * structure.terms].reshape(len(X), m, -1)
+    return np.column_stack([*(one @ fit.coefficients for one in of_poles), forced.sum(axis=2)])
+
+
+def _slopes(record: Record, fit: Fit) -> Array:
+    """Return those of the errors, by Kaufman's approximation, at a cost that suits many inputs."""
+    changes = _changes(record, fit, X := regressors(record, fit.structure))
+    return X @ _project(X, changes) - changes
+
+
 def refine(record: Record, start: Structure, iterations: int = 25) -> Fit:
     """Search for the poles and the delays, from a start."""
     n, m = start.order, len(start.delays)
     length = max(rows[-1] for _, rows in record.runs) + 1
     low = np.r_[np.full(n, np.log(0.01 / length)), np.full(m, record.least_delay)]
-    high = np.r_[np.full(n, np.log(30.0)), np.full(m, min(length / 2 + 2, _LONGEST_DELAY))]
+    high = np.r_[np.full(n, np.log(30.0)), np.full(m, min(length / 2 + 2, LONGEST_DELAY))]
     size = np.std(record.measured) * np.sqrt(len(record.measured)) + _TINY
+    fit_at = lru_cache(1)(lambda *vector: Fit.of(record, start.moved_to(np.array(vector))))
     found = optimize.least_squares(
-        lambda vector: Fit.of(record, start.moved_to(vector)).errors / size,
+        lambda vector: fit_at(*vector).errors / size,
         np.clip(start.vector, low + 1e-3, high - 1e-3),
+        (lambda vector: _slopes(record, fit_at(*vector)) / size) if m > _FEW_INPUTS else "2-point",
         bounds=(low, high),
         x_scale="jac",
         ftol=1e-4,
@@ -169,11 +194,8 @@ def refine(record: Record, start: Structure, iterations: int = 25) -> Fit:
 def gain_deviation(record: Record, fit: Fit) -> Array:
     """Return the standard deviation of each input's gain, allowing for coloured errors."""
     structure, count = fit.structure, len(fit.errors)
-    X, slopes = regressors(record, structure), []
-    for change in 1e-5 * np.eye(len(structure.vector)):
-        moved = regressors(record, structure.moved_to(structure.vector + change))
-        slopes += [(moved - X) @ fit.coefficients] if moved.shape == X.shape else []
-    J = np.column_stack([X, *slopes])
+    X = regressors(record, structure)
+    J = np.c_[X, _changes(record, fit, X)]
     size = np.linalg.norm(J, axis=0) + 1e-20
     gains = structure.terms * np.arange(len(structure.delays))
     influence = np.linalg.pinv(J / size, 1e-9)[gains] / size[gains, None]

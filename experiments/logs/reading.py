@@ -16,6 +16,7 @@ from .formats.workbook import WORKBOOKS
 from .joining import in_tables, join
 from .log import UNKNOWN, Log
 from .long_format import Series, tagged_signals
+from .quality import readings
 from .row_times import find_times, own_clocks, stated_interval, without_spare_rows
 from .sampling import put_in_time
 
@@ -36,7 +37,7 @@ def _columns(table: Table, inputs: list[str], outputs: list[str]) -> tuple[list[
 
 
 def _of_rows(table: Table, used: list[int], m: int) -> Log:
-    columns, labels = [table.numbers(j) for j in used], [table.label(j) for j in used]
+    columns, labels = [readings(table, j) for j in used], [table.label(j) for j in used]
     if len(set(map(len, columns))) > 1:
         lengths = ", ".join(f"{k}: {len(c)}" for k, c in zip(labels, columns, strict=True))
         raise ValueError(f"the signals differ in length ({lengths}); give each a row per sample")
@@ -61,7 +62,7 @@ def _of_table(
     used, m = _columns(table, ins, outs)
     if time is None and (clocks := own_clocks(table, used)):
         pairs = zip(used, clocks, strict=True)
-        return join([Series(table.label(j), own, table.numbers(j)) for j, own in pairs], m, dt)
+        return join([Series(table.label(j), own, readings(table, j)) for j, own in pairs], m, dt)
     log = _of_rows(table, used, m)
     if (times := find_times(table, log, used, time)) is not None:
         put_in_time(log, times.values, dt)
@@ -106,4 +107,5 @@ def read_log(
     else:
         raise ValueError(f"inputs are {ins} and outputs {outs}; give each its own columns")
     log.warnings[:0] = [text for table in tables for text in table.warnings]
+    log.notes[:0] = [text for table in tables for text in table.notes]
     return log

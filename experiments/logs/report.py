@@ -19,7 +19,7 @@ _CHUNK, _MOST_PROFILED, _LONGEST_LEAD = 4096, 20_000, 500  # rows
 
 
 def _held_out(log: Log, choice: Choice, errors: Array) -> dict[str, Array]:
-    rows = longest_run(log, choice.model.order, choice.split, len(log.y))
+    rows = longest_run(log, choice.reach, choice.split, len(log.y))
     rows = rows or slice(choice.split, choice.split + 1)
     return {
         "row": np.arange(rows.start, rows.stop) + 1,
@@ -28,14 +28,6 @@ def _held_out(log: Log, choice: Choice, errors: Array) -> dict[str, Array]:
         "one_step": log.y[rows] - errors[rows],
         "simulated": simulate(log, choice.trained, rows, choice.is_simulator),
     }
-
-
-def _telling_fit(log: Log, held_out: dict[str, Array]) -> Array:
-    """Return the simulated fit. Held-out rows at rest say little, so use the whole log's spread."""
-    errors = np.nan_to_num(held_out["simulated"] - held_out["y"], nan=np.inf)
-    spread = np.maximum(np.nanstd(log.y, axis=0), held_out["y"].std(axis=0))
-    with np.errstate(all="ignore"):
-        return 100 * (1 - rms(errors) / spread)
 
 
 def assess(
@@ -62,8 +54,9 @@ def assess(
             f"a response spans {samples:.0f} samples; for control by hand, sample "
             f"{samples / _ENOUGH_SAMPLES:.0f} times more slowly (--dt)"
         )
-    simulation_errors = np.nan_to_num(held_out["simulated"] - held_out["y"], nan=np.inf)
-    fit, telling = fit_percent(simulation_errors, held_out["y"]), _telling_fit(log, held_out)
+    fit, telling = diagnosis.fits_of(log, held_out["y"], held_out["simulated"])
+    rows = slice(held_out["row"][0] - 1, held_out["row"][-1])
+    simulations = held_out["simulated"], simulate(log, model, rows, choice.is_simulator)
     if (fit < diagnosis.POOR_FIT).any() and (telling >= diagnosis.POOR_FIT).all():
         notes.append("the held-out rows hardly move, so their fits say little")
     report: dict[str, Any] = {
@@ -88,7 +81,12 @@ def assess(
         "rows_used": np.sum(~np.isnan(choice.errors).any(axis=1)),
         "gaps": np.sum((log.history < 0) | (log.jumps > 0)),
         "notes": notes,
-        "warnings": diagnosis.warnings(log, choice, fit, telling, checks),
+        "warnings": [
+            *diagnosis.of_data(log, choice),
+            *diagnosis.of_simulations(log, held_out["y"], *simulations, choice.order_given),
+            *diagnosis.of_coefficients(log, choice),
+            *diagnosis.of_errors(log, choice.errors, checks, choice.feedback),
+        ],
     }
     if not nonlinear:
         report["warnings"] += diagnosis.varying_gain(log, choice)
@@ -105,6 +103,11 @@ def _scheduled_errors(log: Log, model: pcac.ScheduledModel) -> Array:
     return errors
 
 
+def _simulated(log: Log, model: pcac.ScheduledModel, first: int, end: int) -> Array:
+    past = log.y[:first][-model.order :], log.u[:first][-model.order :]
+    return model.simulate(log.u[first:end], *past)
+
+
 def assess_scheduled(
     log: Log, found: Scheduled, choice: Choice, linear: dict[str, Any], held_out: dict[str, Array]
 ) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -114,13 +117,22 @@ def assess_scheduled(
     response = len(dynamics.step_responses(choice.model, len(log.y)))
     # An early start lets the noise in the first outputs die away.
     first = start - min(log.history[start] - n, response, _LONGEST_LEAD)
-    simulated = found.trained.simulate(log.u[first:end], log.y[:first][-n:], log.u[:first][-n:])
-    simulated = np.r_[log.y[start:first], simulated[max(start - first, 0) :]]
-    unseen = _scheduled_errors(log, found.trained)
-    fit = fit_percent(np.nan_to_num(simulated - held_out["y"], nan=np.inf), held_out["y"])
+    simulated, final = (
+        np.r_[log.y[start:first], _simulated(log, one, first, end)[max(start - first, 0) :]]
+        for one in (found.trained, model)
+    )
+    unseen, errors = _scheduled_errors(log, found.trained), np.full(log.y.shape, np.nan)
+    if (rows := longest_run(log, n, 0, len(log.y))) is not None:
+        errors[rows] = log.y[rows] - _simulated(log, model, rows.start, rows.stop)
+    checks = diagnosis.correlations(log, errors.clip(-1e100, 1e100))
+    fit = diagnosis.fits_of(log, held_out["y"], simulated)[0]
     every = slice(None, None, len(log.y) // _MOST_PROFILED + 1)
     varying = profile(model, log.y[every], log.u[every], log.u[every, :0], response // 5 + 5)
-    warnings = [text for text in linear["warnings"] if not text.startswith(diagnosis.OF_THE_MODEL)]
+    warnings = [
+        *diagnosis.of_data(log, choice),
+        *diagnosis.of_simulations(log, held_out["y"], simulated, final, choice.order_given),
+        *diagnosis.of_errors(log, errors, checks, choice.feedback),
+    ]
     if not (fit > linear["simulation_fit"]).any():
         warnings.append(
             "on the held-out rows it is no better than a linear model; leave out --nonlinear, or "

@@ -40,13 +40,34 @@ def stated_interval(table: Table) -> float | None:
     return table.dt
 
 
+def _group(table: Table, j: int) -> str:
+    return table.names[j].rpartition(".")[0]
+
+
+def _of_groups(table: Table, used: list[int]) -> list[Times] | None:
+    """Return each signal's times, if they are in several groups that each have their own."""
+    if len(groups := {_group(table, j) for j in used}) == 1:
+        return None
+    columns = {_group(table, k): k for k in reversed(clock.candidates(table, used))}
+    if not groups <= columns.keys():
+        return None
+    found = [clock.times(table, columns[_group(table, j)]) for j in used]
+    fits = all(len(t.values) == len(table.columns[j]) for t, j in zip(found, used, strict=True))
+    same = all(np.array_equal(t.values, found[0].values) and t[1:] == found[0][1:] for t in found)
+    return found if fits and not same and all(direction(t.values, 0.9) for t in found) else None
+
+
 def own_clocks(table: Table, used: list[int]) -> list[Times] | None:
-    """Return the times of each signal if it has its own, as in a column just before it."""
+    """Return each signal's times if it has its own: stated, just before it, or in its group."""
     if all(j in table.clocks for j in used):
-        return [table.clocks[j]() for j in used]
+        found = [table.clocks[j]() for j in used]
+        guessed = table.guessed_clocks and all((np.diff(t.values) == 1).all() for t in found)
+        timed = guessed and {_group(table, k) for k in clock.candidates(table, used)}
+        if not (timed and {_group(table, j) for j in used} <= timed):
+            return found
     if all(j > 0 and j - 1 not in used and table.names[j - 1].endswith(" Time") for j in used):
         return [clock.times(table, j - 1) for j in used]
-    return None
+    return _of_groups(table, used)
 
 
 def _first_filled(table: Table) -> int:
@@ -72,19 +93,19 @@ def without_spare_rows(log: Log) -> None:
 
 def find_times(table: Table, log: Log, used: list[int], time: str | None) -> Times | None:
     """Return the rows' times. A column that looks like times and is not used gets a warning."""
-    rows, group = len(log.y), table.names[used[0]].rpartition(".")[0]
+    rows, group = len(log.y), _group(table, used[0])
 
     def cut(times: Times) -> Times:
-        return Times(times.values[:rows], times.origin)
+        return times._replace(values=times.values[:rows])
 
     def rising(t: Array) -> bool:
         counts_rows = log.dt is not None and (np.diff(t) == 1).all()
-        return bool(np.mean(np.diff(t) > 0) > 0.99 and not counts_rows)
+        return bool(np.mean(np.diff(t[np.isfinite(t)]) > 0) > 0.99 and not counts_rows)
 
     if time is None and table.stamps is not None:
         return cut(clock.stamp_times(table.stamps))
     named = clock.candidates(table, used) if time is None else find(table, "time", time)[:1]
-    named = [j for j in named if table.names[j].rpartition(".")[0] == group] or named
+    named = [j for j in named if _group(table, j) == group] or named
     first = (0, _first_filled(table), table.index)
     likely = named or [j for j in first if j is not None and j not in used]
     length = len(table.columns[used[0]])
@@ -92,9 +113,10 @@ def find_times(table: Table, log: Log, used: list[int], time: str | None) -> Tim
     found = {j: t for j, t in found.items() if direction(t.values, 0.9 if named else 0.99)}
     if not named:  # a first column, or an index, that rises in every row
         found = dict([(j, t) for j, t in found.items() if rising(t.values)][:1])
-    if found:  # of a date and a time of day, the latter
-        j = max(found, key=lambda j: np.count_nonzero(np.diff(found[j].values)))
-        log.unit = 1.0 if found[j].origin else clock.unit_of(table.label(j)) or 1.0
+    if found:  # of a date and a time of day, the latter; and any before one that counts the rows
+        steps = {j: np.diff(t.values) for j, t in found.items()}
+        j = max(found, key=lambda j: (np.count_nonzero(steps[j]), (steps[j] != 1).any()))
+        log.unit = found[j].unit
         return found[j]
     if named and (time is not None or log.dt is None):
         problem = f"the time column, {table.label(named[0])}, cannot be read as times in order"

@@ -3,16 +3,16 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import signal
+from scipy import fft
 
 import pcac
 
-from .._types import Array
+from .._types import Array, Progress
 from .log import Log
-from .output_error import Fit, Record, Structure, gain_deviation, refine, regressors
+from .output_error import LONGEST_DELAY, Fit, Record, Structure, gain_deviation, refine, regressors
 
 _BRIDGED = 5  # samples: an input is held through a gap this short
-_MOST_RUNS = 8
+_MOST_RUNS, _MANY_INPUTS = 8, 6
 _COUNTED, _SCANNED, _RESPONSES = 3000, 200_000, 60  # rows; rows; response times that are enough
 _AS_GOOD = 1.01  # a simpler structure is preferred if its error is within this factor
 _DRIFT = 1.25  # the factor by which a pole slower than the log must lower the error
@@ -31,37 +31,52 @@ def _bridge(log: Log) -> tuple[Array, Array, Array, list[tuple[int, int]]]:
     return u[held], y, place, sorted(sorted(runs, key=lambda run: run[0] - run[1])[:_MOST_RUNS])
 
 
-def _best_delay(x: Array, y: Array, least: int) -> tuple[float, int, Array]:
-    """Return how much of y a delayed multiple of x can explain, that delay, and that multiple."""
-    count, x = len(y), x - x[0]
-    delays = np.arange(least, min(count // 2, 2000) + 1)
-    products = signal.correlate(y, x)[count - 1 + delays]
-    sums, squares = (np.cumsum(x**power)[count - 1 - delays] for power in (1, 2))
-    spread = squares - sums**2 / count + 1e-9 * squares[0] + 1e-300
-    best = np.argmax(products**2 / spread)
-    shifted = np.r_[np.zeros(delays[best]), x[: count - delays[best]]]
-    explained = products[best] / spread[best] * (shifted - shifted.mean())
-    return products[best] ** 2 / spread[best], delays[best], explained
+class _Delays:
+    """Finds the delayed multiple of each column of x that explains most of a signal."""
+
+    def __init__(self, x: Array, least: int) -> None:
+        count, self._x = len(x), (x - x[0]).T
+        self._delays = np.arange(least, min(count // 2, LONGEST_DELAY) + 1)
+        self._size = fft.next_fast_len(count + self._delays[-1], True)
+        self._spectra = fft.rfft(self._x, self._size).conj()
+        sums, squares = (np.cumsum(self._x**k, axis=1)[:, count - 1 - self._delays] for k in (1, 2))
+        self._spread = squares - sums**2 / count + 1e-9 * squares[:, :1] + 1e-300
+
+    def best(self, j: int, y: Array) -> tuple[int, Array]:
+        """Return that delay of column j, and that multiple."""
+        products = fft.irfft(fft.rfft(y, self._size) * self._spectra[j], self._size)[self._delays]
+        best = np.argmax(products**2 / self._spread[j])
+        shifted = np.r_[np.zeros(delay := self._delays[best]), self._x[j, : len(y) - delay]]
+        return delay, products[best] / self._spread[j, best] * (shifted - shifted.mean())
+
+
+def _try_response(u: Array, y: Array, guess: Structure, least: int) -> tuple[float, Structure]:
+    """Return the error that these poles leave, and them with the best delays."""
+    finder, m = _Delays(guess.smooth(u), least), u.shape[1]
+    parts, delays, rest = np.zeros(u.T.shape), [0] * m, y - y.mean()
+    for j in [*range(m)] * min(m, 2):  # each on what the others leave
+        delays[j], part = finder.best(j, rest + parts[j])
+        rest, parts[j] = rest + parts[j] - part, part
+    return float(rest.std()), replace(guess, delays=tuple(delays))
 
 
 def _scan(record: Record) -> list[Structure]:
     """Try simple responses at every time scale and delay; return the best of each kind."""
     start, rows = max(record.runs, key=lambda run: len(run[1]))
     count = min(rows[-1] + 1, _SCANNED)
-    u, y = (
-        record.u[start : start + count],
-        np.interp(np.arange(count), rows, record.y[start + rows]),
-    )
-    best, y = [], y - y.mean()
+    u, best = record.u[start : start + count], []
+    y = np.interp(np.arange(count), rows, record.y[start + rows])
+    times = 0.7 * 2 ** np.arange(0, np.log2(count), 0.5 if u.size < 20_000 else 1)
+    if u.shape[1] > _MANY_INPUTS:  # only near the time scale at which they explain most undelayed
+        lags = [
+            Structure(((-np.log(time),),), ()).smooth(u)[:: count // _COUNTED + 1] for time in times
+        ]
+        some = y[:: count // _COUNTED + 1]
+        errors = [some - x @ np.linalg.lstsq(x - x.mean(axis=0), some)[0] for x in lags]
+        times = times[: np.argmin(np.std(errors, axis=1)) + 1][-4:]
     for damping in _DAMPINGS:
-        tried = []
-        for time in 0.7 * 2 ** np.arange(0, np.log2(count), 0.5 if count < 20_000 else 1):
-            guess = Structure(((-np.log(time), *damping),), ())
-            x, parts, delays = guess.smooth(u), np.zeros(u.T.shape), [0] * u.shape[1]
-            for j in [*range(u.shape[1])] * min(u.shape[1], 2):  # each on what the others leave
-                rest = y - parts.sum(axis=0) + parts[j]
-                _, delays[j], parts[j] = _best_delay(x[:, j], rest, record.least_delay)
-            tried.append((np.std(y - parts.sum(axis=0)), replace(guess, delays=tuple(delays))))
+        guesses = [Structure(((-np.log(time), *damping),), ()) for time in times]
+        tried = [_try_response(u, y, guess, record.least_delay) for guess in guesses]
         best.append(min(tried, key=lambda entry: entry[0]))
     return [guess for _, guess in sorted(best, key=lambda entry: entry[0])]
 
@@ -176,13 +191,19 @@ class Simulator:
 
 
 def fit_simulator(
-    log: Log, split: int, feedthrough: bool, offset: bool, sine: float | None = None
+    log: Log,
+    split: int,
+    feedthrough: bool,
+    offset: bool,
+    sine: float | None = None,
+    progress: Progress = lambda done, total: None,
 ) -> Simulator | None:
     """Fit each output on its own; return None if the runs without gaps are too short.
 
     If the inputs have only the one frequency `sine`, the model is a single lag.
     """
     u, y, place, runs = _bridge(log)
+    u = np.asfortranarray(u)
     trained, fits, deviations, errors = [], [], [], np.full(y.shape, np.nan)
     for a, output in enumerate(y.T):
         counted = [(start, np.flatnonzero(~np.isnan(output[start:end]))) for start, end in runs]
@@ -202,6 +223,7 @@ def fit_simulator(
         fits.append(Fit.of(record, refitted.structure))
         deviations.append(gain_deviation(some, refitted))
         errors[np.concatenate([start + rows for start, rows in record.runs]), a] = fits[-1].errors
+        progress(a + 1, y.shape[1])
     # Sampling delays a continuous lag's response by half a sample, and by half more for each pole.
     lead = [(fit.structure.order + 1) / 2 if fit.structure.terms == 1 else 1 for fit in fits]
     dead_time = np.array([fit.structure.delays for fit in fits]) - np.array(lead)[:, None]

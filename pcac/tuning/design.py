@@ -19,7 +19,7 @@ _REGRESSORS = 160  # over all channels: this keeps a step's time about the same
 LEVELS, ROWS = 13, 320
 # Tried in turn under a cap on memory: a share of the full order, and whether there is a schedule.
 SIZES = [(1.0, True), *((share, False) for share in np.arange(40, 5, -1) / 40)]
-_FEWEST_MOVES = 6
+_FEWEST_MOVES, _MOST_CHANNELS = 6, 341  # a fit has room for 4,096 terms, and 12 for each
 _OUTLIER_THRESHOLD = 10.0
 _LEAST_WORK = 5.5e6  # as much as 33 Cholesky factorisations of size 100
 PULL = 0.02  # of the moves' weight: an input then takes about 7 rows to reach its target
@@ -129,6 +129,11 @@ def design(
         raise ValueError(
             f"u_min is {checks.show(low)} and u_max {checks.show(high)}; give every input "
             "finite limits with room between them, since they set its scale"
+        )
+    if channels > _MOST_CHANNELS:
+        raise ValueError(
+            f"there are {m} inputs, {p} outputs and {disturbances} disturbances, but PCAC.auto "
+            f"takes {_MOST_CHANNELS} in all, not {channels}; split them among several controllers"
         )
     order, capacity = _capacity(channels, share)
     capacity = replace(capacity, scheduled=scheduled and schedule_work(p, m, channels) <= MOST_WORK)

@@ -11,9 +11,9 @@ import experiments
 import pcac
 
 
-def identify(u, y, order=None):
+def identify(u, y, order=None, **options):
     np.savez("log.npz", u=u, y=y)
-    return experiments.identify("log.npz", "u", "y", order)
+    return experiments.identify("log.npz", "u", "y", order, **options)
 
 
 def lags(u, times, delay=0, gain=2.0):

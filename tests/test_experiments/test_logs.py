@@ -115,8 +115,6 @@ def test_warnings():
         (with_line(100, ["98,0.1,warm"]), r"line 100, column 3 \(Temp \(°C\)\): 'warm' is not a"),
         (with_line(2, ["0,0.1,warm"]), "line 2, column 3"),
         (with_line(100, ["98,0,1,25"]), "line 100, column 4: the row has 4 cells, not 3"),
-        (with_line(100, ["98,25"]), "line 100, column 3: the row has 2 cells"),
-        (with_line(100, ["98,25"]).replace(",", "  "), "line 100, column 3"),
         (with_line(100, ['98,"0.1,25']), "line 100"),
         (
             SAVED_AS["decimal commas"].replace("\n98;", "\n98;0.5;1\n98;"),

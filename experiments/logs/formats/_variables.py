@@ -19,6 +19,8 @@ from scipy.io import loadmat, matlab, whosmat
 _MOST_CELLS, _MOST_BYTES = 10**8, 2**30
 _LARGE = 10**6  # numbers in a matrix that is read only if it is asked for
 _CONTAINERS = ("struct", "cell", "object", "opaque", "function")
+_SECONDS = {"nanoseconds": 1e-9, "microseconds": 1e-6, "milliseconds": 1e-3, "minutes": 60.0}
+_SECONDS |= {"hours": 3600.0, "days": 86_400.0, "weeks": 604_800.0}
 _COMPRESSED = 15  # the type of an element of a version 5 file
 _OBJECT = 0xDD000000  # starts a reference to an object
 
@@ -45,9 +47,16 @@ def _label(item: Any) -> str:
 
 
 def _column(values: Any) -> Any:
-    if values.dtype.kind in "mM":
-        return np.asarray((values - values.min()) / np.timedelta64(1, "s"))
-    return np.asarray(values)
+    """Return numbers. Dates become Unix times, so that those of other tables line up."""
+    if values.dtype.kind not in "mM":
+        return np.asarray(values)
+    times = np.asarray(getattr(values, "values", values))
+    return (times - np.zeros((), times.dtype)) / np.timedelta64(1, "s")
+
+
+def _seconds(unit: Any) -> float:
+    """Return those in the time unit that an object names."""
+    return _SECONDS.get("".join(_words(unit)[:1]).lower(), 1.0)
 
 
 def _listed(value: Any) -> list[Any]:
@@ -75,10 +84,12 @@ def _timeseries(name: str, series: Any) -> Iterator[tuple[str, Any]]:
         return
     yield from _signals(name, data)
     yield from _signals(f"{name}.Time", own.get("Time"))
+    unit = _seconds(clock.get("Units", []))
     if stored := [t for t in (own.get("Time", []), clock.get("Time", [])) if np.size(t) > 1]:
-        yield f"@{name}", stored[0]
+        yield f"@{name}", unit * stored[0]
     elif len(step := np.ravel(clock.get("Increment", []))):
-        yield f"@{name}", np.sum(clock.get("Start", 0)) + step[0] * np.arange(max(np.shape(data)))
+        count = np.arange(max(np.shape(data)))
+        yield f"@{name}", unit * (np.sum(clock.get("Start", 0)) + step[0] * count)
 
 
 def _iddata(name: str, own: dict[str, Any]) -> Iterator[tuple[str, Any]]:
@@ -87,6 +98,7 @@ def _iddata(name: str, own: dict[str, Any]) -> Iterator[tuple[str, Any]]:
         yield name, "iddata in the frequency domain"
         return
     steps, instants = _listed(own["Ts"]), _listed(own.get("SamplingInstants", []))
+    unit = _seconds(own.get("TimeUnit", []))
     for side, letter in (("Input", "u"), ("Output", "y")):
         experiments, given = _listed(own[f"{side}Data"]), _words(own.get(f"{side}Name", []))
         titles = _words(own.get("ExperimentName", [])) or [
@@ -98,9 +110,9 @@ def _iddata(name: str, own: dict[str, Any]) -> Iterator[tuple[str, Any]]:
                 label = f"{place}.{given[j] if len(given) == data.shape[1] else f'{letter}{j + 1}'}"
                 yield label, channel
                 if k < len(instants) and np.size(instants[k]) == len(channel):
-                    yield f"@{label}", instants[k]
+                    yield f"@{label}", unit * instants[k]
                 elif (step := np.sum(steps[min(k, len(steps) - 1)])) > 0:
-                    yield f"@{label}", step * np.arange(len(channel))
+                    yield f"@{label}", unit * step * np.arange(len(channel))
 
 
 def _simulink(name: str, own: dict[str, Any]) -> Iterator[tuple[str, Any]]:

@@ -20,6 +20,7 @@ _OPEN_QUOTE = re.compile(r'(^|[,;|\t])"([^"]|"")*$')
 _CLOSING_QUOTE = re.compile(r'([^"]|"")*"($|[,;|\t])')
 _EMPTY_END = re.compile(r"[,;\t]+$")
 _SAMPLE, _LAST_ROWS = 200, 10
+_FEW_CUT = 0.05  # of the rows
 _FIRST_ROWS = 1000  # the data must start within this many lines
 
 
@@ -194,20 +195,32 @@ class TextTable(Table):
         except pd.errors.ParserError:
             suspects = None
         # A row with a cell too few or too many has its values in the wrong columns.
+        cut = []
         for k in range(len(lines)) if suspects is None else suspects:
             row = _split(lines[k], self._separator)
-            if any(row[self._width :]) or (len(row) <= last_numeric and k < len(lines) - 1):
-                column = min(len(row), self._width) + 1
+            if any(row[self._width :]):
                 raise ValueError(
-                    f"{self.file}, line {self.lines[k]}, column {column}: "
+                    f"{self.file}, line {self.lines[k]}, column {self._width + 1}: "
                     f"the row has {len(row)} cells, not {self._width}; mend or delete it"
                 )
             if lines[k].count('"') % 2:
                 raise ValueError(f"{self.file}, line {self.lines[k]}: a quote is open; close it")
-            if suspects is not None and len(row) <= last_numeric:  # cut off while being written
-                self._frame = self._frame.iloc[:k].reindex(range(k + 1))
+            cut += [int(k)] * (len(row) <= last_numeric)
         if suspects is None:
             raise ValueError(f"{self.file} cannot be read as a table; save it as plain CSV")
+        self._blank(cut)
+
+    def _blank(self, cut: list[int]) -> None:
+        """Make gaps of the rows that have lost some cells, if they are few."""
+        where = ", ".join(str(self.lines[k]) for k in cut[:5]) + " and more" * (len(cut) > 5)
+        if len(cut) > max(_FEW_CUT * len(self._frame), 1):
+            raise ValueError(
+                f"{self.file} has {len(cut)} rows with fewer than {self._width} cells, on lines "
+                f"{where}; mend or delete them"
+            )
+        if cut:
+            self._frame = self._frame.drop(cut).reindex(range(len(self._frame)))
+            self.notes.append(f"rows that are cut short count as gaps: line {where}")
 
 
 def _counts_columns(row: list[str]) -> bool:

@@ -11,6 +11,7 @@ from .parquet import read_parquet
 from .serial import read_capture
 from .table import Table, check_size
 from .tdms import read_tdms
+from .ulog import is_ulog, read_ulog
 from .workbook import WORKBOOKS, read_workbook
 
 _BINARY = {".npz": read_numpy, ".npy": read_numpy, ".parquet": read_parquet, ".pq": read_parquet}
@@ -28,6 +29,8 @@ def read_table(
     """Read a file. The `words` help to find its header; `only` may name all that is needed."""
     suffix = path.suffix.lower()
     check_size(path)
+    if suffix == ".ulg" or is_ulog(path):
+        return read_ulog(path)
     if suffix in _BINARY:
         return _BINARY[suffix](path)
     if suffix == ".mat":

@@ -20,6 +20,11 @@ class Times(NamedTuple):
 
     values: Array
     origin: float = 0.0  # for dates, the seconds from 1970 to the time 0
+    unit: float = 1.0  # the seconds in the unit of the values
+
+    def in_seconds(self) -> "Times":
+        """Return the same times."""
+        return Times(self.values * self.unit, self.origin)
 
 
 @dataclass
@@ -61,12 +66,14 @@ class Table:
     stamps: Any = None  # times that are no column
     index: int | None = None  # the column that the file marks as its rows' labels
     lines: Any = None  # of each row, in a file of text
+    guessed_clocks = False  # whether `clocks` of one second may be only the writer's default
     hint = ""  # to add when a column is not found
 
     def __init__(self, file: str, names: Sequence[str], columns: Sequence[Any]) -> None:
         self.file, self.names, self.columns = file, list(names), list(columns)
         self.units: list[str] = []
         self.warnings: list[str] = []
+        self.notes: list[str] = []
         self.settings: dict[str, Callable[[], float]] = {}  # single numbers, by name
         self.clocks: dict[int, Callable[[], Times]] = {}  # of the columns that have their own
         self.breaks: list[int] = []  # rows before which samples may be missing

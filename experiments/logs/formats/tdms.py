@@ -40,13 +40,12 @@ def _times(properties: dict[str, Any], rows: int) -> Times:
 def read_tdms(path: Path) -> Table:
     """Read the channels, and a waveform's own times."""
     table, allowance = Table(path.name, [], []), Allowance(path.name)
+    table.guessed_clocks = True
     with _opened(path) as file:
         for group in file.groups():
-            stamped = any("time" in channel.name.casefold() for channel in group.channels())
             for channel in filter(len, group.channels()):
                 rows, properties = len(channel), channel.properties
-                step = properties.get("wf_increment", 0)
-                if step > 0 and not (stamped and step == 1):  # which LabVIEW writes by default
+                if properties.get("wf_increment", 0) > 0:
                     table.clocks[len(table.names)] = partial(_times, properties, rows)
                 unpack = partial(_values, path, allowance, group.name, channel.name, rows)
                 table.columns.append(Packed(unpack, rows, channel.dtype))
