@@ -21,10 +21,10 @@ from threadpoolctl import threadpool_limits
 import pcac
 import plants
 
-from ._output import plain
+from .common.output import plain
+from .reporting.summary import tracking_errors
 from .result import Result
 from .runner import run
-from .summary import tracking_errors
 
 Row = dict[str, Any]
 Tasks = dict[int, tuple[Row, Row, bool]]  # a scenario, a setting, and whether with details

@@ -15,7 +15,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ._text import printable, split_list
+from .common.text import printable, split_list
 from .scenario.builtins import list_scenarios
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -124,7 +124,7 @@ def new(
     force: Force = False,
 ) -> None:
     """Write a commented, runnable scenario file, NAME.toml."""
-    from ._output import claim, write_text
+    from .common.output import claim, write_text
     from .scenario.loading import locate, read_scenario
 
     path = Path(name if name.endswith(".toml") else f"{name}.toml")
@@ -152,7 +152,7 @@ def run(
 ) -> None:
     """Run a scenario in closed loop, and save the summary, time series and figure."""
     from . import runner
-    from ._output import free_folder
+    from .common.output import free_folder
     from .scenario.loading import load_scenario
 
     shortcuts = {"identifier.backend": backend, "mpc.solver": solver, "steps": steps, "seed": seed}
@@ -172,10 +172,10 @@ def check(scenario: Source, changes: Set = None) -> None:
     """Read each signal of a plant on a wire, and write nothing."""
     import plants
 
-    from . import wiring
+    from .looping.setup import close_plant, labels_of
+    from .scenario import wiring
     from .scenario.building import build_plant
     from .scenario.loading import load_with
-    from .setup import close_plant, labels_of
 
     loaded = load_with(scenario, _overrides(changes, {}), {"steps": 1})
     plant = build_plant(loaded)
@@ -261,8 +261,8 @@ def identify(
     force: Force = False,
 ) -> None:
     """Fit an ARMA model to logged data, and save it for a scenario to start from."""
-    from ._models import SAMPLES, TRIAL
-    from ._output import claim, free_folder
+    from .common.models import SAMPLES, TRIAL
+    from .common.output import claim, free_folder
     from .logs.fit import identify as identify_log
     from .logs.trial import write_trial
 
@@ -300,7 +300,7 @@ def codegen(
     import pcac
 
     from . import firmware
-    from ._output import claim, free_folder
+    from .common.output import claim, free_folder
 
     controller, own = firmware.controller_from(source, _overrides(changes, {}))
     if dt and own and controller.model.G.any() and abs(dt / own - 1) > 0.01:
@@ -379,7 +379,7 @@ def compare(
 
 
 def _report(package: str, names: list[str], out: Path, force: bool, **options: Any) -> None:
-    from ._output import claim
+    from .common.output import claim
 
     claim(out, [f"{name}.json" for name in names], force)
     for name in names:
@@ -401,7 +401,7 @@ def reproduce(
     """Measure the results of the paper by Lai and Bernstein again."""
     from pcac import checks
 
-    from ._output import free_folder
+    from .common.output import free_folder
 
     names = list(PAPER) if checks.choice("what", what, ("all", *PAPER)) == "all" else [what]
     _report("paper", names, out or free_folder("paper"), force, quick=quick)
@@ -418,7 +418,7 @@ def bench(
     """Benchmark speed (with worst, generated and loop), growth, a million steps, or PCAC.auto."""
     from pcac import checks
 
-    from ._output import free_folder
+    from .common.output import free_folder
 
     names = [*BENCHMARKS[:4]] if checks.choice("what", what, BENCHMARKS) == "speed" else [what]
     _report("bench", names, out or free_folder(what), force, quick=quick, seed=seed)

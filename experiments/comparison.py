@@ -15,11 +15,11 @@ import numpy as np
 from pcac import checks
 from pcac.files import PathLike
 
-from ._figures import finish, literal, new_figure
-from ._output import markdown_table, write_csv, write_text
-from ._text import printable
-from ._types import Array, Progress
 from ._workers import Row
+from .common.figures import finish, literal, new_figure
+from .common.output import markdown_table, write_csv, write_text
+from .common.text import printable
+from .common.types import Array, Progress
 from .scenario.loading import load_scenario
 from .scenario.schema import Scenario
 from .sweeps import Runner, count_seeds, fingerprint, open_notes

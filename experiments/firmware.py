@@ -9,12 +9,12 @@ from typing import Any
 import pcac
 from pcac.files import kind_of_archive
 
-from ._models import TRIAL
+from .common.models import TRIAL
+from .looping.setup import close_plant
 from .result import Result
 from .scenario.building import build_controller, build_plant, ending_at
 from .scenario.builtins import built_in_files
 from .scenario.loading import load_with
-from .setup import close_plant
 
 _WANTED = "give a scenario, a checkpoint, a model, or the folder of a fit, a run or an operation"
 

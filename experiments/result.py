@@ -9,12 +9,13 @@ import numpy as np
 from pcac import checks
 from pcac.files import PathLike, atomic, read_archive, write_archive
 
-from . import journal, tracing
-from ._output import claim, environment, write_csv, write_json, write_text
-from ._types import Array
-from .loop import Recording
-from .plots import plot_run
-from .summary import describe, summarize
+from .common.output import claim, environment, write_csv, write_json, write_text
+from .common.types import Array
+from .looping import tracing
+from .looping.loop import Recording
+from .reporting import journal
+from .reporting.plots import plot_run
+from .reporting.summary import describe, summarize
 
 __all__ = ["Result"]
 

@@ -15,14 +15,17 @@ import plants
 from pcac import checks
 from pcac.files import PathLike
 
-from ._output import claim, plain
-from ._types import Array, Progress
-from .heading import heading
-from .journal import Journal
-from .loop import Recording, record
-from .operating_points import profile
+from .common.output import claim, plain
+from .common.types import Array, Progress
+from .looping.loop import Recording, record
+from .looping.rival import Controller, Rival, Terms
+from .looping.schedule import Schedule
+from .looping.setup import close_plant, describe_loop, safe_input_of
+from .looping.signals import Interruption, interruptible
+from .reporting.heading import heading
+from .reporting.journal import Journal
+from .reporting.operating_points import profile
 from .result import FILES, Result, make_result
-from .rival import Controller, Rival, Terms
 from .scenario.building import (
     build_any_controller,
     build_plant,
@@ -32,10 +35,7 @@ from .scenario.building import (
 )
 from .scenario.loading import load_scenario, resolved_toml
 from .scenario.schema import WIRES, Scenario
-from .schedule import Schedule
-from .setup import close_plant, describe_loop, safe_input_of
-from .signals import Interruption, interruptible
-from .wiring import check_range, connect
+from .scenario.wiring import check_range, connect
 
 __all__ = ["run", "simulate"]
 

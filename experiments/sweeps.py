@@ -18,11 +18,11 @@ import numpy as np
 from pcac import checks
 from pcac.files import PathLike
 
-from ._figures import finish, literal, mean_interval, new_figure
-from ._models import SAMPLES
-from ._output import claim, markdown_table, plain, write_csv, write_json
-from ._types import Progress
 from ._workers import Row, on_dask, on_processes, release
+from .common.figures import finish, literal, mean_interval, new_figure
+from .common.models import SAMPLES
+from .common.output import claim, markdown_table, plain, write_csv, write_json
+from .common.types import Progress
 from .scenario.loading import MistypedKey, load_scenario, named_files
 from .scenario.schema import Scenario
 

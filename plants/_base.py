@@ -5,11 +5,11 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from ._stretch import Equations, Stretch, is_unchanged
+from ._types import Array
 
-Array = NDArray[Any]
 _LONGEST_STEP = 86_400  # seconds
 
 

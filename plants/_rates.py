@@ -6,7 +6,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from ._base import Array
+from ._types import Array
 
 TANKS, REACTOR, PH, CONE = range(4)
 _RELATIVE, _ABSOLUTE = 1e-8, 1e-12  # the tolerances, as in `ODEPlant`

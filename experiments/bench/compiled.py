@@ -10,8 +10,8 @@ import numpy as np
 
 import pcac
 
-from .._types import Array
-from ..schedule import tracked
+from ..common.types import Array
+from ..looping.schedule import tracked
 
 
 def load(source: Path, flags: Sequence[str] = ("-O1",)) -> ctypes.CDLL:

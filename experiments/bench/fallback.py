@@ -8,9 +8,9 @@ import numpy as np
 
 import pcac
 
-from .._output import markdown_table
-from .._report import Report
+from ..common.output import markdown_table
 from . import nonlinear
+from ._report import Report
 from .process_batch import Process, amigo, batch
 from .watching import draw_loads
 

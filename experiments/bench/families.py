@@ -8,7 +8,7 @@ import numpy as np
 
 import plants
 
-from .._types import Array
+from ..common.types import Array
 
 Random = np.random.Generator
 

@@ -14,9 +14,9 @@ from threadpoolctl import threadpool_limits
 import pcac
 import plants
 
-from .._output import markdown_table
-from .._report import Report
-from .._timing import TimedLoop, timed
+from ..common.output import markdown_table
+from ._report import Report
+from ._timing import TimedLoop, timed
 from .compiled import CompiledController
 
 _FLAGS = ("-O3", "-march=native")

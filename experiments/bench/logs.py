@@ -7,9 +7,9 @@ from time import perf_counter
 import numpy as np
 from scipy import signal
 
-from .._output import markdown_table
-from .._report import Report
+from ..common.output import markdown_table
 from ..logs.fit import identify
+from ._report import Report
 
 # The time constant in samples, and the noise over the outputs' spread.
 LOGS = {"quiet": (20, 0.01), "noisy, and sampled fast": (80, 0.2)}

@@ -13,11 +13,11 @@ from threadpoolctl import threadpool_limits
 import pcac
 import plants
 
-from .._output import markdown_table
-from .._report import Report
-from .._timing import timed
-from .._types import Array
+from ..common.output import markdown_table
+from ..common.types import Array
 from ..runner import run, simulate
+from ._report import Report
+from ._timing import timed
 from .peers import do_mpc_controller
 
 _SCENARIOS = ("second-order", "quadruple-tank", "auto", "truss")

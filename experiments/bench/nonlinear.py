@@ -12,9 +12,9 @@ from scipy import optimize
 import pcac
 import plants
 
-from .._output import markdown_table
-from .._report import Report
-from .._types import Array
+from ..common.output import markdown_table
+from ..common.types import Array
+from ._report import Report
 
 _TOURS, _SEEDS, _HUNTING, _PID_OVERSHOOT = 3, 10, 0.03, 0.2
 

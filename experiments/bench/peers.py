@@ -18,7 +18,7 @@ from scipy.linalg import lapack
 import pcac
 import plants
 
-from .._types import Array
+from ..common.types import Array
 
 QPSolver = Callable[[Array, Array], Any]
 

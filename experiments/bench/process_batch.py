@@ -13,7 +13,7 @@ import numpy as np
 import pcac
 import plants
 
-from .._types import Array
+from ..common.types import Array
 
 # Gains, time constants and dead times by output and input, and the usual sample time, in minutes.
 COLUMNS = {

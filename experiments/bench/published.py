@@ -6,8 +6,8 @@ import numpy as np
 
 import pcac
 
-from .._output import markdown_table
-from .._types import Array
+from ..common.output import markdown_table
+from ..common.types import Array
 from .process_batch import COLUMNS, Process, amigo, batch
 
 _EVERY = {5: 1, 20: 1, 200: 3, 2000: 12}  # pace: take every n-th plant

@@ -10,11 +10,11 @@ from threadpoolctl import threadpool_limits
 
 import pcac
 
-from .._output import markdown_table
-from .._report import Report
-from .._timing import TimedLoop
-from .._types import Array
+from ..common.output import markdown_table
+from ..common.types import Array
 from ..runner import run
+from ._report import Report
+from ._timing import TimedLoop
 
 _BLOCK = 50  # steps in turn, so that both meet the same changes in the machine's speed
 

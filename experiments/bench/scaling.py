@@ -9,9 +9,9 @@ from threadpoolctl import threadpool_limits
 import pcac
 import plants
 
-from .._output import markdown_table
-from .._report import Report
-from .._timing import TimedLoop, growth
+from ..common.output import markdown_table
+from ._report import Report
+from ._timing import TimedLoop, growth
 
 _TRUSS = {"order": 20, "horizon": 50, "channels": 1}
 _LIMITS: dict[str, dict[str, float]] = {

@@ -8,9 +8,9 @@ from threadpoolctl import threadpool_limits
 
 import plants
 
-from .._output import markdown_table
-from .._report import Report
-from .._timing import TimedLoop
+from ..common.output import markdown_table
+from ._report import Report
+from ._timing import TimedLoop
 
 _PARTS = 10
 

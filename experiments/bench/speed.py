@@ -12,11 +12,11 @@ from threadpoolctl import threadpool_limits
 import pcac
 import plants
 
-from .._output import markdown_table
-from .._report import Report
-from .._timing import TimedLoop, timed
-from ..realtime import spread_us
+from ..common.output import markdown_table
+from ..looping.realtime import spread_us
 from . import peers
+from ._report import Report
+from ._timing import TimedLoop, timed
 from .startup import startup_times
 
 _BLOCK = 100  # each contender runs this many steps in turn, so all meet the same machine

@@ -9,12 +9,12 @@ from threadpoolctl import threadpool_limits
 
 import pcac
 
-from .._output import markdown_table
-from .._report import Report
-from .._timing import timed
+from ..common.output import markdown_table
+from ..looping.stepper import Stepper
 from ..scenario.building import build_controller, build_plant, build_schedule
 from ..scenario.loading import load_scenario
-from ..stepper import Stepper
+from ._report import Report
+from ._timing import timed
 from .peers import GENERAL_PEERS
 
 _EVERY, _HARDEST = 25, 8  # the peers get the QP of every so many steps, and of our slowest ones

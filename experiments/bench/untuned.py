@@ -7,9 +7,9 @@ from scipy import linalg
 
 import pcac
 
-from .._output import markdown_table
-from .._report import Report
-from .._types import Array
+from ..common.output import markdown_table
+from ..common.types import Array
+from ._report import Report
 from .families import FAMILIES, Trial
 from .published import measure_published
 

@@ -6,9 +6,9 @@ import numpy as np
 
 import pcac
 
-from .._output import markdown_table
-from .._report import Report
-from .._types import Array
+from ..common.output import markdown_table
+from ..common.types import Array
+from ._report import Report
 from .incumbents import INCUMBENTS
 from .process_batch import Process, batch
 

@@ -11,11 +11,11 @@ from threadpoolctl import threadpool_limits
 import pcac
 import plants
 
-from .._output import markdown_table
-from .._report import Report
-from .._timing import TimedLoop, timed
-from .._types import Array
+from ..common.output import markdown_table
+from ..common.types import Array
 from ..scenario.building import work_within
+from ._report import Report
+from ._timing import TimedLoop, timed
 from .peers import GENERAL_PEERS
 
 _REPEATS = 3  # a step's least time over identical runs leaves the machine's noise out

@@ -6,7 +6,7 @@ import numpy as np
 
 import pcac
 
-from .._types import Array, Progress
+from ..common.types import Array, Progress
 from .dynamics import integrates, poles
 from .excitation import one_sine, unseen_gain
 from .feedback import explained_news, moves_with_readings, reacts_to, responds_at_once

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array
+from ..common.types import Array
 from .columns import bare
 from .formats.table import Table, Times
 

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from .._text import split_list
+from ..common.text import split_list
 from .formats.table import Table
 
 Columns = str | int | Sequence[str | int]

@@ -5,7 +5,7 @@ from scipy import signal
 
 import pcac
 
-from .._types import Array
+from ..common.types import Array
 from .choice import Choice
 from .dynamics import final_slopes, integrates, poles
 from .feedback import explained_news, responds_at_once

@@ -4,7 +4,7 @@ import numpy as np
 
 import pcac
 
-from .._types import Array
+from ..common.types import Array
 
 _LONGEST = 20_000
 _SHOWS, _DOMINANT, _MOST_MODES = 0.02, 0.05, 4  # shares of a step response; a count

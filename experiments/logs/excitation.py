@@ -9,7 +9,7 @@ from scipy import optimize, signal
 
 import pcac
 
-from .._types import Array
+from ..common.types import Array
 from .dynamics import poles
 from .log import Log
 from .validation import longest_run, rms

@@ -5,7 +5,7 @@ from scipy import special
 
 import pcac
 
-from .._types import Array
+from ..common.types import Array
 from .log import Log
 
 _LAGS, _MOST_ROWS = 6, 50_000

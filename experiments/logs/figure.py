@@ -7,9 +7,9 @@ import numpy as np
 import pcac
 from pcac.files import PathLike
 
-from .._figures import finish, literal, new_figure, stacked
-from .._types import Array
-from ..operating_points import draw_profile
+from ..common.figures import finish, literal, new_figure, stacked
+from ..common.types import Array
+from ..reporting.operating_points import draw_profile
 from . import pid_advice
 from .dynamics import frequency_responses, step_responses
 

@@ -10,9 +10,9 @@ from threadpoolctl import threadpool_limits
 import pcac
 from pcac.files import PathLike
 
-from .._output import claim, markdown_table, plain, write_json
-from .._text import printable
-from .._types import Array, Progress
+from ..common.output import claim, markdown_table, plain, write_json
+from ..common.text import printable
+from ..common.types import Array, Progress
 from . import pid_advice
 from .columns import Columns
 

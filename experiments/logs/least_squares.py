@@ -7,7 +7,7 @@ import numpy as np
 import pcac
 from pcac import checks
 
-from .._types import Array
+from ..common.types import Array
 from .log import Log
 
 _TRAINING_SHARE = 0.75

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._types import Array
+from ..common.types import Array
 
 UNKNOWN = 10**6  # as a number of missing samples
 

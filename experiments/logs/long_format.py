@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
+from ..common.types import Array
 from . import clock
 from .columns import bare, find, matching
 from .formats.cells import is_number

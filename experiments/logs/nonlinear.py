@@ -6,7 +6,7 @@ import numpy as np
 
 import pcac
 
-from .._types import Array
+from ..common.types import Array
 from .least_squares import Regression
 from .log import Log
 from .simulation_error import Fit, Run, refine, roughness

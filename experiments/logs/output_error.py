@@ -10,7 +10,7 @@ from functools import lru_cache, reduce
 import numpy as np
 from scipy import linalg, optimize, signal
 
-from .._types import Array
+from ..common.types import Array
 
 _TINY = 1e-30  # keeps a decaying filter out of the subnormal numbers, which are slow
 LONGEST_DELAY = 2000

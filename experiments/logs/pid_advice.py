@@ -9,7 +9,7 @@ import numpy as np
 
 import pcac
 
-from .._types import Array
+from ..common.types import Array
 
 _SETTLED, _LONGEST = 0.02, 100_000  # of a response's peak; and samples
 

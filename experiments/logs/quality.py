@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from .._types import Array
+from ..common.types import Array
 from .columns import bare
 from .formats.table import Table
 

@@ -6,8 +6,8 @@ import numpy as np
 
 import pcac
 
-from .._types import Array
-from ..operating_points import profile
+from ..common.types import Array
+from ..reporting.operating_points import profile
 from . import diagnosis, dynamics
 from .choice import Choice
 from .log import Log

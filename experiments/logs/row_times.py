@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from .._types import Array
+from ..common.types import Array
 from . import clock
 from .columns import bare, find
 from .formats.cells import number

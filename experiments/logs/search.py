@@ -7,7 +7,7 @@ from scipy import fft
 
 import pcac
 
-from .._types import Array, Progress
+from ..common.types import Array, Progress
 from .log import Log
 from .output_error import LONGEST_DELAY, Fit, Record, Structure, gain_deviation, refine, regressors
 

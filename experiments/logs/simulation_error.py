@@ -11,7 +11,7 @@ from scipy import linalg
 
 import pcac
 
-from .._types import Array
+from ..common.types import Array
 
 _CONVERGED = 5e-3  # the fall in the cost that is not worth another step
 _NUDGE, _HUGE = 1e-6, 1e6  # in units of a signal's spread

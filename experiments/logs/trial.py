@@ -7,9 +7,9 @@ import tomli_w
 
 from pcac.files import atomic
 
-from .._models import SAMPLES, TRIAL
-from .._output import write_text
-from .._types import Array
+from ..common.models import SAMPLES, TRIAL
+from ..common.output import write_text
+from ..common.types import Array
 from .dynamics import poles, step_responses
 from .fit import FILES, Identification
 

@@ -5,7 +5,7 @@ from scipy import signal
 
 import pcac
 
-from .._types import Array
+from ..common.types import Array
 from .log import Log
 
 _LONGEST_SIMULATION = 20_000

@@ -11,9 +11,9 @@ import numpy as np
 import pcac
 from pcac import checks
 
-from .._types import Array
-from ..schedule import tracked
-from ..wiring import check_range
+from ..common.types import Array
+from ..looping.schedule import tracked
+from ..scenario.wiring import check_range
 from .modes import MODES, State
 from .station import Station
 

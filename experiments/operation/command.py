@@ -11,13 +11,13 @@ import pcac
 from pcac import checks
 from pcac.files import PathLike
 
-from .._output import claim, plain
-from .._text import printable
+from ..common.output import claim, plain
+from ..common.text import printable
+from ..looping.setup import close_plant, describe_loop
+from ..looping.signals import interruptible
 from ..scenario.building import build_plant
 from ..scenario.loading import load_with
 from ..scenario.schema import Operate, Scenario
-from ..setup import close_plant, describe_loop
-from ..signals import interruptible
 from .changes import Desk
 from .folder import Scribe, locked, tables
 from .page import Page

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array
+from ..common.types import Array
 from .alarms import Condition
 from .station import Sample, Station
 

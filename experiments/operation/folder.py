@@ -18,8 +18,8 @@ import numpy as np
 import pcac
 from pcac.files import PathLike
 
-from .._output import plain
-from .._types import Array
+from ..common.output import plain
+from ..common.types import Array
 from .alarms import Alarm
 from .kept import CHECKPOINT, OPERATION, Kept
 from .record import Record, names, parts

@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .._types import Array
+from ..common.types import Array
 
 BLOCK = 64  # rows
 _CHUNK = 2**22  # bytes that are read at a time

@@ -8,7 +8,7 @@ import pcac
 from pcac import checks
 from pcac.files import read_archive, write_archive
 
-from .._types import Array
+from ..common.types import Array
 from .modes import MODES, State
 
 CHECKPOINT, OPERATION = "controller.pcac", "operation.pcac"

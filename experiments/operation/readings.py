@@ -4,7 +4,7 @@ import numpy as np
 
 import pcac
 
-from .._types import Array
+from ..common.types import Array
 
 _WILD = 3.0  # times the largest change so far
 _REPEATS = 3  # of a reading, before the model is asked what it expects

@@ -2,15 +2,12 @@
 
 import csv
 import io
-import os
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from pcac.files import sync_folder
-
-from .._output import inert
+from ..common.output import inert, write_from
 
 PARTS = 8  # files that a record is kept in
 _TAIL = 2**16  # bytes, which hold any one row
@@ -70,11 +67,5 @@ class Record:
             with suppress(PermissionError):  # a file is open on Windows, so this one grows for now
                 self._move_on()
         data = self._header * (self._size == 0) + _encoded(rows)
-        with self._path.open("r+b" if self._size else "wb") as file:
-            file.seek(self._size)  # over whatever a failed write has left
-            file.write(data)
-            file.truncate()
-            os.fsync(file.fileno())
-        if not self._size:
-            sync_folder(self._path.parent)
+        write_from(self._path, self._size, data)
         self._size += len(data)

@@ -12,10 +12,10 @@ import numpy as np
 import pcac
 import plants
 
-from .._output import plain
+from ..common.output import plain
 from ..scenario.building import build_controller, build_schedule, delayed
 from ..scenario.schema import Operate, Scenario
-from ..wiring import check_range, check_scenario, connect
+from ..scenario.wiring import check_range, check_scenario, connect
 from .changes import LIMITS, limits_by_name
 from .kept import Kept, read_kept
 from .modes import State

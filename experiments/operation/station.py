@@ -10,8 +10,8 @@ import pcac
 import plants
 from pcac import checks
 
-from .._types import Array
-from ..setup import safe_input_of
+from ..common.types import Array
+from ..looping.setup import safe_input_of
 from .modes import State, after
 from .readings import Readings
 

@@ -10,8 +10,8 @@ from typing import Any
 import pcac
 import plants
 
-from .._text import printable
-from ..signals import Interruption
+from ..common.text import printable
+from ..looping.signals import Interruption
 from . import view
 from .alarms import Alarms, Condition
 from .changes import Desk, Question, limits_by_name

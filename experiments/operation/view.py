@@ -6,9 +6,9 @@ import numpy as np
 
 import pcac
 
-from .._output import plain
-from .._types import Array
-from ..heading import heading
+from ..common.output import plain
+from ..common.types import Array
+from ..reporting.heading import heading
 from .changes import limits_by_name
 from .modes import State
 from .station import Sample, Station

@@ -11,12 +11,12 @@ import numpy as np
 import pcac
 from pcac.files import PathLike
 
-from .._figures import mean_interval
-from .._output import markdown_table, plain
-from .._text import printable
-from .._types import Array
-from ..schedule import tracked
-from ..summary import tracking_errors
+from ..common.figures import mean_interval
+from ..common.output import markdown_table, plain
+from ..common.text import printable
+from ..common.types import Array
+from ..looping.schedule import tracked
+from ..reporting.summary import tracking_errors
 from .folder import LIMITS, RECORD
 from .kept import CHECKPOINT
 from .record import parts

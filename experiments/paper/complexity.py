@@ -7,10 +7,10 @@ from threadpoolctl import threadpool_limits
 
 import pcac
 
-from .._figures import mean_interval
-from .._output import markdown_table
-from .._report import Report
-from .._timing import growth, timed
+from ..bench._report import Report
+from ..bench._timing import growth, timed
+from ..common.figures import mean_interval
+from ..common.output import markdown_table
 
 P, N, SAMPLES = 10, 50, 100
 _ESTIMATORS = {"vec": pcac.VecRLS, "column": pcac.ColumnRLS, "matrix": pcac.MatrixRLS}

@@ -6,8 +6,8 @@ import numpy as np
 
 import pcac
 
-from .._output import markdown_table
-from .._report import Report
+from ..bench._report import Report
+from ..common.output import markdown_table
 
 P, N, M = 2, 4, 2
 

@@ -6,10 +6,10 @@ import numpy as np
 
 import pcac
 
-from .._figures import mean_interval
-from .._output import markdown_table
-from .._report import Report
-from .._types import Array
+from ..bench._report import Report
+from ..common.figures import mean_interval
+from ..common.output import markdown_table
+from ..common.types import Array
 
 P, M, N, STEPS = 2, 2, 100, 200
 _FIRST = np.array([[1, 0.99], [0.99, 1]])

@@ -8,9 +8,9 @@ from threadpoolctl import threadpool_limits
 
 import pcac
 
-from .._output import markdown_table
-from .._report import Report
-from .._types import Array
+from ..bench._report import Report
+from ..common.output import markdown_table
+from ..common.types import Array
 
 N, M, STEPS, CHANGE, NOISE = 12, 3, 1500, 500, 0.05
 _EXCITED = 3  # the directions that are left when the excitation is poor, from step `_POOR` on

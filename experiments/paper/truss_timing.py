@@ -7,10 +7,10 @@ from threadpoolctl import threadpool_limits
 
 import pcac
 
-from .._output import markdown_table
-from .._report import Report
-from .._timing import TimedLoop
-from .._types import Array
+from ..bench._report import Report
+from ..bench._timing import TimedLoop
+from ..common.output import markdown_table
+from ..common.types import Array
 
 _BLOCK = 50  # steps in turn: short against drift in the machine's speed, long against cache misses
 _WARM_UP = 400

@@ -9,8 +9,8 @@ import pcac
 import plants
 from pcac.files import kind_of_archive
 
-from .._models import SAMPLES, Model, load_model
-from .._types import Array
+from ..common.models import SAMPLES, Model, load_model
+from ..common.types import Array
 from ..result import Result
 from .schema import Table
 

@@ -7,8 +7,8 @@ import pcac
 from pcac import checks
 from pcac.files import PathLike
 
-from .._models import load_model
-from .._types import Array
+from ..common.models import load_model
+from ..common.types import Array
 
 
 class ModelPlant:

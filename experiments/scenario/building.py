@@ -13,12 +13,11 @@ import pcac
 import plants
 from pcac import checks
 
-from .._models import load_model
-from .._types import Array
-from ..faults import Fault
-from ..rival import Controller, Rival, Terms
-from ..schedule import Schedule, tracked
-from ..wiring import check_range
+from ..common.models import load_model
+from ..common.types import Array
+from ..looping.faults import Fault
+from ..looping.rival import Controller, Rival, Terms
+from ..looping.schedule import Schedule, tracked
 from ._logged import read_auto_log
 from .own_parts import load_part
 from .schema import (
@@ -34,6 +33,7 @@ from .schema import (
     defaults,
     fallback_keys,
 )
+from .wiring import check_range
 
 _WORK_PER_SECOND, _LEAST_WORK = 1e9, 5.5e6  # multiply-adds
 _STAGES = 50  # of a large plant's plans

@@ -15,7 +15,7 @@ from pydantic import ValidationError
 from pcac import checks
 from pcac.files import PathLike
 
-from .._text import read_text
+from ..common.text import read_text
 from .builtins import built_in_files
 from .own_parts import name_parts
 from .schema import (

@@ -1,6 +1,7 @@
 """The claims of the paper that are not timings, and trial runs of the benchmarks."""
 
 import json
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -71,7 +72,7 @@ def test_the_peers_solve_the_same_problems(monkeypatch):
     for case in ("truss", "saturated"):
         assert rows[case, "DAQP, cold"] < 1e-6
         assert rows[case, "OSQP, warm"] < 0.1
-    assert (("truss", "do-mpc") in rows) != ("do-mpc" in found["skipped"])
+    assert (("truss", "do-mpc") in rows) == (find_spec("do_mpc") is not None)
     slowest = worst.measure(quick=True).numbers
     assert all(slowest[name][0]["worst"] > 0 for name in worst.LOOPS)
 

@@ -12,7 +12,7 @@ from scipy.io import loadmat
 import experiments
 import pcac
 import plants
-from experiments.realtime import Pacer
+from experiments.looping.realtime import Pacer
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

@@ -15,7 +15,8 @@ from numpy.testing import assert_array_equal
 
 import experiments
 import pcac
-from experiments import _workers, journal
+from experiments import _workers
+from experiments.reporting import journal
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and permissions")
 RIG = """

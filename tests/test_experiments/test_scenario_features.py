@@ -6,7 +6,7 @@ from numpy.testing import assert_array_equal
 
 import experiments
 import plants
-from experiments.realtime import Pacer
+from experiments.looping.realtime import Pacer
 
 
 def test_a_preview_takes_the_lag_out_of_the_start_of_a_ramp():

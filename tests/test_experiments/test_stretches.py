@@ -15,7 +15,8 @@ from scipy.signal import welch
 import experiments
 import pcac
 import plants
-from experiments import plots, stepper
+from experiments.looping import stepper
+from experiments.reporting import plots
 
 
 def lag(gain=1.0):

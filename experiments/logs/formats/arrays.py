@@ -10,7 +10,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from ..._types import Array
+from ...common.types import Array
 from .table import Allowance, Packed, Table
 
 _MOST_SIGNALS = 10_000

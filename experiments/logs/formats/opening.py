@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ..._text import read_text
+from ...common.text import read_text
 from . import codesys, labview, modelica
 from .arrays import read_numpy
 from .delimited import TextTable

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._types import Array
+from ...common.types import Array
 from .cells import number
 
 MOST_BYTES = 2**30  # of a file, packed or not

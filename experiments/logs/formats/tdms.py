@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._types import Array
+from ...common.types import Array
 from .table import Allowance, Packed, Table, Times, needs
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ._figures import finish, new_figure
-from ._output import environment, write_json, write_text
+from ..common.figures import finish, new_figure
+from ..common.output import environment, write_json, write_text
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ import numpy as np
 
 from pcac.files import PathLike, atomic
 
-from ._fonts import choose_fonts
-from ._text import printable
-from ._types import Array
+from .fonts import choose_fonts
+from .text import printable
+from .types import Array
 
 
 def _show_once(figure: Any) -> None:

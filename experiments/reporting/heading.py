@@ -4,7 +4,7 @@ from typing import Any
 
 import pcac
 
-from ._output import plain
+from ..common.output import plain
 
 _WORDS = {
     "u_min": "at its lowest",

@@ -8,9 +8,9 @@ import pcac
 import plants
 from pcac import checks
 
-from ._output import markdown_table
-from ._text import printable
-from .scenario.schema import Scenario
+from ..common.output import markdown_table
+from ..common.text import printable
+from .schema import Scenario
 
 
 def check_range(plant: plants.WiredPlant, limits: pcac.Limits) -> None:

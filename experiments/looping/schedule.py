@@ -7,7 +7,7 @@ import numpy as np
 
 from pcac import checks
 
-from ._types import Array
+from ..common.types import Array
 from .faults import Fault
 from .rival import Controller
 

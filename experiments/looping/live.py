@@ -3,7 +3,7 @@
 import shutil
 import sys
 
-from ._types import Array, Watcher
+from ..common.types import Array, Watcher
 
 _MOST_CHANNELS = 4
 

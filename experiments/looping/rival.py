@@ -9,7 +9,7 @@ import numpy as np
 import pcac
 from pcac import checks
 
-from ._types import Array
+from ..common.types import Array
 
 _NOT_IMPOSED = ("u_step", "A_u", "u_dwell", "u_min_on")
 

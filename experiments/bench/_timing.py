@@ -8,9 +8,9 @@ import numpy as np
 
 import pcac
 
-from ._types import Array
-from .scenario.building import build_controller, build_plant
-from .scenario.loading import load_scenario
+from ..common.types import Array
+from ..scenario.building import build_controller, build_plant
+from ..scenario.loading import load_scenario
 
 
 def timed(function: Callable[..., Any], *args: Any) -> float:

@@ -12,7 +12,7 @@ import pcac
 import plants
 from pcac import checks
 
-from ._types import Array
+from ..common.types import Array
 from .rival import Controller
 from .schedule import tracked
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from pcac.files import PathLike
 
-from ._figures import finish, literal, new_figure, stacked
-from ._types import Array
+from ..common.figures import finish, literal, new_figure, stacked
+from ..common.types import Array
 from .operating_points import draw_profile
 from .summary import BASELINES, describe_margins, tracking_errors
 

@@ -1,6 +1,5 @@
 """The rows of a real-time run, written as they come, so that a killed run keeps its record."""
 
-import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -11,8 +10,9 @@ import numpy as np
 
 from pcac.files import read_archive, write_archive
 
-from ._types import Array
-from .loop import Recording
+from ..common.output import write_from
+from ..common.types import Array
+from ..looping.loop import Recording
 
 FILES = ("journal.pcac", "journal.rows")
 _FORMAT_VERSION = 1
@@ -50,18 +50,14 @@ class Journal:
 
     def _append(self, series: dict[str, Array], done: int) -> None:
         if self._written < 0:
-            (self._folder / FILES[1]).write_bytes(b"")  # the next line syncs its folder
+            write_from(self._folder / FILES[1], 0, b"")
             header = self._header | {"series": {name: series[name][:0] for name in series}}
             write_archive(self._folder / FILES[0], "journal", _FORMAT_VERSION, header)
             self._written = 0
         rows = np.empty(done - self._written, _row_type(series))
         for name, values in series.items():
             rows[name] = values[self._written : done]
-        with (self._folder / FILES[1]).open("r+b") as file:
-            file.seek(self._written * rows.itemsize)  # over whatever a failed write has left
-            file.write(rows.tobytes())
-            file.flush()
-            os.fsync(file.fileno())
+        write_from(self._folder / FILES[1], self._written * rows.itemsize, rows.tobytes())
         self._written = done
 
 

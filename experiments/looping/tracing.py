@@ -9,8 +9,8 @@ import pcac
 from pcac import checks
 from pcac.files import PathLike
 
-from ._figures import finish, new_figure
-from ._types import Array
+from ..common.figures import finish, new_figure
+from ..common.types import Array
 
 SERIES = {"theta": 3, "covariance_eigenvalues": 2, "parameter_error": 1}  # and their dimensions
 _MOST_LINES, _MOST_POINTS = 60, 2000

@@ -9,7 +9,7 @@ import numpy as np
 
 import plants
 
-from ._types import Array, Progress, Watcher
+from ..common.types import Array, Progress, Watcher
 from .live import status_line
 from .realtime import Pacer, repeating
 from .rival import Controller

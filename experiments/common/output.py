@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import os
 import platform
 from collections.abc import Iterable, Sequence
 from functools import cache
@@ -15,7 +16,7 @@ import numpy as np
 import pcac
 from pcac.files import PathLike, atomic, sync_folder
 
-from ._text import printable
+from .text import printable
 
 
 def free_folder(name: str) -> Path:
@@ -59,6 +60,17 @@ def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8."""
     with atomic(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
+
+
+def write_from(path: Path, offset: int, data: bytes) -> None:
+    """Append as far as the disk, over whatever a failed write has left from `offset` on."""
+    with path.open("r+b" if offset else "wb") as file:
+        file.seek(offset)
+        file.write(data)
+        file.truncate()
+        os.fsync(file.fileno())
+    if not offset:
+        sync_folder(path.parent)
 
 
 def write_json(path: PathLike, value: Any) -> None:

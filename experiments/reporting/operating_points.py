@@ -6,8 +6,8 @@ import numpy as np
 
 import pcac
 
-from ._figures import literal
-from ._types import Array
+from ..common.figures import literal
+from ..common.types import Array
 
 _POINTS, _LONGEST = 15, 4000
 _MOST_PATHS = 3  # of the inputs, and of the outputs

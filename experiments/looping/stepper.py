@@ -12,7 +12,7 @@ import pcac
 import plants
 from pcac import checks
 
-from ._types import Array, Watcher
+from ..common.types import Array, Watcher
 from .faults import with_faults
 from .rival import Controller, Rival
 from .schedule import Schedule

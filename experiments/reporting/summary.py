@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ._output import plain
-from ._text import printable
-from ._types import Array
+from ..common.output import plain
+from ..common.text import printable
+from ..common.types import Array
+from ..looping.loop import Recording
+from ..looping.realtime import spread_us
 from .heading import heading_rows
-from .loop import Recording
-from .realtime import spread_us
 
 # What a run and its baseline are called.
 BASELINES = {

@@ -1,0 +1,1 @@
+"""What every command shares: safe text, files and figures."""

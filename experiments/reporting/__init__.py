@@ -1,0 +1,1 @@
+"""What is made of a run: its journal, its summary and its figure."""
