@@ -36,14 +36,15 @@ _INPUT = {
     "resolution": Entry("resolution", 0),
     "samples_overridden": Entry("overridden"),
     "has_moved": Entry("ever_moved"),
-    "at_rest": Entry("resting"),
-    "dithers": Entry("dithers"),
-    "probed": Entry("probing"),
+    "at_rest": Entry("resting", since=3),
+    "dithers": Entry("dithers", since=3),
+    "probed": Entry("probing", since=4),
 }
 _ROUNDING = {
     "carry": Entry("carry", -1e60, 1e60),
-    **{name: Entry(name) for name in ("held", "late", "waited", "dwell", "ignoring", "confirmed")},
-    **{name: Entry(name, -math.inf, math.inf) for name in ("ignored", "obeyed")},
+    **{name: Entry(name, since=3) for name in ("held", "late", "waited", "dwell")},
+    **{name: Entry(name, since=3) for name in ("ignoring", "confirmed")},
+    **{name: Entry(name, -math.inf, math.inf, since=3) for name in ("ignored", "obeyed")},
 }
 _CLOCK = {"spare": Entry("spare", -1, 1), "usual": Entry("usual", 1, 1e6), "age": Entry("age")}
 _WINDOW = {name: Entry(name, *ANY) for name in ("y", "u", "error", "gains", "theta")}

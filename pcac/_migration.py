@@ -1,23 +1,21 @@
-"""Turns checkpoints of earlier formats into today's. The result is checked like any other."""
+"""Turns checkpoints of earlier formats into today's. The result is checked like any other.
 
-from dataclasses import asdict
+A released format never changes, so this file has its own numbers and calls none of the controller.
+An entry that needs only its first value is not added here: its `Entry` says `since` when it exists.
+"""
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ._core.auto.learning.experiment import COMMAND, PROBE
-from ._core.auto.learning.ladder import record
-from ._core.auto.learning.regression import OWN_LAGS
-from ._core.auto.learning.response import assess
-from ._core.auto.tuning.probe import FIRST
-from ._core.auto.tuning.trust import PROBED
-from ._core.rounding import Rounding
-from ._jit import Array
 from .files import State
-from .identification._multirate import Capacity, make_learner
-from .identification._multirate_stored import store_learner
-from .identification._workspace import SAMPLE_NAMES
-from .identification.regressor import Regressor
-from .tuning.design import LEVELS, PULL, ROWS, work_limit
+
+FIRST_FORMAT = "first_format"  # the entry that says which one a migrated file had
+
+_SAMPLES = ("learned", "held", "dropped", "outlier")
+_LEVELS, _ROWS, _DRAWS, _OWN_LAGS = 13, 320, 16, 2  # the sizes of format 2
+_FIRST_PROBE, _TESTED_BY_IT = 0.05, 0.04  # of an input's half range
+_PROBE, _COMMAND = 2.5, 3.0  # the sizes that mark these experiments in format 4
+_PULL = 0.02  # toward `u_target`, over the weight of moves
 
 
 def _scalars(fields: State) -> State:
@@ -81,7 +79,7 @@ def _history(old: State) -> State:
         "v": old["history"][start:end].reshape(-1, width)[::-1],
         "y_center": old["center"][:p],
         "v_center": old["center"][start : start + width],
-        "last_sample": SAMPLE_NAMES[progress["sample"]],
+        "last_sample": _SAMPLES[progress["sample"]],
         "last_error": old["error"],
         "error_variance": old["variance"],
         "errors_seen": progress["errors"],
@@ -108,57 +106,97 @@ def _generator(old: State) -> State:
     return {"state": old["state"]["state"], "increment": old["state"]["inc"]}
 
 
-def _learner(old: State, capacity: Capacity, demand: State, closed: bool) -> State:
-    """Carry the fit in use, and the history, into the first level of today's estimator."""
-    layout, now = Regressor(**old["regressor"]), old["backend"]["now"]
-    was, progress = (
-        _fit(now["learners"][now["progress"]["incumbent"][0]]),
-        _scalars(now["progress"]),
-    )
-    p, n, channels = layout.n_outputs, layout.size - 1, layout.n_outputs + layout.n_inputs
-    # Where each old column (regressors by lag, then outputs) is in a window, and its sign there.
-    channel = layout.spread(np.arange(p), np.arange(p, channels), 0)[:n].astype(int)
-    nesting = np.argsort(layout.lags[:n], kind="stable")
-    place = np.r_[(layout.lags[:n] * channels + channel)[nesting], np.arange(p)]
-    sign = np.r_[np.where(channel < p, -1.0, 1.0)[nesting], np.ones(p)]
-    root = was["information_root"] * sign
-    if root.shape != (n, n + p):
+def _past(samples: NDArray, capacity: int) -> State:
+    """Return the means over 1, 2, 4 ... samples. Before them the plant rested at the first."""
+    n, channels = samples.shape
+    rows, sums = np.zeros((_LEVELS, capacity, channels)), np.zeros((_LEVELS, channels))
+    age, count = np.zeros((_LEVELS, capacity)), (1 + (n >> np.arange(_LEVELS))) * (n > 0)
+    for level in range(_LEVELS if n else 0):
+        whole = n >> level << level
+        means = samples[:whole].reshape(-1, 1 << level, channels).mean(axis=1)
+        rows[level, : count[level]] = np.r_[samples[:1], means]
+        age[level, : count[level]] = np.arange(count[level])
+        sums[level] = samples[whole:].sum(axis=0)
+    marks = {"marks": np.zeros_like(age), "pending_marks": np.zeros(_LEVELS)}
+    return {"rows": rows, "count": count, "sums": sums, "samples": n, "age": age} | marks
+
+
+def _blank_model(p: int, channels: int, size: int, terms: int) -> State:
+    chosen = np.zeros((p, terms), int)
+    chosen[:, :_OWN_LAGS] = np.arange(p)[:, None] + channels * np.arange(1, _OWN_LAGS + 1)
+    return dict.fromkeys(("level", "next_row", "rows", "rows_at_last_fit"), 0) | {
+        "skips_alarms": False,
+        "next_output": p + 1,
+        "mean": np.zeros(size),
+        "recent_mean": np.zeros(size),
+        "sums_of_products": np.zeros((size, size)),
+        "terms": chosen.ravel(),
+        "term_count": np.full(p, _OWN_LAGS),
+        "coefficients": np.zeros((p, terms, _DRAWS)),
+        "variance": np.zeros(p),
+        "inflation": 1.0,
+        "response": None,  # it is worked out from the fit
+    }
+
+
+def _columns(order: int, p: int, m: int) -> tuple[NDArray, NDArray]:
+    """Return where each column of a fit is in a window of format 2, and its sign there.
+
+    The columns are the regressors, by lag, and then the outputs.
+    """
+    place = np.r_[p : (order + 1) * (p + m), :p]
+    return place, np.where((place >= p) & (place % (p + m) < p), -1.0, 1.0)
+
+
+def _model(was: State, order: int, p: int, m: int) -> State:
+    """Turn a fit into a model of single samples."""
+    (place, sign), size = _columns(order, p, m), (order + 1) * (p + m)
+    root, n = was["information_root"] * sign, size - p
+    if root.shape != (n, size):
         raise ValueError("the fit is not that of the regressor")
-    learner = make_learner(layout, capacity)
-    model = learner.models[0]
-    gram, residuals = (
-        np.zeros((len(model.recent),) * 2),
-        np.r_[np.zeros(n), was["residual_squares"]],
-    )
-    gram[np.ix_(place, place)] = root.T @ root + np.diag(residuals)
-    model.fit.gram[:] = gram[np.tril_indices(len(gram))]
-    model.fit.mean[place] = model.recent[place] = was["mean"] * sign
-    model.fit.rows, model.fit.variance[:] = was["rows"], was["variance"]
-    for a, chosen in enumerate(model.fit.chosen.reshape(p, -1)):
-        dense = np.zeros(len(model.recent))
-        dense[place[:n]] = was["theta"][a] * sign[:n]
-        terms = list(dict.fromkeys([*chosen[:OWN_LAGS], *np.flatnonzero(dense)]))
-        chosen[: len(terms)], model.fit.count[a] = terms, len(terms)
-        model.fit.doubted[a] = len(terms)
-        model.fit.coefficients[a, : len(terms)] = dense[terms, None]
-    history = _history(old)
-    past = np.c_[history["y"] - history["y_center"], (history["v"][1:] - history["v_center"])]
-    for row in past / old["settings"]["scale"] if old["started"] else ():
-        learner.sample[:] = row
-        record(learner.ladder, learner.sample, 0)
-    np.maximum.at(learner.scratch.bench.size, place % channels, was["largest"])
-    model.next_row, learner.relearned = learner.ladder.count[0], progress["swaps"]
-    learner.asked[:], learner.evidence.proven = (
-        np.maximum(demand["farthest_goal"], demand["scale"]),
-        demand["arrived"],
-    )
-    if closed:  # it is controlled by as it stands, until there is news
-        assess(model.fit, learner.scratch.simulated, learner.asked, model.response)
-        model.fitted_rows = model.fit.rows
-    return {"theta": now["theta"].T} | store_learner(learner)
+    model = _blank_model(p, p + m, size, n) | {"rows": was["rows"], "variance": was["variance"]}
+    residuals = np.diag(np.r_[np.zeros(n), was["residual_squares"]])
+    model["sums_of_products"][np.ix_(place, place)] = root.T @ root + residuals
+    model["mean"][place] = model["recent_mean"][place] = was["mean"] * sign
+    for a, chosen in enumerate(model["terms"].reshape(p, -1)):
+        dense = np.r_[np.zeros(p), was["theta"][a] * sign[:n]]
+        terms = list(dict.fromkeys([*chosen[:_OWN_LAGS], *np.flatnonzero(dense)]))
+        chosen[: len(terms)], model["term_count"][a] = terms, len(terms)
+        model["coefficients"][a, : len(terms)] = dense[terms, None]
+    return model
 
 
-def _tuner(old: State, cost: State, half: Array, relearned: int) -> State:
+def _learner(old: State, demand: State, closed: bool) -> State:
+    """Carry the fit in use, and the history, into the first level of format 2's estimator."""
+    order, p, m = (old["regressor"][name] for name in ("order", "n_outputs", "n_inputs"))
+    now, history = old["backend"]["now"], _history(old)
+    progress = _scalars(now["progress"])
+    was = _fit(now["learners"][progress["incumbent"]])
+    model, largest = _model(was, order, p, m), np.zeros(p + m)
+    np.maximum.at(largest, _columns(order, p, m)[0] % (p + m), was["largest"])
+    samples = np.c_[history["y"] - history["y_center"], history["v"][1:] - history["v_center"]]
+    samples = samples[: order * old["started"]] / old["settings"]["scale"]
+    past = _past(samples, _ROWS + order)
+    # In closed loop it is controlled by as it stands, until there is news.
+    model |= {"next_row": past["count"][0], "rows_at_last_fit": was["rows"] * closed}
+    size = len(model["mean"])
+    contest = ("in_use", "challenge", "first_newer_row", "lead", "last_level_tried")
+    return dict.fromkeys((*contest, "rows_at_last_try", "lowest_level"), 0) | {
+        "theta": now["theta"].T,
+        "first_valid_rows": np.zeros(_LEVELS),
+        "last_sample": samples[-1] if len(samples) else np.zeros(p + m),
+        "relearned": progress["swaps"],
+        "asked": np.maximum(demand["farthest_goal"], demand["scale"]),
+        "proven": demand["arrived"],
+        "largest": largest,
+        "least_variance": np.zeros(p + m),
+        "past": past,
+        "errors": {"usual_variance": np.zeros(p), "surprise": 1.0, "alarmed_rows": 0},
+        "models": [model, _blank_model(p, p + m, size, size - p)],
+    }
+
+
+def _tuner(old: State, cost: State, half: NDArray, relearned: int) -> State:
     outputs, progress, m = old["outputs"], _scalars(old["progress"]), len(half)
     phase = 0 if not progress["closed"] else 1 if progress["amplitude"] > 0 else 2
     zeros = np.zeros(len(outputs["scale"]))
@@ -179,7 +217,7 @@ def _tuner(old: State, cost: State, half: Array, relearned: int) -> State:
         "trust": {"tested": half * (phase > 0), "squares_in_stage": np.zeros(m)}
         | dict.fromkeys(("samples_in_stage", "stage_length", "first_wait"), 0),
         "prober": dict.fromkeys(("sign", "part", "length", "last_step", "next_step"), np.zeros(m))
-        | {"blind_amplitude": FIRST}
+        | {"blind_amplitude": _FIRST_PROBE}
         | {"output_has_moved": phase > 0, "time": progress["samples"]},
         "phases": {
             "phase": phase,
@@ -197,11 +235,10 @@ def _as_auto(new: State, old: State) -> None:
     """Replace the parts of a migrated checkpoint that are different for `PCAC.auto`."""
     identifier, given, settings = old["identifier"], old["tuner"]["settings"], new["settings"]
     p, terms = identifier["regressor"]["n_outputs"], len(identifier["history"]) - 1
-    capacity = Capacity(
-        LEVELS, ROWS + identifier["regressor"]["order"], terms, old["mpc"]["horizon"]
-    )
-    settings["identifier"] |= {"backend": "multirate", "capacity": asdict(capacity)}
-    settings["mpc"] |= {"work_limit": work_limit(old["mpc"]["horizon"] * len(old["u"]))}
+    rows, horizon = _ROWS + identifier["regressor"]["order"], old["mpc"]["horizon"]
+    capacity = {"levels": _LEVELS, "rows": rows, "terms": terms, "horizon": horizon}
+    settings["identifier"] |= {"backend": "multirate", "capacity": capacity}
+    settings["mpc"] |= {"work_limit": max(5.5e6, 2.5 * (horizon * len(old["u"])) ** 3)}
     settings["auto"] = {
         "seed": given["seed"],
         "settling_time": 150 * given["pace"] if given["pace"] > 1 else None,
@@ -214,7 +251,7 @@ def _as_auto(new: State, old: State) -> None:
         identifier["backend"]["now"]["progress"]["swaps"][0],
     )
     tuner = new["auto"] = _tuner(old["tuner"], old["mpc"]["cost"], half, relearned)
-    new["estimate"] = _learner(identifier, capacity, tuner["demand"], tuner["phases"]["phase"] > 0)
+    new["estimate"] = _learner(identifier, tuner["demand"], tuner["phases"]["phase"] > 0)
 
 
 def from_format_1(old: State) -> State:
@@ -224,6 +261,7 @@ def from_format_1(old: State) -> State:
     kind = {"backend": backend["kind"], "forgetting": backend["now"].get("forgetting")}
     means = old["means"]
     new = {
+        FIRST_FORMAT: 1,
         "settings": {
             "identifier": {"regressor": identifier["regressor"]} | kind | identifier["settings"],
             "mpc": old["mpc"],
@@ -255,26 +293,15 @@ def from_format_1(old: State) -> State:
     return new
 
 
-def _tuner_of_3(old: State, half: Array) -> State:
+def _tuner_of_3(old: State, half: NDArray) -> State:
     """Add what the margin needs. The observer itself is worked out from the rows."""
     demand, prober, trust = old["demand"], old["prober"], old["trust"]
-    moved, zeros = prober["output_has_moved"], np.zeros_like(demand["scale"])
     return old | {
-        "demand": demand | {"rows_held": 0, "holding": False, "grip": 1.0, "least_scale": zeros},
         "prober": prober
-        | {"first_motion": max(prober["time"], 1) * moved}
-        | {"record": demand["farthest_output"], "record_time": 0, "guessed_start": False},
-        "trust": trust | {"tested": np.maximum(trust["tested"], PROBED * FIRST * half)},
-        "recheck": {
-            "error": zeros,
-            "pinned": 0,
-            "side": 1,
-            "crossings": 0,
-            "free": 0,
-            "waited": 0,
-            "worse": False,
-        },
-        "phases": old["phases"] | {"idle": False},
+        | {"first_motion": max(prober["time"], 1) * prober["output_has_moved"]}
+        | {"record": demand["farthest_output"], "guessed_start": False},
+        "trust": trust | {"tested": np.maximum(trust["tested"], _TESTED_BY_IT * half)},
+        "recheck": {},
         "feedback": None,
         "ramps": None,
     }
@@ -282,63 +309,49 @@ def _tuner_of_3(old: State, half: Array) -> State:
 
 def from_format_2(old: State) -> State:
     """Format 2 had no observer, and no verdicts on rows."""
-    new = old | {"settings": old["settings"] | {"smoothing": 0.0}}
+    new = {FIRST_FORMAT: 2} | old | {"settings": old["settings"] | {"smoothing": 0.0}}
     if old.get("input") is not None:
-        new["input"] = old["input"] | {"at_rest": False, "dithers": True}
-        fresh = {
-            name: np.array(value) if isinstance(value, float) else value
-            for name, value in Rounding.defaults.items()
-        }
-        new["rounding"] = [fresh | {"carry": carry} for carry in old["input"]["rounding_error"]]
+        new["rounding"] = [{"carry": carry} for carry in old["input"]["rounding_error"]]
     if old["auto"] is not None:
         p, m = len(old["auto"]["trim"]), len(old["u"])
         new["auto"] = _tuner_of_3(old["auto"], old["settings"]["identifier"]["scale"][p : p + m])
-        new["estimate"] = old["estimate"] | {
-            "suspect": False,
-            "failing": False,
-            "manual_rows": 0,
-            "rows_at_limit": 0,
-            "off_target": False,
-        }
-        new["estimate"] |= dict.fromkeys(("upset", "rows_on_target", "last_verdict"), 0)
+        new["estimate"] = old["estimate"] | {"manual_rows": 0}
     return new
 
 
 def _learner_of_4(old: State, trusted: bool) -> State:
     """Take the model as freshly learnt and, if they are `trusted`, the rows as experiments."""
     past, rows = old["past"], max(old.get("excited_rows", 0), 0)
-    experiment = {"rows_left": rows, "size": COMMAND if rows else 0.0}
+    experiment = {"rows_left": rows, "size": _COMMAND if rows else 0.0}
     models = [
         model
         | {
             "terms_in_draws": model["term_count"],
-            "rows_in_another_loop": 0.0,
             "rows_seen": model["rows"],
             "experiment": experiment,
         }
         for model in old["models"]
     ]
-    moves = {"moves": np.full(np.shape(past["marks"]), PROBE * trusted)}
-    moves["pending_moves"] = np.zeros(np.shape(past["count"]))
+    moves = {"moves": np.full(np.shape(past["marks"]), _PROBE * trusted)}
     added = {"watching": old["manual_rows"] > 0, "drift": None, "law": None}
     return old | added | {"past": past | moves, "models": models}
 
 
 def from_format_3(old: State) -> State:
     """Format 3 did not tell experiments from answers, and had no readiness."""
-    new = dict(old)
+    new = {FIRST_FORMAT: 3} | old
     if old.get("input") is not None:
-        new["input"] = old["input"] | {"episode_start": old["input"]["resting_at"], "probed": False}
+        new["input"] = old["input"] | {"episode_start": old["input"]["resting_at"]}
     if old.get("watchdog") is not None:
         new["watchdog"] = old["watchdog"] | {"plan_off_target": True}
     if (auto := old["auto"]) is not None:
-        zeros, pulled = np.zeros(len(old["u"])), old["settings"]["auto"]["u_target"] is not None
+        pulled = old["settings"]["auto"]["u_target"] is not None
         watched = old["steps"] * (
             old["estimate"]["manual_rows"] > 0 and not auto["phases"]["phase"]
         )
-        watch = {"test_signal": zeros, "largest_move": zeros, "samples_agreed": 0}
+        watch = {"samples_agreed": 0}
         watch |= {"samples_watched": watched, "samples_own": old["steps"] - watched}
-        pricing = auto["pricing"] | {"R_u": PULL * pulled * np.asarray(auto["pricing"]["R"])}
+        pricing = auto["pricing"] | {"R_u": _PULL * pulled * np.asarray(auto["pricing"]["R"])}
         new["auto"] = auto | {"watch": watch, "pricing": pricing, "readiness": None}
         new["estimate"] = _learner_of_4(old["estimate"], not old["estimate"]["manual_rows"])
     return new

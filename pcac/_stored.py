@@ -13,12 +13,16 @@ ANY = (-math.inf, math.inf, True)  # the range of an `Entry` that may also be Na
 
 
 class Entry(NamedTuple):
-    """Which field of a struct a stored value goes to, and its range. Counts are never negative."""
+    """Which field of a struct a stored value goes to, and its range. Counts are never negative.
+
+    A file of a format before `since` has no such value, and the field keeps its first one.
+    """
 
     field: str
     low: float = -_LARGEST
     high: float = _LARGEST
     gaps: bool = False
+    since: int = 1
 
 
 def store(struct: Struct, schema: dict[str, Entry]) -> dict[str, Any]:
@@ -33,10 +37,10 @@ def store(struct: Struct, schema: dict[str, Entry]) -> dict[str, Any]:
 class Stored:
     """A table from a file. Each method returns one entry, or says what is wrong with it."""
 
-    def __init__(self, values: Any, place: str = "") -> None:
+    def __init__(self, values: Any, place: str = "", version: float = math.inf) -> None:
         if not isinstance(values, dict):
             raise ValueError(f"{place.rstrip('.') or 'the content'} is not a table")
-        self.values, self._place = values, place
+        self.values, self._place, self._version = values, place, version
 
     def has(self, name: str) -> bool:
         """Tell whether an entry is there and is not null."""
@@ -44,13 +48,16 @@ class Stored:
 
     def table(self, name: str) -> "Stored":
         """Return a nested table."""
-        return Stored(self.values[name], f"{self._place}{name}.")
+        return Stored(self.values[name], f"{self._place}{name}.", self._version)
 
     def tables(self, name: str, count: int) -> list["Stored"]:
         """Return a list of `count` tables."""
         if len(self.values[name]) != count:
             raise ValueError(f"{self._place}{name} does not have {count} entries")
-        return [Stored(v, f"{self._place}{name}.{i}.") for i, v in enumerate(self.values[name])]
+        return [
+            Stored(values, f"{self._place}{name}.{i}.", self._version)
+            for i, values in enumerate(self.values[name])
+        ]
 
     def flag(self, name: str) -> bool:
         """Return true or false."""
@@ -94,7 +101,9 @@ class Stored:
 
     def restore(self, struct: Struct, schema: dict[str, Entry]) -> None:
         """Undo `store`."""
-        for name, (field, low, high, gaps) in schema.items():
+        for name, (field, low, high, gaps, since) in schema.items():
+            if self._version < since:
+                continue
             now = getattr(struct, field)
             if np.asarray(now).dtype.kind == "i":
                 low, high = max(low, 0), min(high, 2**50)

@@ -28,7 +28,7 @@ from ._core.planning.ranks import Ranks
 from ._core.step import REFUSED, Controller, begin_episode, observe, restart, set_service, step
 from ._jit import Array, bind, buffer, filled, prepare
 from ._logs import read_log
-from ._migration import MIGRATIONS
+from ._migration import FIRST_FORMAT, MIGRATIONS
 from ._observer import make_observer
 from ._stored import Stored
 from .excitation import Probe, make_generator
@@ -697,7 +697,8 @@ class PCAC:
         """
         with read_archive(path, "checkpoint", _checkpoint.VERSION, MIGRATIONS) as state:
             controller: Any = cls.__new__(cls)
-            PCAC._restore(controller, Stored(state))
+            version = state.get(FIRST_FORMAT, _checkpoint.VERSION)
+            PCAC._restore(controller, Stored(state, version=version))
         return controller
 
     def _restore(self, stored: Stored) -> None:

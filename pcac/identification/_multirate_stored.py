@@ -10,6 +10,7 @@ from .._core.auto.learning.experiment import COMMAND
 from .._core.auto.learning.ladder import LARGEST_MOVE, MARKS
 from .._core.auto.learning.learner import Learner
 from .._core.auto.learning.regression import OWN_LAGS, Regression
+from .._core.auto.learning.response import assess
 from .._core.auto.learning.verdict import BLOCKED
 from .._jit import Array
 from .._stored import ANY, Entry, Stored, store
@@ -23,14 +24,14 @@ _ERRORS = {
 }
 _EVIDENCE = {
     "proven": Entry("proven"),
-    "suspect": Entry("suspect"),
-    "upset": Entry("upset", 0, BLOCKED),
-    "failing": Entry("failing"),
+    "suspect": Entry("suspect", since=3),
+    "upset": Entry("upset", 0, BLOCKED, since=3),
+    "failing": Entry("failing", since=3),
     "watching": Entry("watching"),
-    "rows_at_limit": Entry("pinned"),
-    "off_target": Entry("off"),
-    "rows_on_target": Entry("on_target"),
-    "last_verdict": Entry("verdict", 0, BLOCKED),
+    "rows_at_limit": Entry("pinned", since=3),
+    "off_target": Entry("off", since=3),
+    "rows_on_target": Entry("on_target", since=3),
+    "last_verdict": Entry("verdict", 0, BLOCKED, since=3),
 }
 _SIZES = {"largest": Entry("size", 0), "least_variance": Entry("floor", 0)}
 _DRIFT = {
@@ -68,7 +69,7 @@ def _schemas(learner: Learner) -> dict[str, dict[str, Entry]]:
             "count": Entry("count"),
             "sums": Entry("sums"),
             "pending_marks": Entry("pending", 0, MARKS - 1),
-            "pending_moves": Entry("moves", 0, COMMAND),
+            "pending_moves": Entry("moves", 0, COMMAND, since=4),
             "samples": Entry("samples"),
         },
         "model": {
@@ -84,7 +85,7 @@ def _schemas(learner: Learner) -> dict[str, dict[str, Entry]]:
             "terms": Entry("chosen", 0, len(fit.mean) - 1),
             "term_count": Entry("count", OWN_LAGS, terms),
             "terms_in_draws": Entry("doubted", OWN_LAGS, terms),
-            "rows_in_another_loop": Entry("answered", 0),
+            "rows_in_another_loop": Entry("answered", 0, since=4),
             "coefficients": Entry("coefficients"),
             "variance": Entry("variance", 0, math.inf),
             "rows": Entry("rows", 0, 2**50),
@@ -159,9 +160,12 @@ def restore_learner(learner: Learner, stored: Stored) -> None:
         table.restore(model, schemas["model"])
         table.restore(model.fit, schemas["fit"])
         model.fit.gram[:] = table.array("sums_of_products", (size, size))[np.tril_indices(size)]
-        table.table("response").restore(model.response, schemas["response"])
         table.table("experiment").restore(model.experiment, _EXPERIMENT)
         _check_model(learner, model, live=index == learner.in_use or learner.challenge > 0)
+        if table.has("response"):
+            table.table("response").restore(model.response, schemas["response"])
+        elif model.fitted_rows > 0:
+            assess(model.fit, learner.scratch.simulated, learner.asked, model.response)
 
 
 def _check_model(learner: Learner, model: Candidate, live: bool) -> None:

@@ -18,10 +18,10 @@ _SCHEMA = {
         "farthest_output": Entry("farthest", 0),
         "open_loop_motion": Entry("motion", 0),
         "scale": Entry("scale", 0, 1e100),
-        "least_scale": Entry("least_scale", 0, math.inf),
-        "rows_held": Entry("rows_held"),
-        "holding": Entry("holding"),
-        "grip": Entry("grip", 1e-3, 1),
+        "least_scale": Entry("least_scale", 0, math.inf, since=3),
+        "rows_held": Entry("rows_held", since=3),
+        "holding": Entry("holding", since=3),
+        "grip": Entry("grip", 1e-3, 1, since=3),
         "arrived": Entry("arrived"),
     },
     "pricing": {
@@ -46,13 +46,15 @@ _SCHEMA = {
         "blind_amplitude": Entry("blind", 0, 1),
         "record": Entry("record", 0),
         "guessed_start": Entry("guessed"),
-        "record_time": Entry("record_time"),
+        "record_time": Entry("record_time", since=3),
         "first_motion": Entry("moved"),
         "time": Entry("time"),
     },
     "recheck": {
-        "error": Entry("error", 0),
-        **{k: Entry(k) for k in ("pinned", "side", "free", "crossings", "waited", "worse")},
+        "error": Entry("error", 0, since=3),
+        **{
+            k: Entry(k, since=3) for k in ("pinned", "side", "free", "crossings", "waited", "worse")
+        },
     },
     "phases": {
         "phase": Entry("phase", PROBING, TRACKING),
@@ -61,8 +63,8 @@ _SCHEMA = {
         "relearned": Entry("relearned"),
     },
     "watch": {
-        "test_signal": Entry("signal", -1e60, 1e60),
-        "largest_move": Entry("seen", 0),
+        "test_signal": Entry("signal", -1e60, 1e60, since=4),
+        "largest_move": Entry("seen", 0, since=4),
         **{f"samples_{name}": Entry(name) for name in ("watched", "own", "agreed")},
     },
 }

@@ -1,5 +1,6 @@
 import json
 import os
+import pickle
 import subprocess
 import sys
 import zipfile
@@ -68,12 +69,72 @@ def test_a_reloaded_move_weight_has_a_diagonal_root():
         assert_allclose(root(np.diag(weights)), np.diag(weights**0.5))
 
 
-@pytest.mark.parametrize("version", ["1", "2", "3", "3-auto", "3-schedule", "4-auto"])
-def test_released_checkpoints_still_open(version):
+@pytest.mark.parametrize("version", ["1", "2", "3"])
+def test_released_checkpoints_tuned_by_hand_give_the_same_inputs(version):
     name = f"checkpoint-{version}"
     controller = pcac.PCAC.load(FIXTURES / f"{name}.pcac")
     after = json.loads((FIXTURES / f"{name}.json").read_text())
     assert_allclose([controller.step(y, 0.5) for y in after["y"]], after["u"], atol=1e-8)
+
+
+def lost_entries(old, new):
+    """Return the names in `old` that `new` lacks. All the others must hold the same values."""
+    if isinstance(old, dict):
+        kept = [lost_entries(old[name], new[name]) for name in old if name in new]
+        return set().union(old.keys() - new.keys(), *kept)
+    if isinstance(old, list):
+        return set().union(*(lost_entries(*pair) for pair in zip(old, new, strict=True)))
+    assert_equal(new, old)
+    return set()
+
+
+@pytest.mark.parametrize("name", ["3-auto", "3-schedule", "4-auto", "4-fallback"])
+def test_checkpoints_of_auto_keep_all_that_was_stored(name):
+    path = FIXTURES / f"checkpoint-{name}.pcac"
+    pcac.PCAC.load(path).save("again")
+    with (
+        read_archive(path, "checkpoint", int(name[0])) as old,
+        read_archive("again", "checkpoint", 4) as new,
+    ):
+        counters = {"idle", "manual_rows", "excited_rows", "novel_rows", "rows_at_rest"}
+        assert lost_entries(old, new) == (counters if name[0] == "3" else set())
+
+
+# What PCAC.auto need not store: the arguments and sizes, and what is written before it is read.
+NOT_STORED = {
+    "Candidate": "span",
+    "Demand": "importance tolerance tolerant",
+    "Equation": "output row",
+    "Feedback": "bound haste",
+    "Law": "row window",
+    "Learner": "order span",
+    "Pricing": "gain pull half overlap",
+    "Prober": "boldness allowed patience",
+    "Ranges": "outputs inputs",
+    "Readiness": "signs",
+    "Regression": "channels heeded",
+    "Schedule": "change weights spread",
+    "Scratch": "window errors simulated",
+    "Workbench": "projected left shared inverse factors taken gone draws disturbances slow",
+}
+
+
+def test_all_state_of_auto_is_stored(monkeypatch):
+    saved, unstored = [], set()
+    monkeypatch.setattr("pcac.controller.write_archive", lambda _, **given: saved.append(given))
+    controller = pcac.PCAC.auto(1, -1, 1, fallback=pcac.PID(1))
+    controller.save("state")
+    own = [part for part in controller.core.parts() if ".auto." in type(part).__module__]
+    for part, name in [(one, field) for one in own for field in one.fields]:
+        was = getattr(part, name)
+        if isinstance(was, np.ndarray | int | float):
+            other = np.where(was == 1, 2 * (was is not True), 1).astype(np.result_type(was))
+            setattr(part, name, other if np.ndim(was) else other.item())
+            controller.save("state")
+            setattr(part, name, was)
+            if pickle.dumps(saved.pop()) == pickle.dumps(saved[0]):
+                unstored.add((type(part).__name__, name))
+    assert unstored == {(kind, name) for kind in NOT_STORED for name in NOT_STORED[kind].split()}
 
 
 def test_a_released_scheduled_model_still_opens():
@@ -122,9 +183,10 @@ def test_format_1_keeps_its_model_and_goes_on_controlling(name):
     assert y == pytest.approx(0.5, abs=0.01)
 
 
-def test_format_1_of_auto_stays_near_its_inputs():
-    controller = pcac.PCAC.load(FIXTURES / "checkpoint-1-auto.pcac")
-    after = json.loads((FIXTURES / "checkpoint-1-auto.json").read_text())
+@pytest.mark.parametrize("name", ["1-auto", "3-auto", "3-schedule"])
+def test_auto_goes_on_without_a_bump(name):
+    controller = pcac.PCAC.load(FIXTURES / f"checkpoint-{name}.pcac")
+    after = json.loads((FIXTURES / f"checkpoint-{name}.json").read_text())
     assert_allclose(controller.step(after["y"][0], 0.5), after["u"][0], atol=0.05)
 
 
