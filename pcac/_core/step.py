@@ -12,7 +12,7 @@ from .actuator import (
     nudge,
     rest_at,
 )
-from .auto.learning.learner import Learner
+from .auto.learner import Learner
 from .auto.tuning.advice import advise, follow_ramps, review_plan, set_probe
 from .auto.tuning.charge import (
     SENSOR,

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import checks
+from .._core.auto.learner import Learner
 from .._core.auto.learning.candidate import Candidate, Scratch
 from .._core.auto.learning.drift import Drift
 from .._core.auto.learning.experiment import Experiment
 from .._core.auto.learning.ladder import Ladder
 from .._core.auto.learning.law import LAGS, Law
-from .._core.auto.learning.learner import Learner
 from .._core.auto.learning.regression import DRAWS, OWN_LAGS, Regression, Workbench, flattery
 from .._core.auto.learning.response import Response
 from .._core.auto.learning.surprise import Surprise

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from .._core.auto.learner import Learner
 from .._core.auto.learning.candidate import Candidate
 from .._core.auto.learning.contest import LATER_START
 from .._core.auto.learning.experiment import COMMAND
 from .._core.auto.learning.ladder import LARGEST_MOVE, MARKS
-from .._core.auto.learning.learner import Learner
 from .._core.auto.learning.regression import OWN_LAGS, Regression
 from .._core.auto.learning.response import assess
 from .._core.auto.learning.verdict import BLOCKED

@@ -1,7 +1,7 @@
 """One face for the built-in estimators."""
 
 from ..._jit import Matrix, Struct, flat, kernel
-from ..auto.learning.learner import Learner, study
+from ..auto.learner import Learner, study
 from ..linalg import assign
 from ..stream import Stream
 from .covariance import Covariance, restart, update_rls

@@ -8,8 +8,8 @@ from ...planning.planner import Planner
 from ...planning.qp import QP
 from ...sensors import Sensors
 from ...stream import Stream
+from ..learner import Learner
 from ..learning.ladder import gather
-from ..learning.learner import Learner
 from ..learning.response import accelerates, is_known, response_time
 from .feedback import keep_margin
 from .governor import govern, lead_by_stages, limit_input, limit_outputs, pushes, trim_offset

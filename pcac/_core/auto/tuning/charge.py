@@ -8,8 +8,8 @@ from ...._jit import Matrix, Struct, Vector, kernel, stage
 from ...model import Model
 from ...sensors import Sensors
 from ...watchdog import Watchdog
+from ..learner import Learner, distrust
 from ..learning.contest import NEWER_ROWS
-from ..learning.learner import Learner, distrust
 from ..learning.response import response_time
 from .demand import Demand
 from .merit import Merit, forgive, is_worse, note_response

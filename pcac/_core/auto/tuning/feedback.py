@@ -8,10 +8,10 @@ from ...model import Model
 from ...observer import Observer, forecast_errors, forget_errors, most_smoothing, take_error
 from ...planning.qp import QP
 from ...stream import Stream
+from ..learner import Learner, is_scheduled
 from ..learning.candidate import error_from, input_effect
 from ..learning.experiment import note_swings
 from ..learning.ladder import age, gather, oldest_row
-from ..learning.learner import Learner, is_scheduled
 from ..learning.publishing import write_offset
 from ..learning.regression import is_second_hand
 from ..learning.verdict import BLOCKED, UNEXPLAINED

@@ -8,8 +8,8 @@ right model, the error that a load makes soon stops growing, unless an input is 
 from ...._jit import Matrix, Struct, Vector, kernel, stage
 from ...model import Model
 from ...observer import Observer, take_error
+from ..learner import Learner
 from ..learning.candidate import input_effect
-from ..learning.learner import Learner
 from ..learning.response import response_time
 from .demand import NOISE_MARGIN, Demand
 from .feedback import Feedback

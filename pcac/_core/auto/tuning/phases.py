@@ -9,7 +9,7 @@ any      -> probing    no output is seen to respond any longer
 """
 
 from ...._jit import Struct, Vector, kernel
-from ..learning.learner import Learner
+from ..learner import Learner
 from ..learning.response import is_known, response_time
 
 PROBING, LEARNING, TRACKING = range(3)

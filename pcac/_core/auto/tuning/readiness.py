@@ -1,8 +1,8 @@
 """Whether experiments have shown enough of the plant to control it, or else what is missing."""
 
 from ...._jit import Matrix, Struct, Vector, kernel, stage
+from ..learner import Learner, is_scheduled
 from ..learning.contest import FEWEST_ROWS, SURE
-from ..learning.learner import Learner, is_scheduled
 from ..learning.regression import is_second_hand
 from ..learning.response import Response, is_known
 from .demand import Demand

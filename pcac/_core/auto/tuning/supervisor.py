@@ -7,12 +7,12 @@ from ...model import Model
 from ...sensors import Sensors
 from ...stream import Stream
 from ...watchdog import Watchdog
+from ..learner import Learner, distrust, forget_rows, is_scheduled, note_course
 from ..learning.contest import NEWER_ROWS, SURE
 from ..learning.drift import CHECKED, DUE
 from ..learning.experiment import COMMAND, PROBE
 from ..learning.ladder import completes_row, record_move
 from ..learning.law import unexplained_move
-from ..learning.learner import Learner, distrust, forget_rows, is_scheduled, note_course
 from ..learning.publishing import publish_level
 from ..learning.response import response_time
 from ..learning.verdict import BLOCKED, RESPONSE

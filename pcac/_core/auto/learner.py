@@ -6,13 +6,21 @@ fitted to the newer rows alone, and takes over only once it has predicted better
 
 import math
 
-from ...._jit import Integers, Matrix, Struct, Vector, kernel, stage
-from ...linalg import clear, clip
-from ...sensors import is_slow
-from ...stream import Stream
-from ..schedule.schedule import Schedule, change_gain, drop, study_row
-from .candidate import Candidate, Scratch, begin, catch_up, error, is_current, is_evidence, take_row
-from .contest import (
+from ..._jit import Integers, Matrix, Struct, Vector, kernel, stage
+from ..linalg import clear, clip
+from ..sensors import is_slow
+from ..stream import Stream
+from .learning.candidate import (
+    Candidate,
+    Scratch,
+    begin,
+    catch_up,
+    error,
+    is_current,
+    is_evidence,
+    take_row,
+)
+from .learning.contest import (
     FEWEST_ROWS,
     IDLE,
     LATER_START,
@@ -23,7 +31,7 @@ from .contest import (
     lead_on,
     replaces,
 )
-from .drift import (
+from .learning.drift import (
     CHECKED,
     Drift,
     follow_gains,
@@ -32,8 +40,8 @@ from .drift import (
     restate,
     take_change,
 )
-from .experiment import COMMAND, PROBE, Experiment, is_commanded
-from .ladder import (
+from .learning.experiment import COMMAND, PROBE, Experiment, is_commanded
+from .learning.ladder import (
     ANSWERED,
     UPSET,
     USABLE,
@@ -44,11 +52,12 @@ from .ladder import (
     record,
     record_move,
 )
-from .law import Law
-from .publishing import write_predictor
-from .regression import merge
-from .surprise import Surprise, calm_down, is_novel, note_errors
-from .verdict import BLOCKED, RESPONSE, UNEXPLAINED, Evidence, judge_row, note_upset
+from .learning.law import Law
+from .learning.publishing import write_predictor
+from .learning.regression import merge
+from .learning.surprise import Surprise, calm_down, is_novel, note_errors
+from .learning.verdict import BLOCKED, RESPONSE, UNEXPLAINED, Evidence, judge_row, note_upset
+from .schedule.schedule import Schedule, change_gain, drop, study_row
 
 _BUDGET = 1_500_000  # operations per sample
 _GLANCE = 16  # samples between looks at other levels, which may better see someone else's moves
