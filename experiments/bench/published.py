@@ -48,6 +48,7 @@ def score_process(process: Process, pace: int, seed: int, **options: Any) -> dic
         "breach": max(fenced.max() - _LIMITS[1], _LIMITS[0] - fenced.min(), 0),
         "learning": ours[:2].sum() / theirs[:2].sum(),
         "load": ours[4].sum() / theirs[4].sum(),
+        "travel": np.abs(np.diff(u[2:].flat)).sum() / np.abs(np.diff(pid_u[2:].flat)).sum(),
         "jitter": np.abs(np.diff(u[4, tail:])).sum() / np.abs(np.diff(pid_u[4, tail:])).sum(),
         "peak": margins.peak_sensitivity,
         "pid_peak": pid_margins.peak_sensitivity,
@@ -115,10 +116,11 @@ def measure_published(quick: bool, seed: int) -> tuple[dict[str, Any], str]:
             _spread(rows, "breach", 1),
             _spread(rows, "learning", 0.5),
             _spread(rows, "load", 0.5, 0.9),
+            _spread(rows, "travel", 0.5, 0.9),
             _spread(rows, "jitter", 0.5),
         ]
         for name, rows in groups.items()
     ]
     header = ["plants", "settled", "overshoot, 90% / worst", "the PID's", "worst breach"]
-    header += ["learning", "load, median / 90%", "jitter"]
+    header += ["learning", "load, median / 90%", "travel", "jitter"]
     return groups, f"{markdown_table(header, table)}\n{_margins_table(groups)}"

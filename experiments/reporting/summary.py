@@ -89,7 +89,7 @@ def _of_pcac(series: dict[str, Array], description: dict[str, Any]) -> dict[str,
 def summarize(
     recording: Recording, description: dict[str, Any], goal: dict[str, float] | None
 ) -> dict[str, Any]:
-    """Return the content of ``summary.json``. RMS errors are over the second half of the run."""
+    """Return the content of ``summary.json``. Errors and travel are over the second half."""
     series = recording.series
     u, r, steps = series["u"], series["r"], len(series["u"])
     with np.errstate(all="ignore"):
@@ -107,6 +107,7 @@ def summarize(
         "steps": steps,
         "rms": rms,
         "final_rms": _rms(errors[steps * 9 // 10 :]),
+        "travel": np.abs(np.diff(u[steps // 2 :], axis=0)).sum(axis=0),
         "baseline": description.get("baseline"),
         "baseline_rms": baseline,
         "attenuation_db": attenuation,
@@ -151,6 +152,8 @@ def describe(summary: dict[str, Any]) -> str:
         )
         rows["  attenuation"] = number(summary["attenuation_db"], ".1f") + " dB"
     rows["RMS error, last tenth"] = number(summary["final_rms"])
+    if "travel" in summary:
+        rows["input travel, second half"] = ", ".join(map(number, summary["travel"]))
     if summary.get("margins"):
         rows["margins at the end"] = describe_margins(summary["margins"])
         if (disk := summary["margins"].get("disk")) and disk[1]:
