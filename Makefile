@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint floors cortex
+.PHONY: demo test lint docs floors cortex
 
 demo: .venv/base
 	$(BIN)/pcac run truss
@@ -14,6 +14,10 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# A broken link, or a page that the navigation lacks, is an error.
+docs: .venv/dev
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/site
 
 # The tests, with every dependency at the lowest version that pyproject.toml allows. The logs
 # extra is left out, since mat-io needs a later NumPy than pcac does.
