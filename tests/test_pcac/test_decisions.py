@@ -1,0 +1,256 @@
+"""The decisions of docs/auto-method.md, each alone, on just the state that it reads."""
+
+import math
+import re
+from pathlib import Path
+from types import SimpleNamespace as Some
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from pcac._core.auto.learning import contest, surprise, verdict
+from pcac._core.auto.tuning import (
+    charge,
+    demand,
+    feedback,
+    governor,
+    merit,
+    oscillation,
+    phases,
+    pricing,
+    probe,
+    ramp,
+    readiness,
+    recheck,
+    trust,
+    watching,
+)
+from pcac._jit.kernels import Kernel
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture(autouse=True)
+def in_plain_python(monkeypatch):
+    monkeypatch.setattr(Kernel, "__call__", lambda self, *args: self.function(*args))
+
+
+def response(gain=1.0, doubt=0.02, time=5):
+    """Return that of a lag, with one input and one output."""
+    value = gain * (1 - 0.8 ** np.arange(1, 41)).reshape(1, 1, -1)
+    sizes = {"effect": np.ones((1, 1)), "error": np.full((1, 1), doubt**2), "reach": [abs(gain)]}
+    times = {"rise": [time], "time": time, "known": int(time > 0)}
+    return Some(value=value, deviation=doubt * abs(value), doubt=doubt, **sizes, **times)
+
+
+def model(rows=100, **given):
+    fit = Some(rows=rows, answered=0, heeded=False, variance=[1e-4])
+    return Some(response=response(**given), fit=fit, level=0)
+
+
+def learner(alarm=0, relearned=0, drift=0.0, **given):
+    return Some(
+        models=[model(**given)],
+        in_use=0,
+        order=40,
+        span=40,
+        schedule=None,
+        relearned=relearned,
+        evidence=verdict.Evidence(),
+        surprise=Some(rows=alarm, level=1.0),
+        drift=Some(largest=drift**2),
+    )
+
+
+def test_the_page_names_files_that_exist():
+    named = re.findall(r"`(\w+/\w+\.py)`", (ROOT / "docs" / "auto-method.md").read_text("utf-8"))
+    assert len(named) > 20
+    assert [name for name in named if not (ROOT / "pcac/_core/auto" / name).exists()] == []
+
+
+@pytest.mark.parametrize(
+    ("applied", "manual", "expected"), [(0.3, True, True), (0.3, False, False), (1, False, True)]
+)
+def test_agreeing_at_a_limit_is_no_hand_over(applied, manual, expected):
+    limits = Some(u_min=[0], u_max=[1], step=[0])
+    actuator = Some(u=[applied], applied=[applied], resolution=[0], moved=False, manual=manual)
+    actuator.limits, watch = limits, Some(agreed=0, watched=0, own=0)
+    assert watching.is_watching(watch, actuator, True) == expected
+
+
+@pytest.mark.parametrize(
+    ("given", "sign", "expected"),
+    [
+        ({}, 1, readiness.READY),
+        ({"rows": 5}, 1, readiness.UNTESTED),
+        ({}, -1, readiness.CONTRADICTED),
+        ({}, 0, readiness.CONTRADICTED),
+        ({"time": 0}, 1, readiness.SILENT),
+        ({"doubt": 0.16}, math.nan, readiness.UNSURE),
+        ({"rows": 79}, 1, readiness.TOO_BRIEF),
+        ({"drift": 0.31}, 1, readiness.OUTDATED),
+    ],
+)
+def test_readiness_names_what_is_missing(given, sign, expected):
+    found = readiness.Readiness(signs=np.full((1, 1), float(sign)))
+    readiness.judge_readiness(found, learner(**given), Some(importance=[1]), [1.0])
+    assert found.state == expected
+
+
+@pytest.mark.parametrize(("error", "effect", "alarmed"), [(1, 0, 0), (3, 0, 1), (3, 10, 0)])
+def test_an_alarm_needs_errors_beyond_the_noise_and_the_inputs_share(
+    error, effect, alarmed, monkeypatch
+):
+    monkeypatch.setattr(surprise, "input_effect", lambda *_: effect)
+    found, source = surprise.Surprise(usual=np.ones(1)), Some(recent=None)
+    source.fit = Some(count=[2], variance=[1.0])
+    for _ in range(10):
+        surprise.note_errors(found, source, Some(errors=[error], window=None), False)
+    assert (found.rows > 0) == alarmed
+
+
+def test_an_upset_stands_until_the_outputs_have_been_back():
+    evidence, seen = verdict.Evidence(proven=True), []
+    course = [(True, True, 0), (False, True, 0), (False, True, 3), *[(False, False, 0)] * 3]
+    for alarmed, off, pinned in course:
+        verdict.note_upset(evidence, alarmed, off, pinned, 2)
+        seen.append(evidence.upset)
+    assert seen == [verdict.UNEXPLAINED] * 2 + [verdict.BLOCKED] * 3 + [verdict.RESPONSE]
+
+
+@pytest.mark.parametrize(
+    ("new", "lead", "wins"),
+    [
+        ({"gain": 2}, 12, True),
+        ({"gain": -1}, 12, True),
+        ({"gain": 2}, 11, False),
+        ({"gain": 2, "doubt": 0.3}, 99, False),
+        ({"gain": 2, "rows": 40}, 99, False),
+        ({"gain": 0.3}, 99, False),  # as a blocked input would look
+    ],
+)
+def test_a_new_plant_needs_a_lead_and_a_sure_model(new, lead, wins):
+    evidence = verdict.Evidence(proven=True, upset=verdict.UNEXPLAINED)
+    found = contest.replaces(contest.NEWER_ROWS, model(**new), model(), evidence, lead, 40, 40)
+    assert found == wins
+
+
+def test_an_input_at_its_limit_is_checked_ever_more_rarely():
+    state, checks = recheck.Recheck(error=np.zeros(1)), []
+    for state.pinned in range(1000):
+        checks += [state.pinned] * recheck.is_due(state, 0, 10, True)
+    assert checks == [11, 89, 713]
+
+
+@pytest.mark.parametrize(
+    ("growth", "fed", "found"), [(1.02, 1, True), (1, 1, False), (1.02, -1, False)]
+)
+def test_swings_are_an_oscillation_if_they_grow_and_are_fed(growth, fed, found):
+    swings, errors = oscillation.Swings(), 10 * growth ** np.arange(70) * np.sin(np.arange(70) / 3)
+    assert any(oscillation.note_swing(swings, e, fed * e, 1.0) for e in errors) == found
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        ({}, charge.TAKEN),
+        ({"lost": True}, charge.SENSOR),
+        ({"wrong": True}, charge.MISFIT),
+        ({"solved": False}, charge.SOLVER),
+        ({"goal": 1.1}, charge.TAKEN),
+        ({"goal": 1.2}, charge.UNCHARTED),
+        ({"delay": 12}, charge.WORSE),
+    ],
+)
+def test_each_objection_to_being_in_charge(change, expected):
+    now = Some(**{"lost": False, "wrong": False, "solved": True, "goal": 1, "delay": 10} | change)
+    record = merit.Merit(goal=np.zeros(1), delays=np.r_[10.0, now.delay], responses=np.r_[3.0, 3])
+    state = Some(seen=np.c_[[0.0, 1]], merit=record, wrong=now.wrong, reason=charge.TAKEN)
+    tuner = Some(readiness=Some(state=readiness.READY), phases=Some(phase=phases.TRACKING))
+    tuner.demand = Some(goal=[now.goal], least_scale=[0.1])
+    sensors = Some(each=[Some(lost=now.lost, frozen=False, readings=9)])
+    assert charge.objection(state, tuner, learner(), sensors, [0.5], now.solved) == expected
+
+
+@pytest.mark.parametrize(("doubt", "target"), [(0, 3), (0.1, 3), (0.6, 2)])
+def test_a_response_three_deviations_larger_overshoots_by_at_most_40_percent(doubt, target):
+    targets = np.full((2, 1), 3.0)
+    governor.govern(Some(farthest=[1]), response(doubt=doubt), [1.0], [0.0], targets)
+    assert_allclose(targets, target)
+
+
+def test_an_input_may_go_further_once_it_has_been_out_for_a_whole_response():
+    state = trust.Trust(tested=np.full(1, 0.1), sighted=np.zeros(1), squares=np.zeros(1))
+    asked, rooms = Some(arrived=False, span=[0.1]), []
+    for _ in range(5):
+        trust.note_input(state, asked, model(time=5), [0.25], [0.0])
+        rooms.append(trust.room(state, asked, 0.1, 0, 0.25, False))
+    assert_allclose(rooms, [0.25] * 4 + [0.625])
+
+
+@pytest.mark.parametrize(
+    ("points", "slope"),
+    [(0.5 * np.arange(9), 0.5), ([0] * 6 + [1] * 3, 0), ([0, 1, 3, 4, 7, 8, 12, 13, 18], 0)],
+)
+def test_only_even_changes_are_a_ramp(points, slope):
+    state = ramp.Ramp(values=np.zeros((ramp.SPANS, ramp.CHANGES + 1)), steady=np.zeros(ramp.SPANS))
+    for r in points:
+        ramp.note_set_point(state, np.array([r], float), 2)
+    assert state.slope == slope
+
+
+@pytest.mark.parametrize(
+    ("was", "samples", "given", "expected"),
+    [
+        (phases.PROBING, 9, {"time": 0}, phases.PROBING),
+        (phases.PROBING, 9, {}, phases.LEARNING),
+        (phases.LEARNING, 9, {}, phases.LEARNING),
+        (phases.LEARNING, 31, {}, phases.TRACKING),
+        (phases.LEARNING, 31, {"doubt": 0.06}, phases.LEARNING),
+        (phases.LEARNING, 301, {"doubt": 0.06}, phases.TRACKING),
+        (phases.TRACKING, 9, {"alarm": 30}, phases.TRACKING),
+        (phases.TRACKING, 9, {"alarm": 31}, phases.LEARNING),
+        (phases.TRACKING, 9, {"relearned": 1}, phases.LEARNING),
+        (phases.TRACKING, 9, {"time": 0}, phases.PROBING),
+    ],
+)
+def test_what_leads_from_one_phase_to_another(was, samples, given, expected):
+    state = phases.Phases(phase=was, samples=samples)
+    assert phases.next_phase(state, learner(**given), [1.0], True, False, False) == expected
+
+
+def test_a_cycle_of_the_probe_leaves_no_drift(monkeypatch):
+    monkeypatch.setattr(probe, "uniform", lambda _: 0.3)
+    state = Some(time=0, sign=[0], ends=[0], part=[0], length=[0], began=[0])
+    out, signs = Some(noise=[0], generator=None), []
+    for _ in range(40):
+        probe.advance_probe(state, response(time=20), 1, False, out)
+        signs.append(out.noise[0])
+    assert state.length == [10] and signs == [-1] * 10 + [1] * 20 + [-1] * 10
+
+
+@pytest.mark.parametrize(
+    ("span", "gain", "noise", "scale"), [(2, 10, 0.01, 2), (9, 10, 0.01, 5), (2, 10, 0.1, 3)]
+)
+def test_a_scale_is_what_is_asked_within_the_inputs_reach_and_above_the_noise(
+    span, gain, noise, scale
+):
+    state = Some(span=[span], motion=[0], tolerance=[0], scale=[0], least_scale=[0])
+    demand.rescale(state, model(gain=gain), [noise**2], [0])
+    assert_allclose(state.scale, scale)
+
+
+def test_the_weights_are_those_of_the_page(monkeypatch):
+    monkeypatch.setattr(pricing, "_find_overlaps", lambda *_: None)
+    state = Some(gain=3, pull=0, half=[2], Q=[0], R=[0], R_u=[0], overlap=np.zeros((1, 1)))
+    asked = Some(scale=[0.5], least_scale=[0], holding=False, tolerant=False, tolerance=[0])
+    pricing.choose_weights(state, asked, response(doubt=0.1), 4, Some(step=[0], idle=[0]))
+    assert_allclose([*state.Q, *state.R], [3 / 0.5**2, 4 * (1 + 5 * 12 * 0.1**2) / 2**2])
+
+
+@pytest.mark.parametrize(("answered", "price"), [(20, 1), (30, 25)])
+def test_moves_are_dearer_on_a_model_from_another_loop(answered, price):
+    source, state = learner(), Some(back_offs=0, scheduled=False, margin=Some(price=1))
+    source.models[0].fit.answered = answered
+    assert feedback.move_price(state, source, True) == price
