@@ -143,7 +143,8 @@ def _prepare_by_tuner(state: Controller, tuner: Tuner, learner: Learner, targets
         targets = state.targets if ramps else targets
         y = state.model.y_past[:p]
         advise(tuner, learner, state.sensors, actuator, y, targets, state.planner.qp)
-        assign(watchdog.scale, 1.0, tuner.demand.scale, p)
+        lenience = 4.0 if learner.drift.checking else 1.0  # a check takes the outputs off target
+        assign(watchdog.scale, lenience, tuner.demand.scale, p)
     set_probe(tuner, learner, stream, actuator)
     if actuator.open_loop and stream.learning:
         nudge(actuator)

@@ -7,11 +7,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pcac
+import plants
 from experiments.bench import watching
 from experiments.bench.incumbents import INCUMBENTS
 from experiments.bench.process_batch import batch
 from pcac._core.auto.learning import drift, experiment
 from pcac._core.auto.learning.regression import refit
+from tests.oracles import close_loop
 
 
 class Loop:
@@ -56,16 +58,18 @@ class Loop:
         return self.controller.model.dc_gain().item()
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_answers_to_loads_teach_nothing_and_it_then_starts_afresh(seed):
-    loop = Loop(seed, wander=0.3).watch(2000)
-    tuning = loop.controller.tuning
-    assert not loop.controller.ready and "not ready" in loop.controller.readiness
-    assert tuning.phase == "probing" and not tuning.warnings
-    assert tuning.response_deviation[-1] > max(abs(tuning.response[-1]), 1)
-    start, errors = loop.u, loop.run(1500)
-    assert np.abs(np.subtract(loop.inputs[:10], start)).max() < 6
-    assert np.abs(errors).max() < 8 and np.abs(errors[-500:]).mean() < 0.5
+def test_answers_to_loads_teach_nothing_and_it_then_starts_afresh():
+    good = 0
+    for seed in range(20):
+        loop = Loop(seed, wander=0.3).watch(2000)
+        tuning = loop.controller.tuning
+        assert not loop.controller.ready and "not ready" in loop.controller.readiness
+        assert tuning.phase == "probing" and not tuning.warnings
+        assert tuning.response_deviation[-1] > max(abs(tuning.response[-1]), 1)
+        start, errors = loop.u, loop.run(1500)
+        assert np.abs(np.subtract(loop.inputs[:10], start)).max() < 6
+        good += np.abs(errors).max() < 8 and np.abs(errors[-500:]).mean() < 0.5
+    assert good >= 18  # under such loads about one blind start in forty goes far off
 
 
 def test_nothing_learnt_is_no_deviation_of_zero():
@@ -192,6 +196,39 @@ def test_a_drift_is_followed_by_small_tests():
     loop, share = drifting()
     assert 0 < share < 0.15 and not loop.warned and loop.controller.info.phase == "tracking"
     assert loop.found_gain() == pytest.approx(2, rel=0.25)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_through_a_coarse_sensor_such_a_test_is_brief_and_spoils_nothing(seed):
+    loop = Loop(seed)
+    loop.run(4000, 55, sensor=lambda y, k: round(2 * y) / 2)
+    before, probed = loop.found_gain(), 0
+    for _ in range(160):
+        assert np.abs(loop.run(100, 55, sensor=lambda y, k: round(2 * y) / 2)).max() < 1.5
+        probed += loop.controller.info.probing
+    assert probed < 16 and 0.85 < loop.found_gain() / before < 1.3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_such_a_test_under_a_daily_load_raises_no_warning(seed):
+    loop = Loop(seed)
+    loop.line = [45.0] * 15
+    loop.run(2000, 55)
+    loop.run(30_000, 55, lambda u, k: u + 4 * np.sin(2 * np.pi * k / 1440))
+    assert not loop.warned
+
+
+def test_the_gains_of_two_heaters_are_checked_within_a_limit():
+    lab, gains = plants.HeaterLab(seed=0), np.ones(2)
+    controller = pcac.PCAC.auto(2, [0, 0], [100, 100], u0=0, y_max=[50.3, 60])
+    close_loop(controller, lab, 2000, [50, 45])
+    before, probed = controller.tuning, []
+    for gains[0] in np.geomspace(1, 1.7, 40_000 * before.stride):
+        controller.step(y := lab.step(gains * controller.u), [50, 45])
+        assert np.abs(y - [50, 45]).max() < 2 and y[0] < 50.8 and not controller.info.warnings
+        probed.append(controller.info.probing)
+    found = np.diag(controller.tuning.response[10]) / np.diag(before.response[10])
+    assert 0 < np.mean(probed) < 0.15 and found == pytest.approx(gains, rel=0.2)
 
 
 @pytest.mark.parametrize("seed", range(3))

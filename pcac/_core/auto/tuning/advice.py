@@ -18,6 +18,8 @@ from .pricing import write_weights
 from .probe import (
     advance_probe,
     blind_amplitude,
+    checking_amplitude,
+    go_along,
     grow,
     harmless_amplitude,
     informed_amplitude,
@@ -31,7 +33,7 @@ from .tolerance import may_rest
 from .trust import room, runs_away
 from .watching import follow_test
 
-_CHECK = 2.0  # on the probe that checks the gains, which is then a quarter as long
+_CHECK = 2  # on the length of the probe's steps, when it checks the gains
 
 
 @stage
@@ -55,6 +57,8 @@ def advise(
         schedule = learner.schedule
         if schedule is not None and schedule.started and (schedule.active or demand.arrived):
             lead_by_stages(demand, schedule, y, targets)
+    if learner.drift.checking and tuner.prober.time > 0:
+        go_along(tuner.prober, source.response, actuator, pricing.half, targets)
     window = learner.scratch.window
     gather(learner.ladder, source.level, learner.ladder.count[source.level] - 1, window)
     urgent = runs_away(source.response, window, source.fit.channels)
@@ -138,11 +142,14 @@ def set_probe(tuner: Tuner, learner: Learner, stream: Stream, actuator: Actuator
     elif not actuator.overridden:
         grow(prober, demand, stated, stream, actuator.open_loop)
     if testing or not actuator.overridden or prober.time == 0:
-        advance_probe(prober, response, 1 << source.level, response.known < len(stream.y), actuator)
+        stride = (1 << source.level) * (_CHECK if learner.drift.checking else 1)
+        advance_probe(prober, response, stride, response.known < len(stream.y), actuator)
     for j in range(len(actuator.first)):
         half, now = tuner.pricing.half[j], actuator.intended[j]
         if response.known == 0:
             peak = half * one_sidedness(actuator, j, half) * blind_amplitude(prober, j)
+        elif learner.drift.checking:
+            peak = half * checking_amplitude(prober, demand, response, stated, stream.y, j)
         else:
             peak = half * informed_amplitude(prober, demand, response, stated, stream.y, j)
         peak *= prober.boldness / _local_gain(learner)
@@ -151,7 +158,6 @@ def set_probe(tuner: Tuner, learner: Learner, stream: Stream, actuator: Actuator
             # It may not step back from a limit to make room, unless its effect has yet to show.
             if tuner.recheck.worse and is_known(response, tuner.pricing.Q, j, 1.0):
                 peak = clip(min(now - stated.u_min[j], stated.u_max[j] - now), 0.0, peak)
-        peak *= _CHECK if learner.drift.checking else 1.0
         actuator.amplitude[j] = max(peak, actuator.resolution[j] * actuator.open_loop)
         harmless = harmless_amplitude(demand, response, stated, stream.y, j)
         size = half * prober.boldness * min(prober.blind, harmless)

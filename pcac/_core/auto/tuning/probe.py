@@ -8,7 +8,7 @@ length and its size their height.
 
 import math
 
-from ...._jit import Integers, Struct, Vector, kernel
+from ...._jit import Integers, Matrix, Struct, Vector, kernel
 from ...actuator import Actuator
 from ...linalg import clip
 from ...planning.bounds import Bounds
@@ -25,6 +25,7 @@ _FURTHER = 1.2  # an output drifts while it gets this much further out in this m
 _OVERDUE = 8  # times the wait for the first motion: a response should have been found by then
 _MOVED = 6.0  # deviations of the noise
 _OF_SCALE, _OF_ERROR, _OF_MARGIN = 0.05, 0.2, 0.15  # the effect that a probe may have
+_OF_NOISE = 2 / NOISE_MARGIN  # of the least scale: the effect of one that checks the gains
 _WAITING, _WATCHING, _KNOWING = 0.4, 0.13, 0.35  # a step's share of the time, or of the response
 
 
@@ -175,6 +176,35 @@ def informed_amplitude(
             allowed = min(_OF_ERROR * abs(y[a] - demand.goal[a]), _OF_MARGIN * margin)
             most = min(most, (_OF_SCALE * demand.scale[a] + allowed) / _effect(response, j, a))
     return most
+
+
+@kernel
+def checking_amplitude(
+    prober: Prober, demand: Demand, response: Response, bounds: Bounds, y: Vector, j: int
+) -> float:
+    """Return the same for a check of the gains, which need only stand out from the noise."""
+    most = informed_amplitude(prober, demand, response, bounds, y, j)
+    for a in range(len(y)):
+        if response.rise[a] > 0:
+            most = min(most, _OF_NOISE * demand.least_scale[a] / _effect(response, j, a))
+    return most
+
+
+@kernel
+def go_along(
+    prober: Prober, response: Response, actuator: Actuator, half: Vector, targets: Matrix
+) -> None:
+    """Shift the targets by the probe's effect, in a smooth wave.
+
+    Otherwise a firm plan undoes the probe, so that the input moves much and shows little.
+    """
+    for j in range(len(half)):
+        part = (prober.time - prober.began[j]) / (prober.ends[j] - prober.began[j])
+        size = prober.sign[j] * min(actuator.amplitude[j], actuator.most_probe[j]) / half[j]
+        size *= 4 * part * (1.0 - part)
+        for a in range(len(response.rise)):
+            for t in range(len(targets)):
+                targets[t, a] += size * response.value[j, a, look_ahead(response, a) - 1]
 
 
 @kernel
