@@ -260,3 +260,19 @@ def test_c_has_all_of_it_and_so_has_a_checkpoint():
         ours = controller.step(y, r, u, d=d[0], d_future=d[1:], elapsed=elapsed)
         assert_allclose(c.step(y, r, u, d=d, elapsed=elapsed), ours, atol=1e-4)
     assert not c.call("set_input_limits", None, None, [-10, -10], None) & 255
+
+
+def test_a_tolerance_usually_spares_a_sticky_valve():
+    def travel(tolerance, seed):
+        controller = pcac.PCAC.auto(1, -50, 50, tolerance=tolerance, seed=seed)
+        lag = plants.LinearPlant.from_transfer_function(
+            [1], [90, 21, 1], continuous=True, noise=0.05, seed=seed
+        )
+        plant, valve = plants.DeadTime(lag, 3), [0.0]
+        for k in range(6000):
+            gap = controller.u[0] - valve[-1]
+            valve.append(valve[-1] + (gap - 0.5 * np.sign(gap)) * (abs(gap) > 1.5))
+            controller.step(plant.step([valve[-1] + 2 * np.sin(k / 600)]), 6)
+        return np.abs(np.diff(valve[2000:])).sum()
+
+    assert np.median([travel(0.5, seed) / travel(0, seed) for seed in range(5)]) < 1

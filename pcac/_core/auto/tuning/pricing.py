@@ -15,7 +15,7 @@ _CAUTION = 5.0  # times the expected squared error of a move, since moves add up
 _VALVE, _INFLATED = 0.2, 20.0  # the error in any input's gain; and an overlap that matters
 _IDLE, _OPPOSED = 1e6, 10.0  # on the price of a move, and on the pull toward `u_target`
 _STEP_WORTH = 4.0  # response times
-_HOLDING = 0.2  # of an output's scale, while it is held at a set point
+_HOLDING = 0.33  # of an output's scale, while it is held at a set point
 
 
 class Pricing(Struct):
@@ -82,13 +82,16 @@ def choose_weights(
 
     The observer sets the margin, so a plan that acts sooner on what it finds rejects a load better
     at no risk. A new set point would then take large moves, so that waits until the outputs settle.
+    A tolerance asks for less wear instead, unless an input has steps, which set its moves' size.
     """
+    steps, stepped = bounds.step, False
+    for j in range(len(steps)):
+        stepped |= steps[j] > 0
     for a in range(len(pricing.Q)):
         scale = demand.scale[a]
-        if demand.holding:
+        if demand.holding and (stepped or demand.tolerance[a] == 0):
             scale = clip(demand.least_scale[a] / 2, _HOLDING * demand.grip * scale, scale)
         pricing.Q[a] = pricing.gain / scale**2 if scale > 0 else 0.0
-    steps = bounds.step
     _find_overlaps(pricing, demand, response, bounds)
     for j in range(len(pricing.R)):
         expected = opposed = 0.0

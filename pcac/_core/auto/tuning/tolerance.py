@@ -1,7 +1,8 @@
 """Whether the inputs may rest: the outputs are within their tolerance, and would stay there.
 
-A continuous input comes to rest where it can stay for a response time, and is moved again only
-when a move can wait no longer. Stepped inputs stay while they hold or bring the outputs on target.
+A continuous input comes to rest once the outputs are and stay well within it, and is moved again
+only when a move can wait no longer. Stepped inputs stay while they hold or bring the outputs on
+target.
 """
 
 from ...._jit import Vector, kernel, stage
@@ -15,6 +16,7 @@ from ..learning.response import Response, integrates
 from .demand import Demand
 
 _SHOWN = 0.1  # of its response: by the time that an output has done this much, it has begun
+_WELL_WITHIN = 0.25  # of a tolerance: to rest at its edge would soon take the next move
 _NEARLY = 20.0  # tolerances in an error that is small
 _NEAR, _STILL = 0.2, 0.02  # in `haste`
 
@@ -36,11 +38,12 @@ def haste(demand: Demand, response: Response, y: Vector) -> float:
 
 
 @kernel
-def _is_within(demand: Demand, bounds: Bounds, y: Vector, t: int) -> bool:
-    """Tell whether stage t's outputs meet their tolerances and their limits."""
+def _is_within(demand: Demand, bounds: Bounds, y: Vector, t: int, share: float) -> bool:
+    """Tell whether stage t's outputs meet a share of their tolerances, and their limits."""
     within = True
     for a in range(len(y)):
-        within &= demand.importance[a] == 0 or abs(y[a] - demand.goal[a]) <= demand.tolerance[a]
+        error = abs(y[a] - demand.goal[a])
+        within &= demand.importance[a] == 0 or error <= share * demand.tolerance[a]
     for k in range(len(bounds.rows) - len(bounds.input_rows)):
         value, column = dot(bounds.rows[k], y, len(y)), 2 * len(bounds.u_min) + k
         within &= bounds.lower[t, column] <= value <= bounds.upper[t, column]
@@ -77,9 +80,11 @@ def may_rest(
     assign(held[0], 1.0, actuator.applied, len(actuator.u))
     simulate_inputs(model, prediction, held[:1])
     y, first = prediction.responses[0], min(_delay(demand, response), len(bounds.lower) - 1)
-    always, ever = True, False
-    for t in range(first, min(first + response.time + 1, len(bounds.lower))):
-        within = _is_within(demand, bounds, y[t * p : (t + 1) * p], t)
+    always, ever, settling = True, False, not (stepped or actuator.resting)
+    for t in range(0 if settling else first, min(first + response.time + 1, len(bounds.lower))):
+        within = _is_within(
+            demand, bounds, y[t * p : (t + 1) * p], t, _WELL_WITHIN if settling else 1.0
+        )
         if t == first and actuator.resting and not stepped:
             return within
         always, ever = always and within, ever or within
