@@ -215,7 +215,7 @@ def _tuner(old: State, cost: State, half: NDArray, relearned: int) -> State:
             "chosen_by_auto": old["owns_cost"],
         },
         "trust": {"tested": half * (phase > 0), "squares_in_stage": np.zeros(m)}
-        | dict.fromkeys(("samples_in_stage", "stage_length", "first_wait"), 0),
+        | dict.fromkeys(("samples_in_stage", "stage_length"), 0),
         "prober": dict.fromkeys(("sign", "part", "length", "last_step", "next_step"), np.zeros(m))
         | {"blind_amplitude": _FIRST_PROBE}
         | {"output_has_moved": phase > 0, "time": progress["samples"]},
@@ -223,7 +223,6 @@ def _tuner(old: State, cost: State, half: NDArray, relearned: int) -> State:
             "phase": phase,
             "samples": progress["probed"],
             "relearned": relearned,
-            "first_sign": 0,
         },
         "last_large_change": outputs["reference"],
         "trim": zeros,

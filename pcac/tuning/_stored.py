@@ -35,7 +35,6 @@ _SCHEMA = {
         "squares_in_stage": Entry("squares", 0, math.inf),
         "samples_in_stage": Entry("samples"),
         "stage_length": Entry("length", 0),
-        "first_wait": Entry("wait"),
     },
     "prober": {
         "sign": Entry("sign", -1, 1),
@@ -59,7 +58,6 @@ _SCHEMA = {
     "phases": {
         "phase": Entry("phase", PROBING, TRACKING),
         "samples": Entry("samples"),
-        "first_sign": Entry("first_sign"),
         "relearned": Entry("relearned"),
     },
     "watch": {

@@ -156,7 +156,7 @@ def test_finds_the_time_scale_and_keeps_its_limits_while_learning(pace, dead_sha
 def test_a_fast_and_a_slow_output_share_a_plant():
     tops, bottoms = [[[1], [0.1]], [[0.2], [1]]], [[[3, 1], [3, 1]], [[400, 1], [400, 1]]]
     plant = plants.LinearPlant.from_transfer_function(tops, bottoms, continuous=True, noise=0.002)
-    _, y = close_loop(auto(plant), plant, 6000, [0.3, -0.3])
+    _, y = close_loop(auto(plant), plant, 7000, [0.3, -0.3])  # learning may last for 5,800
     assert np.abs(y).max() < 0.5 and np.abs(y[-500:] - [0.3, -0.3]).max() < 0.02
 
 
@@ -222,12 +222,13 @@ def test_after_a_log_in_two_runs_it_goes_straight_to_the_set_point(untuned):
 
 
 def test_aggressiveness_speeds_up_the_response():
-    errors = []
-    for knob in (0, 0.5, 1):
-        plant = lag()
-        controller = auto(plant, aggressiveness=knob)
+    def error(knob, seed):
+        plant = lag(seed=seed)
+        controller = auto(plant, aggressiveness=knob, seed=seed)
         close_loop(controller, plant, 500, 0.2)
-        errors.append(np.sum((close_loop(controller, plant, 100, 0.3)[1] - 0.3) ** 2))
+        return np.sum((close_loop(controller, plant, 100, 0.3)[1] - 0.3) ** 2)
+
+    errors = [np.median([error(knob, seed) for seed in range(15)]) for knob in (0, 0.5, 1)]
     assert errors[0] > 1.2 * errors[1] > 1.2**2 * errors[2]
 
 

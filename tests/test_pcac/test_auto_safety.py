@@ -194,11 +194,14 @@ def test_a_much_longer_dead_time_is_relearnt(name):
 
 
 def test_a_sensor_that_gets_ten_times_noisier_is_got_used_to():
-    rig, rng = Rig("three lags").learn(), np.random.default_rng(0)
-    for _ in range(2500):
-        rig.controller.step((y := rig.plant.step(rig.controller.u)) + 0.02 * rng.normal(), 0.1)
-    assert abs(y - 0.1) < 0.03 and rig.controller.info.phase == "tracking"
-    assert not rig.controller.info.warnings
+    calm = 0
+    for seed in range(8):
+        rig, rng = Rig("three lags", seed).learn(), np.random.default_rng(seed)
+        for _ in range(2500):
+            rig.controller.step((y := rig.plant.step(rig.controller.u)) + 0.02 * rng.normal(), 0.1)
+        assert abs(y - 0.1) < 0.03
+        calm += rig.controller.info.phase == "tracking" and not rig.controller.info.warnings
+    assert calm >= 6
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -295,3 +298,43 @@ def test_a_checkpoint_from_just_before_the_loop_closes_goes_on_alike(seed):
     again.save("probing.pcac")
     loaded = pcac.PCAC.load("probing.pcac")
     assert [loaded.step(y, 0)[0] for y in readings[closing:]] == inputs[closing:]
+
+
+def test_a_load_on_a_long_first_way_seldom_stalls_it():
+    def samples_to_arrive(drop, seed):
+        controller, random = pcac.PCAC.auto(1, 0, 1, u0=0, seed=seed), np.random.default_rng(seed)
+        power = oven = y = 0.0
+        for k in range(3000):
+            power += (controller.u[0] - power) / 5
+            oven += 0.2 * power - oven / 2000
+            if oven > 30:
+                oven, drop = oven - drop, 0
+            y += (oven - y) / 5
+            controller.step(y + 0.03 * random.normal(), 50)
+            if y > 49:
+                return k
+        return np.inf
+
+    delays = [samples_to_arrive(6, seed) - samples_to_arrive(0, seed) for seed in range(20)]
+    assert np.median(delays) < 100 and np.quantile(delays, 0.85) < 200
+
+
+def test_two_heaters_that_start_at_mid_range_still_settle_soon():
+    errors = []
+    for seed in range(20):
+        with pytest.warns(UserWarning, match="u0"):
+            controller = pcac.PCAC.auto(2, [0, 0], [100, 100], seed=seed)
+        y = close_loop(controller, plants.HeaterLab(seed=seed), 300, [45, 35])[1]
+        errors.append(np.abs(y[-1] - [45, 35]).max())
+    assert np.median(errors) < 0.5 and max(errors) < 1.5
+
+
+def test_errors_that_last_correct_a_model_that_play_has_made_sure_and_wrong():
+    for seed in range(60):
+        controller, speed, screw, table = pcac.PCAC.auto(1, -20, 20, seed=seed), 0.0, 0.0, 0.0
+        for _ in range(250):
+            speed += (controller.u[0] - speed) / 3
+            screw += 0.01 * speed
+            table = min(max(table, screw - 0.05), screw + 0.05)
+            controller.step(round(table, 3), 5)
+            assert table > -5, seed

@@ -182,9 +182,9 @@ def test_a_response_three_deviations_larger_overshoots_by_at_most_40_percent(dou
 
 def test_an_input_may_go_further_once_it_has_been_out_for_a_whole_response():
     state = trust.Trust(tested=np.full(1, 0.1), sighted=np.zeros(1), squares=np.zeros(1))
-    asked, rooms = Some(arrived=False, span=[0.1]), []
+    asked, rooms = Some(arrived=False), []
     for _ in range(5):
-        trust.note_input(state, asked, model(time=5), [0.25], [0.0])
+        trust.note_input(state, model(time=5), [0.25], [0.0])
         rooms.append(trust.room(state, asked, 0.1, 0, 0.25, False))
     assert_allclose(rooms, [0.25] * 4 + [0.625])
 
@@ -217,7 +217,7 @@ def test_only_even_changes_are_a_ramp(points, slope):
 )
 def test_what_leads_from_one_phase_to_another(was, samples, given, expected):
     state = phases.Phases(phase=was, samples=samples)
-    assert phases.next_phase(state, learner(**given), [1.0], True, False, False) == expected
+    assert phases.next_phase(state, learner(**given), [1.0], False, False) == expected
 
 
 def test_a_cycle_of_the_probe_leaves_no_drift(monkeypatch):
@@ -254,3 +254,10 @@ def test_moves_are_dearer_on_a_model_from_another_loop(answered, price):
     source, state = learner(), Some(back_offs=0, scheduled=False, margin=Some(price=1))
     source.models[0].fit.answered = answered
     assert feedback.move_price(state, source, True) == price
+
+
+def test_a_spike_while_probing_does_not_set_the_scale_for_good():
+    state = Some(motion=[100.0], farthest=[100.0])
+    for _ in range(400):
+        demand.settle(state)
+    assert state.motion == [5]

@@ -26,6 +26,7 @@ from .learning.contest import (
     LATER_START,
     NEWER_ROWS,
     OTHER_LEVEL,
+    SURE,
     VERY_SURE,
     is_another_plant,
     lead_on,
@@ -55,7 +56,7 @@ from .learning.ladder import (
 from .learning.law import Law
 from .learning.publishing import write_predictor
 from .learning.regression import merge
-from .learning.surprise import Surprise, calm_down, is_novel, note_errors
+from .learning.surprise import Surprise, calm_down, note_errors
 from .learning.verdict import BLOCKED, RESPONSE, UNEXPLAINED, Evidence, judge_row, note_upset
 from .schedule.schedule import Schedule, change_gain, drop, study_row
 
@@ -63,6 +64,7 @@ _BUDGET = 1_500_000  # operations per sample
 _GLANCE = 16  # samples between looks at other levels, which may better see someone else's moves
 _MOVING = 0.02  # of its size: a measured disturbance is this far from its recent mean
 _ARRIVED = 6  # rows on target
+_BRIEF = 3  # rows of an alarm
 _TRIAL = 4  # spans: the rows that a fit to newer rows gets
 _LATER = 0.6  # the share of the rows that a later start keeps
 
@@ -169,7 +171,6 @@ def _take_new_row(learner: Learner, model: Candidate, rival: Candidate) -> None:
     weight, p, experiment = 1.0, len(learner.asked), model.experiment
     _prolong(experiment, evidence)
     shown = is_evidence(model, learner.ladder, window)
-    novel = shown and is_novel(model, window)
     for a in range(p):
         learner.scratch.errors[a] = error(model, a, window)
     if learner.schedule is not None:
@@ -177,12 +178,11 @@ def _take_new_row(learner: Learner, model: Candidate, rival: Candidate) -> None:
     if model.fit.rows >= FEWEST_ROWS:
         habit = evidence.upset == RESPONSE or not evidence.off  # noise would not keep it off
         weight = note_errors(surprise, model, learner.scratch, habit)
-    if not evidence.proven or novel:
+    # A load must not spoil a sure model. But if errors last, an unproven one is sure and wrong.
+    load = model.response.doubt < SURE and surprise.rows < _BRIEF and not evidence.watching
+    if not (evidence.proven or load):
         weight = 1.0
-    if learner.schedule is not None and learner.schedule.active and evidence.off:
-        doubtful = evidence.pinned > 0 or not learner.schedule.proven  # it may be hiding a cap
-        weight *= not (evidence.proven and doubtful)
-    alarmed = surprise.rows > 0 and not novel
+    alarmed = surprise.rows > 0
     evidence.verdict = judge_row(evidence, alarmed, shown)
     if alarmed and evidence.proven and evidence.on_target > _ARRIVED:
         _end_command(learner)
@@ -199,7 +199,9 @@ def _take_new_row(learner: Learner, model: Candidate, rival: Candidate) -> None:
     tested = (shown or learner.drift.checking) and evidence.verdict < UNEXPLAINED and weight > 0
     if tested and is_marked(learner.ladder, model.level, model.next_row, USABLE):
         _follow_gains(learner, model, weight)
-    take_row(model, learner.ladder, window, weight if evidence.verdict == RESPONSE else 0.0)
+    # Rows that take a schedule to explain them would only spoil the linear model.
+    learns = evidence.verdict == RESPONSE and not (evidence.proven and is_scheduled(learner))
+    take_row(model, learner.ladder, window, weight if learns else 0.0)
 
 
 @kernel

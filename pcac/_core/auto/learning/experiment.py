@@ -50,12 +50,6 @@ def note_move(experiment: Experiment, move: float, span: int) -> None:
 
 
 @kernel
-def note_swings(experiment: Experiment) -> None:
-    """Count the next rows too. Swings that the loop keeps up by itself answer no load."""
-    experiment.rows, experiment.size = max(experiment.rows, 3), max(experiment.size, PROBE)
-
-
-@kernel
 def drown(experiment: Experiment, window: Vector, channels: int, p: int, m: int) -> None:
     """End the experiment if the inputs are mostly answering something else."""
     if 0 < experiment.size < PROBE and experiment.size < _SHARE * travel(

@@ -7,7 +7,7 @@ outputs and disturbances. What the second part takes away shows whether the inpu
 import math
 
 from ...._jit import Matrix, Struct, Vector, kernel, stage
-from ...linalg import clear, rotate, scale
+from ...linalg import rotate, scale
 from .experiment import PROBE
 from .ladder import Ladder, gather
 
@@ -38,14 +38,6 @@ def _changes(law: Law, c: int) -> int:
     for i in range(c + channels, len(law.window) - channels, channels):
         count += law.window[i] != law.window[i + channels]
     return count
-
-
-@kernel
-def _is_resting(law: Law, p: int) -> bool:
-    resting = True
-    for j in range(len(law.moves)):
-        resting &= _changes(law, p + j) == 0
-    return resting
 
 
 @kernel
@@ -96,8 +88,6 @@ def unexplained_move(law: Law, ladder: Ladder, p: int) -> float:
     m, channels, largest = len(law.moves), len(law.window) // (LAGS + 1), 0.0
     gather(ladder, 0, ladder.count[0] - 1, law.window)
     _write_row(law, p)
-    if _is_resting(law, p):  # then it has not been answering each sample's noise
-        clear(law.row[len(law.root) - p :], p)
     _explain(law, 0, 1 + LAGS * m, law.alone)
     _explain(law, 1 + LAGS * m, len(law.root) - p, law.past)
     _explain(law, len(law.root) - p, len(law.root), law.left)

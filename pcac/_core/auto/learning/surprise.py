@@ -5,13 +5,11 @@ import math
 from ...._jit import Struct, Vector, kernel
 from ...linalg import clip
 from .candidate import Candidate, Scratch, input_effect
-from .regression import sum_of_squares
 
 _ALARM = 4.0  # recent squared errors, in units of the usual ones
 OUTLYING, _CLIP = 16.0, 40.0  # one such error is weighted down from here, and counts this at most
 _SMOOTHING, _HABIT = 0.15, 0.005  # rates: of what is recent, and of what is usual
 _EXCUSED = 0.3  # of the inputs' effect: an error that any model may make
-_NOVEL = 0.05  # of all that a disturbance has been seen to do, in one row
 
 
 class Surprise(Struct):
@@ -36,16 +34,6 @@ def note_errors(surprise: Surprise, model: Candidate, scratch: Scratch, habit: b
     surprise.level += _SMOOTHING * (min(unexcused, _CLIP) - surprise.level)
     surprise.rows = surprise.rows + 1 if surprise.level > _ALARM + math.log(len(fit.count)) else 0
     return OUTLYING / largest if unexcused > _ALARM / 2 else 1.0
-
-
-@kernel
-def is_novel(model: Candidate, window: Vector) -> bool:
-    """Tell whether a measured disturbance is doing what the model has hardly seen, and so errs."""
-    fit, novel = model.fit, False
-    for c in range(len(fit.count) + len(model.response.value), fit.channels):
-        for i in range(c, len(window), fit.channels):
-            novel |= (window[i] - fit.mean[i]) ** 2 > _NOVEL * sum_of_squares(fit, i)
-    return novel
 
 
 @kernel

@@ -57,19 +57,6 @@ def drop(schedule: Schedule) -> None:
 
 
 @kernel
-def doubt_gain(schedule: Schedule) -> None:
-    """Allow that the inputs' effect has changed everywhere, by as much as its own size."""
-    for a in range(len(schedule.equations)):
-        equation = schedule.equations[a]
-        for i in range(equation.count):
-            for j in range(equation.count):
-                c = equation.terms[i] % len(schedule.swing)
-                driven = len(schedule.goal) <= c < len(schedule.goal) + schedule.ranges.inputs
-                if driven and equation.terms[j] % len(schedule.swing) == c:
-                    equation.covariance[i, j] += equation.effects[0, i] * equation.effects[0, j]
-
-
-@kernel
 def change_gain(schedule: Schedule, c: int, share: float) -> None:
     """Add a share of its usual size to channel c's effect, everywhere."""
     for a in range(len(schedule.equations) if schedule.started else 0):

@@ -77,16 +77,6 @@ def any_off(demand: Demand, y: Vector, share: float) -> bool:
 
 
 @kernel
-def accounts_for_all(demand: Demand, model: Candidate) -> bool:
-    """Tell whether every output that has moved is seen to respond."""
-    for a in range(len(demand.span)):
-        noise = 100 * model.fit.variance[a] * (1 << model.level)
-        if model.response.rise[a] == 0 and demand.farthest[a] ** 2 > noise:
-            return False
-    return True
-
-
-@kernel
 def rescale(demand: Demand, model: Candidate, usual: Vector, asked: Vector) -> None:
     """Size each output by what is asked of it, within what the inputs and the noise allow."""
     for a in range(len(asked)):
@@ -117,16 +107,6 @@ def tighten(demand: Demand, y: Vector, rows: int) -> None:
         )
     if demand.holding:
         demand.grip = clip(demand.grip * (1.0 + (-1.0 if lasting else 0.1) / rows), _FIRMEST, 1.0)
-
-
-@kernel
-def effort(demand: Demand, response: Response) -> float:
-    """Return the share of the inputs' half ranges that the model says the goals need."""
-    most = 0.0
-    for a in range(len(demand.span)):
-        if response.rise[a] > 0:
-            most = max(most, demand.span[a] / response.reach[a])
-    return most
 
 
 @kernel

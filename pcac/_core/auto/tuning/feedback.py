@@ -10,7 +10,6 @@ from ...planning.qp import QP
 from ...stream import Stream
 from ..learner import Learner, is_scheduled
 from ..learning.candidate import error_from, input_effect
-from ..learning.experiment import note_swings
 from ..learning.ladder import age, gather, oldest_row
 from ..learning.publishing import write_offset
 from ..learning.regression import is_second_hand
@@ -133,8 +132,6 @@ def check_oscillation(feedback: Feedback, learner: Learner, banging: bool) -> bo
         error = feedback.observer.error[a] / noise
         effect = input_effect(source, a, window, feedback.steady) / (1.0 - rate) / noise
         found |= note_swing(feedback.swings[a], error, effect, 2 * rate)
-        if feedback.scheduled and feedback.swings[a].fed_count > 1:  # let it learn from the swings
-            note_swings(source.experiment)
     if found:
         feedback.back_offs = min(feedback.back_offs + 1, MOST_BACK_OFFS)
         feedback.oscillating = learner.span

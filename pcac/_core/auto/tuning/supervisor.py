@@ -16,10 +16,8 @@ from ..learning.law import unexplained_move
 from ..learning.publishing import publish_level
 from ..learning.response import response_time
 from ..learning.verdict import BLOCKED, RESPONSE
-from ..schedule.schedule import doubt_gain
 from .demand import (
     Demand,
-    accounts_for_all,
     any_off,
     is_off,
     note_sample,
@@ -146,9 +144,7 @@ def _change_phase(tuner: Tuner, learner: Learner, y: Vector, watchdog: Watchdog)
         waiting |= is_off(demand, y, a, _FAR) and source.response.rise[a] == 0
     recheck = _question_model(tuner, learner, y, watchdog)
     recheck |= phases.phase == TRACKING and tuner.feedback.oscillating > 0
-    phase = next_phase(
-        phases, learner, tuner.pricing.Q, accounts_for_all(demand, source), recheck, waiting
-    )
+    phase = next_phase(phases, learner, tuner.pricing.Q, recheck, waiting)
     if _is_guest(tuner, learner):
         state, phases.samples = tuner.readiness.state, 0
         phase = TRACKING if state == READY else LEARNING if state == SUSPECT else PROBING
@@ -157,7 +153,7 @@ def _change_phase(tuner: Tuner, learner: Learner, y: Vector, watchdog: Watchdog)
     if phase != phases.phase:
         if phases.phase == TRACKING:
             restart_probe(tuner.prober)
-        phases.phase, phases.samples, phases.first_sign = phase, 0, 0
+        phases.phase, phases.samples = phase, 0
     if phase == TRACKING and not evidence.suspect:  # it has been relearnt, or has stood the check
         tuner.feedback.back_offs = 0
     evidence.proven = phase != PROBING and _is_proven(tuner, learner, y)
@@ -200,8 +196,6 @@ def _watch_loop(
     banging = is_banging(tuner.recheck, learner.evidence.upset == BLOCKED)
     if ours and relied_on and check_oscillation(tuner.feedback, learner, banging):
         learner.evidence.suspect = True
-        if learner.schedule is not None and not learner.schedule.commanded:
-            doubt_gain(learner.schedule)
         if learner.challenge != NEWER_ROWS:
             distrust(learner, learner.span)
 
@@ -243,7 +237,7 @@ def supervise(
         for a in range(len(r)):
             learner.schedule.goal[a] = demand.goal[a] - stream.center[a]
     if closed:
-        note_input(tuner.trust, demand, source, stream.v, actuator.first)
+        note_input(tuner.trust, source, stream.v, actuator.first)
     else:
         note_probe(tuner.trust, tuner.prober, demand, actuator, tuner.pricing.half)
     tuner.phases.samples += 1

@@ -1,8 +1,7 @@
 """How far the plan may take each input: a few times as far as it has been seen to act.
 
 A model can be sure and wrong, as when an inverse response has shown only its wrong way. So the
-range widens in stages, each long enough to contradict the model. The more of the range the model
-says is needed, the likelier it is that the real response is yet to come, and the longer the stage.
+range widens in stages of one response, each long enough to contradict the model.
 """
 
 import math
@@ -11,13 +10,12 @@ from ...._jit import Struct, Vector, kernel
 from ...actuator import Actuator
 from ..learning.candidate import Candidate
 from ..learning.response import Response
-from .demand import Demand, effort
+from .demand import Demand
 from .probe import FIRST, Prober, one_sidedness
 
 _WIDER = 2.5  # times the tested range
 _URGENT = 1.5  # per row
 _TOLERATED = 0.3  # of the tested effect: the error that a wider range may bring
-_LONGEST = 10  # of a stage, in response times
 PROBED = 0.8  # of the open loop's probe: counts as tested
 
 
@@ -29,7 +27,6 @@ class Trust(Struct):
     squares: Vector  # (m,) summed over this stage
     samples: int = 0  # into it
     length: float = 0.0  # of it
-    wait: int = 0  # how long the first response took to show; halved by each stage
 
 
 @kernel
@@ -40,7 +37,7 @@ def note_probe(
 
     Either a small input is then enough, or the probe has grown only to be seen through a drift.
     """
-    trust.wait, size = prober.time, prober.blind
+    size = prober.blind
     for a in range(len(demand.span)):
         tolerated = _TOLERATED * max(demand.span[a], demand.least_scale[a])
         if demand.farthest[a] > tolerated:
@@ -51,19 +48,17 @@ def note_probe(
 
 
 @kernel
-def note_input(trust: Trust, demand: Demand, model: Candidate, u: Vector, first: Vector) -> None:
+def note_input(trust: Trust, model: Candidate, u: Vector, first: Vector) -> None:
     """Count the inputs as tested at the end of a stage."""
-    wait = 0.0 if demand.arrived else min(effort(demand, model.response), 1.0) * trust.wait
     trust.samples += 1
-    rise = model.response.time << model.level
-    trust.length = max(trust.length, rise, min(wait, _LONGEST * rise))
+    trust.length = max(trust.length, model.response.time << model.level)
     for j in range(len(first)):
         trust.squares[j] += (u[j] - first[j]) ** 2
     if trust.samples >= trust.length:
         for j in range(len(first)):
             trust.tested[j] = max(trust.tested[j], math.sqrt(trust.squares[j] / trust.samples))
             trust.squares[j] = 0.0
-        trust.samples, trust.length, trust.wait = 0, 0.0, trust.wait // 2
+        trust.samples, trust.length = 0, 0.0
 
 
 @kernel
