@@ -225,7 +225,7 @@ def test_a_cycle_of_the_probe_leaves_no_drift(monkeypatch):
     state = Some(time=0, sign=[0], ends=[0], part=[0], length=[0], began=[0])
     out, signs = Some(noise=[0], generator=None), []
     for _ in range(40):
-        probe.advance_probe(state, response(time=20), 1, False, out)
+        probe.advance_probe(state, response(time=20), 1, 0, False, out)
         signs.append(out.noise[0])
     assert state.length == [10] and signs == [-1] * 10 + [1] * 20 + [-1] * 10
 

@@ -12,19 +12,27 @@ from ..learner import Learner
 from ..learning.ladder import gather
 from ..learning.response import accelerates, is_known, response_time
 from .feedback import keep_margin
-from .governor import govern, lead_by_stages, limit_input, limit_outputs, pushes, trim_offset
+from .governor import (
+    go_along,
+    govern,
+    lead_by_stages,
+    limit_input,
+    limit_outputs,
+    pushes,
+    trim_offset,
+)
 from .phases import PROBING, TRACKING
 from .pricing import write_weights
 from .probe import (
     advance_probe,
     blind_amplitude,
     checking_amplitude,
-    go_along,
     grow,
     harmless_amplitude,
     informed_amplitude,
     one_sidedness,
     retreat,
+    wave,
 )
 from .ramp import note_set_point
 from .readiness import READY
@@ -33,7 +41,8 @@ from .tolerance import may_rest
 from .trust import room, runs_away
 from .watching import follow_test
 
-_CHECK = 2  # on the length of the probe's steps, when it checks the gains
+_WAVE = 0.25  # of an output's least scale: the furthest that it goes along with a check
+_CHECK = 10  # more rows in each step of such a check, which keep it below the loop's resonance
 
 
 @stage
@@ -57,8 +66,6 @@ def advise(
         schedule = learner.schedule
         if schedule is not None and schedule.started and (schedule.active or demand.arrived):
             lead_by_stages(demand, schedule, y, targets)
-    if learner.drift.checking and tuner.prober.time > 0:
-        go_along(tuner.prober, source.response, actuator, pricing.half, targets)
     window = learner.scratch.window
     gather(learner.ladder, source.level, learner.ladder.count[source.level] - 1, window)
     urgent = runs_away(source.response, window, source.fit.channels)
@@ -75,6 +82,10 @@ def advise(
         tuner.trust.sighted[j] = tuner.trust.sighted[j] if blind else now
         limit_input(stated, j, min(low, now), max(high, now), stride, qp.bounds)
     limit_outputs(stated, source.response, y, stride, qp.bounds)
+    for a in range(len(y) if learner.drift.checking and tuner.prober.time > 0 else 0):
+        shift = wave(tuner.prober, source.response, actuator, pricing.half, a)
+        most = _WAVE * demand.least_scale[a]
+        go_along(a, clip(shift, -most, most), targets, qp.bounds)
 
 
 @stage
@@ -142,16 +153,17 @@ def set_probe(tuner: Tuner, learner: Learner, stream: Stream, actuator: Actuator
     elif not actuator.overridden:
         grow(prober, demand, stated, stream, actuator.open_loop)
     if testing or not actuator.overridden or prober.time == 0:
-        stride = (1 << source.level) * (_CHECK if learner.drift.checking else 1)
-        advance_probe(prober, response, stride, response.known < len(stream.y), actuator)
+        longer, blind = _CHECK * learner.drift.checking, response.known < len(stream.y)
+        advance_probe(prober, response, 1 << source.level, longer, blind, actuator)
     for j in range(len(actuator.first)):
         half, now = tuner.pricing.half[j], actuator.intended[j]
         if response.known == 0:
             peak = half * one_sidedness(actuator, j, half) * blind_amplitude(prober, j)
-        elif learner.drift.checking:
-            peak = half * checking_amplitude(prober, demand, response, stated, stream.y, j)
         else:
             peak = half * informed_amplitude(prober, demand, response, stated, stream.y, j)
+        if learner.drift.checking:
+            needed = checking_amplitude(demand, response, j, prober.time >> source.level)
+            peak = min(peak, half * needed)
         peak *= prober.boldness / _local_gain(learner)
         if not actuator.open_loop:
             peak = min(peak, max(tuner.trust.tested[j], prober.blind * half))

@@ -42,6 +42,21 @@ def lead_by_stages(demand: Demand, schedule: Schedule, y: Vector, targets: Matri
 
 
 @kernel
+def go_along(a: int, shift: float, targets: Matrix, bounds: Bounds) -> None:
+    """Shift output a's target with a check of the gains, and its limits too if that is inward.
+
+    Otherwise a firm plan undoes the check, so that the input moves much and shows little.
+    """
+    column = 2 * len(bounds.u_min) + a
+    for t in range(len(targets) if a < targets.shape[1] else 0):
+        targets[t, a] += shift
+    for t in range(len(bounds.lower) if bounds.boxed else 0):
+        low, high = bounds.lower[t, column], bounds.upper[t, column]
+        bounds.lower[t, column] = clip(low + shift, low, high)
+        bounds.upper[t, column] = clip(high + shift, low, high)
+
+
+@kernel
 def trim_offset(demand: Demand, y: Vector, trim: Vector) -> None:
     """Shift the targets until the pull toward `u_target` leaves no error."""
     for a in range(len(y)):

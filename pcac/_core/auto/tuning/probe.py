@@ -8,7 +8,7 @@ length and its size their height.
 
 import math
 
-from ...._jit import Integers, Matrix, Struct, Vector, kernel
+from ...._jit import Integers, Struct, Vector, kernel
 from ...actuator import Actuator
 from ...linalg import clip
 from ...planning.bounds import Bounds
@@ -26,6 +26,7 @@ _OVERDUE = 8  # times the wait for the first motion: a response should have been
 _MOVED = 6.0  # deviations of the noise
 _OF_SCALE, _OF_ERROR, _OF_MARGIN = 0.05, 0.2, 0.15  # the effect that a probe may have
 _OF_NOISE = 2 / NOISE_MARGIN  # of the least scale: the effect of one that checks the gains
+_CHECKED_IN = 250  # rows, as a rule
 _WAITING, _WATCHING, _KNOWING = 0.4, 0.13, 0.35  # a step's share of the time, or of the response
 
 
@@ -179,44 +180,39 @@ def informed_amplitude(
 
 
 @kernel
-def checking_amplitude(
-    prober: Prober, demand: Demand, response: Response, bounds: Bounds, y: Vector, j: int
-) -> float:
-    """Return the same for a check of the gains, which need only stand out from the noise."""
-    most = informed_amplitude(prober, demand, response, bounds, y, j)
-    for a in range(len(y)):
+def checking_amplitude(demand: Demand, response: Response, j: int, rows: int) -> float:
+    """Return the share that a check of the gains needs, which grows if it lasts for many rows."""
+    most, effect = LARGEST, _OF_NOISE * max(rows / _CHECKED_IN, 1.0)
+    for a in range(len(demand.scale)):
         if response.rise[a] > 0:
-            most = min(most, _OF_NOISE * demand.least_scale[a] / _effect(response, j, a))
+            most = min(most, effect * demand.least_scale[a] / _effect(response, j, a))
     return most
 
 
 @kernel
-def go_along(
-    prober: Prober, response: Response, actuator: Actuator, half: Vector, targets: Matrix
-) -> None:
-    """Shift the targets by the probe's effect, in a smooth wave.
-
-    Otherwise a firm plan undoes the probe, so that the input moves much and shows little.
-    """
+def wave(prober: Prober, response: Response, actuator: Actuator, half: Vector, a: int) -> float:
+    """Return the probe's effect on output a, as a smooth wave."""
+    total = 0.0
     for j in range(len(half)):
         part = (prober.time - prober.began[j]) / (prober.ends[j] - prober.began[j])
         size = prober.sign[j] * min(actuator.amplitude[j], actuator.most_probe[j]) / half[j]
-        size *= 4 * part * (1.0 - part)
-        for a in range(len(response.rise)):
-            for t in range(len(targets)):
-                targets[t, a] += size * response.value[j, a, look_ahead(response, a) - 1]
+        total += 4 * part * (1.0 - part) * size * response.value[j, a, look_ahead(response, a) - 1]
+    return total
 
 
 @kernel
 def advance_probe(
-    prober: Prober, response: Response, stride: int, blind: bool, out: Actuator
+    prober: Prober, response: Response, stride: int, longer: int, blind: bool, out: Actuator
 ) -> None:
-    """Set the sign of each input's probe. `blind`: some response may be slower than any seen."""
+    """Set the sign of each input's probe, whose steps are to be `longer` by so many rows.
+
+    `blind`: some response may be slower than any seen.
+    """
     prober.time += 1
     for j in range(len(prober.sign)):
         if prober.time >= prober.ends[j] and (blind or (prober.time - 1) % stride == 0):
             if prober.part[j] == 0:
-                usual = _KNOWING * response.time * stride
+                usual = (_KNOWING * response.time + longer) * stride
                 if blind:
                     usual = (_WATCHING if prober.moved > 0 else _WAITING) * prober.time
                 prober.length[j] = 1 + int((usual + 1) * (1.0 + 0.5 * uniform(out.generator)))
