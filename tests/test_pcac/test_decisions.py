@@ -60,6 +60,7 @@ def learner(alarm=0, relearned=0, drift=0.0, **given):
         evidence=verdict.Evidence(),
         surprise=Some(rows=alarm, level=1.0),
         drift=Some(largest=drift**2),
+        scratch=Some(bench=Some(slow=0)),
     )
 
 

@@ -125,6 +125,20 @@ def test_a_slow_analyser_leaves_the_other_loop_quick():
     assert_allclose(y[-100:].mean(axis=0), 12, atol=0.2)
 
 
+def test_beside_a_slow_analyser_a_load_is_met_nearly_as_well_as_without():
+    def error(every, seed):
+        lab, total = plants.HeaterLab(seed=seed), 0.0
+        controller = pcac.PCAC.auto(2, [0, 0], [100, 100], u0=0, seed=seed)
+        for k in range(3500):
+            y = lab.step(controller.u - [0, 15 * (k >= 3000)])
+            controller.step([np.nan if k % every else y[0], y[1]], [45, 42 + 2 * (k > 3400)])
+            total += abs(y[1] - 42) * (3000 <= k < 3400)
+        assert every == 1 or controller.scheduled_model is None
+        return total
+
+    assert np.median([error(45, seed) / error(1, seed) for seed in range(7)]) < 3
+
+
 @both
 def test_two_relays_are_never_on_together(untuned):
     plant = plants.LinearPlant.from_transfer_function(

@@ -173,7 +173,9 @@ def _take_new_row(learner: Learner, model: Candidate, rival: Candidate) -> None:
     shown = is_evidence(model, learner.ladder, window)
     for a in range(p):
         learner.scratch.errors[a] = error(model, a, window)
-    if learner.schedule is not None:
+    if learner.schedule is not None and learner.scratch.bench.slow != 0:
+        drop(learner.schedule)  # its curves would fit the lines between rare readings
+    elif learner.schedule is not None:
         study_row(learner.schedule, learner.ladder, model, evidence, learner.scratch, learner.span)
     if model.fit.rows >= FEWEST_ROWS:
         habit = evidence.upset == RESPONSE or not evidence.off  # noise would not keep it off

@@ -6,7 +6,7 @@ from ...linalg import assign, clip
 from ...model import Model
 from ...planning.planner import Planner
 from ...planning.qp import QP
-from ...sensors import Sensors
+from ...sensors import Sensors, is_slow
 from ...stream import Stream
 from ..learner import Learner
 from ..learning.ladder import gather
@@ -22,7 +22,7 @@ from .governor import (
     trim_offset,
 )
 from .phases import PROBING, TRACKING
-from .pricing import write_weights
+from .pricing import hold_gently, write_weights
 from .probe import (
     advance_probe,
     blind_amplitude,
@@ -60,6 +60,9 @@ def advise(
     stride, stated = 1 << source.level, actuator.limits
     if pricing.owned:
         write_weights(pricing, demand.importance, qp.weights, qp.bounds)
+        for a in range(len(y)):
+            if demand.holding and tuner.phases.phase == TRACKING and is_slow(sensors.slow, a):
+                hold_gently(qp.weights, a, source.response.reach[a], sensors.each[a].gap / stride)
         if len(qp.weights.extra_rows) and tuner.phases.phase == TRACKING:
             trim_offset(demand, y, tuner.trim)
         govern(demand, source.response, y, tuner.trim, targets)

@@ -42,6 +42,7 @@ def next_phase(phases: Phases, learner: Learner, Q: Vector, recheck: bool, waiti
     times = (phases.samples >> model.level) / rows
     calm = alarm == 0 and not learner.evidence.suspect
     known = times > SETTLING and calm
+    enough = KNOWN * (2 if learner.scratch.bench.slow else 1)  # rare readings would take too long
     for j in range(len(model.response.effect)):
-        known = known and is_known(model.response, Q, j, KNOWN)
+        known = known and is_known(model.response, Q, j, enough)
     return TRACKING if (known or times > _LONGEST) and not waiting else LEARNING

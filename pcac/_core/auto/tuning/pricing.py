@@ -15,6 +15,7 @@ _CAUTION = 5.0  # times the expected squared error of a move, since moves add up
 _VALVE, _INFLATED = 0.2, 20.0  # the error in any input's gain; and an overlap that matters
 _IDLE, _OPPOSED = 1e6, 10.0  # on the price of a move, and on the pull toward `u_target`
 _STEP_WORTH = 4.0  # response times
+_PER_READING = 1.5  # the bandwidth of a slow sensor's loop, in radians
 _HOLDING = 0.33  # of an output's scale, while it is held at a set point
 
 
@@ -99,9 +100,7 @@ def choose_weights(
             if demand.scale[a] > 0:
                 expected += pricing.gain / demand.scale[a] ** 2 * response.error[j, a]
                 opposed += pricing.overlap[j, j] * pricing.Q[a] * _VALVE**2 * response.effect[j, a]
-        caution = (
-            _CAUTION * (_HOLDING if demand.holding else 1.0) * (expected if expected < 1e8 else 1e8)
-        )
+        caution = (1.0 if demand.holding else _CAUTION) * (expected if expected < 1e8 else 1e8)
         pricing.R[j] = price * (1.0 + caution + min(opposed, 1e8)) / pricing.half[j] ** 2
         if demand.tolerant and steps[j] > 0:
             pricing.R[j] = max(
@@ -115,6 +114,23 @@ def choose_weights(
 
 
 @kernel
+def _weigh_output(weights: Weights, a: int, Q: float) -> None:
+    for which in range(2):
+        weights.output[which, a, a] = weights.reference[which, a, a] = Q
+        weights.output_root[which, a, a] = weights.reference_root[which, a, a] = math.sqrt(Q)
+
+
+@kernel
+def hold_gently(weights: Weights, a: int, reach: float, gap: float) -> None:
+    """Let output a's loop be no quicker than its readings, which come every `gap` rows.
+
+    Otherwise it takes a slow observer to keep its margin, and all the loops share that.
+    """
+    if reach > 0:
+        _weigh_output(weights, a, min(weights.output[0, a, a], (_PER_READING / (reach * gap)) ** 2))
+
+
+@kernel
 def write_weights(pricing: Pricing, importance: Vector, weights: Weights, bounds: Bounds) -> None:
     """Put them in every form that the planner needs."""
     m, p = len(pricing.R), len(pricing.Q)
@@ -122,10 +138,7 @@ def write_weights(pricing: Pricing, importance: Vector, weights: Weights, bounds
     clear(flat(weights.reference_root), weights.reference_root.size)
     clear(flat(weights.extra_rows), weights.extra_rows.size)
     for a in range(p):
-        Q = pricing.Q[a] * importance[a]
-        for which in range(2):
-            weights.output[which, a, a] = weights.reference[which, a, a] = Q
-            weights.output_root[which, a, a] = weights.reference_root[which, a, a] = math.sqrt(Q)
+        _weigh_output(weights, a, pricing.Q[a] * importance[a])
     for j in range(m):
         R, R_u = pricing.R[j], pricing.R_u[j]
         both = math.sqrt(R + R_u)
