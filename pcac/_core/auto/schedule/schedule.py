@@ -212,7 +212,8 @@ def _score(schedule: Schedule, model: Candidate, scratch: Scratch, learning: boo
         follow(equation.recent, FOLLOW, equation.row)
     lead = lead if schedule.commanded or schedule.active else min(lead, 0.0)
     schedule.lead = clip(schedule.lead + lead, 0.0, 5 * EVIDENCE)
-    schedule.active = schedule.lead > (EVIDENCE / 3 if schedule.active else EVIDENCE)
+    needed = EVIDENCE * (3 if model.fit.heeded else 1)  # beside a fallback there is no hurry
+    schedule.active = schedule.lead > (EVIDENCE / 3 if schedule.active else needed)
     if not sound:
         drop(schedule)
 
