@@ -13,6 +13,7 @@ from .actuator import (
     rest_at,
 )
 from .auto.learner import Learner
+from .auto.learning.ladder import end_episode
 from .auto.tuning.advice import advise, follow_ramps, review_plan, set_probe
 from .auto.tuning.charge import (
     SENSOR,
@@ -307,7 +308,7 @@ def begin_episode(state: Controller) -> None:
     if planner.solver is not None:
         planner.solver.search.active.count = 0
     if state.tuner is not None and state.fit.learner is not None:
-        state.fit.learner.ladder.samples = 0
+        end_episode(state.fit.learner.ladder)
         restart_probe(state.tuner.prober)
         for a in range(len(state.tuner.ramps)):
             forget_ramp(state.tuner.ramps[a], 0)

@@ -11,7 +11,7 @@ import plants
 from experiments.bench import watching
 from experiments.bench.incumbents import INCUMBENTS
 from experiments.bench.process_batch import batch
-from pcac._core.auto.learning import drift, experiment
+from pcac._core.auto.learning import candidate, experiment
 from pcac._core.auto.learning.regression import refit
 from tests.oracles import close_loop
 
@@ -256,7 +256,7 @@ def test_restating_a_fit_is_fitting_it_to_smaller_inputs():
     learner = Loop().by_hand(np.repeat([45, 55, 40, 50], 80)).controller.core.fit.learner
     model = learner.models[learner.in_use]
     refit(model.fit, learner.scratch.bench, 0, 10**9)
-    drift.restate(model, 1, 1.25)
+    candidate.restate(model, 1, 1.25)
     restated = model.fit.coefficients[0, : model.fit.count[0], 0].copy()
     refit(model.fit, learner.scratch.bench, 0, 10**9)
     assert_allclose(model.fit.coefficients[0, : model.fit.count[0], 0], restated, rtol=0.01)

@@ -4,10 +4,8 @@ Forgetting would damage a good model at every load step or burst of noise. Inste
 fitted to the newer rows alone, and takes over only once it has predicted better.
 """
 
-import math
-
 from ..._jit import Integers, Matrix, Struct, Vector, kernel, stage
-from ..linalg import clear, clip
+from ..linalg import clear
 from ..sensors import is_slow
 from ..stream import Stream
 from .learning.candidate import (
@@ -18,6 +16,8 @@ from .learning.candidate import (
     error,
     is_current,
     is_evidence,
+    mend,
+    restate,
     take_row,
 )
 from .learning.contest import (
@@ -38,16 +38,16 @@ from .learning.drift import (
     follow_gains,
     forget_drift,
     let_time_pass,
-    restate,
     take_change,
 )
-from .learning.experiment import COMMAND, PROBE, Experiment, is_commanded
+from .learning.experiment import COMMAND, PROBE, end_experiment, is_commanded, prolong
 from .learning.ladder import (
     ANSWERED,
     UPSET,
     USABLE,
     Ladder,
     completes_row,
+    empty_ladder,
     gather,
     is_marked,
     record,
@@ -55,10 +55,19 @@ from .learning.ladder import (
 )
 from .learning.law import Law
 from .learning.publishing import write_predictor
-from .learning.regression import merge
+from .learning.regression import inflate
 from .learning.surprise import Surprise, calm_down, note_errors
-from .learning.verdict import BLOCKED, RESPONSE, UNEXPLAINED, Evidence, judge_row, note_upset
-from .schedule.schedule import Schedule, change_gain, drop, study_row
+from .learning.verdict import (
+    BLOCKED,
+    RESPONSE,
+    UNEXPLAINED,
+    Evidence,
+    end_upset,
+    forget_proof,
+    judge_row,
+    note_upset,
+)
+from .schedule.schedule import Schedule, change_gain, drop, end_command, study_row
 
 _BUDGET = 1_500_000  # operations per sample
 _GLANCE = 16  # samples between looks at other levels, which may better see someone else's moves
@@ -140,8 +149,7 @@ def _follow_gains(learner: Learner, model: Candidate, weight: float) -> None:
     # Elsewhere the fit itself learns, and a block at a new set point would pass for a drift.
     trusted = drift.checking or (learner.evidence.watching and drift.largest > CHECKED)
     for j in range(len(drift.change)):
-        drift.change[j] *= trusted
-        change = take_change(drift, j)
+        change = take_change(drift, j, trusted)
         if change != 0:
             restate(model, p + j, 1.0 + change)
             if learner.schedule is not None:
@@ -149,18 +157,11 @@ def _follow_gains(learner: Learner, model: Candidate, weight: float) -> None:
 
 
 @kernel
-def _prolong(experiment: Experiment, evidence: Evidence) -> None:
-    """Let the response to our own command last until the outputs have arrived."""
-    if experiment.size == COMMAND and evidence.on_target < _ARRIVED and not evidence.watching:
-        experiment.rows = max(experiment.rows, 2 * (experiment.rows > 0))
-
-
-@kernel
 def _end_command(learner: Learner) -> None:
     """Take an alarm that comes after the outputs have arrived for an upset, and not a response."""
-    learner.models[learner.in_use].experiment.rows = 0
+    end_experiment(learner.models[learner.in_use].experiment)
     if learner.schedule is not None:
-        learner.schedule.commanded = learner.schedule.engaged = False
+        end_command(learner.schedule)
 
 
 @kernel
@@ -169,7 +170,8 @@ def _take_new_row(learner: Learner, model: Candidate, rival: Candidate) -> None:
     window, surprise, evidence = learner.scratch.window, learner.surprise, learner.evidence
     gather(learner.ladder, model.level, model.next_row, window)
     weight, p, experiment = 1.0, len(learner.asked), model.experiment
-    _prolong(experiment, evidence)
+    if evidence.on_target < _ARRIVED and not evidence.watching:  # the outputs are on their way
+        prolong(experiment)
     shown = is_evidence(model, learner.ladder, window)
     for a in range(p):
         learner.scratch.errors[a] = error(model, a, window)
@@ -195,7 +197,7 @@ def _take_new_row(learner: Learner, model: Candidate, rival: Candidate) -> None:
         # Without an excitation from outside, a fit to the rows predicts only the controller.
         learner.lead = max(learner.lead + (lead if shown else min(lead, 0.0)), 0.0)
     # Until a model is proven, errors beyond its fit's mean that it is less sure than it thinks.
-    model.fit.inflation = 1.0 if evidence.proven else clip(surprise.level / 2, 1.0, 9.0)
+    inflate(model.fit, 1.0 if evidence.proven else surprise.level)
     if model.response.known > 0:
         let_time_pass(learner.drift)
     tested = (shown or learner.drift.checking) and evidence.verdict < UNEXPLAINED and weight > 0
@@ -212,7 +214,8 @@ def note_course(learner: Learner, off: bool, pinned: int, wait: int) -> None:
     was_blocked = learner.evidence.upset == BLOCKED
     note_upset(learner.evidence, learner.surprise.rows > 0, off, pinned, wait)
     if was_blocked and learner.evidence.upset == RESPONSE:
-        learner.challenge, learner.models[learner.in_use].experiment.rows = IDLE, 0
+        learner.challenge = IDLE
+        end_experiment(learner.models[learner.in_use].experiment)
 
 
 @kernel
@@ -222,6 +225,14 @@ def distrust(learner: Learner, rows_back: int) -> None:
     learner.challenge, learner.lead = NEWER_ROWS, 0.0
     learner.trial_start = max(model.next_row - rows_back, 0)
     begin(rival, learner.ladder, model.level, learner.trial_start, False)
+
+
+@kernel
+def suspect_model(learner: Learner, rows_back: int) -> None:
+    """Note that the loop has misbehaved on the model in use, and see that it has a challenger."""
+    learner.evidence.suspect = True
+    if learner.challenge != NEWER_ROWS:
+        distrust(learner, rows_back)
 
 
 @kernel
@@ -277,11 +288,8 @@ def _start_challenge(learner: Learner, model: Candidate, rival: Candidate) -> No
 @kernel
 def _decide(learner: Learner, old: Candidate, new: Candidate) -> None:
     """End the challenge if it is won, or has had its rows."""
-    challenge, evidence, rows = (
-        learner.challenge,
-        learner.evidence,
-        new.next_row - learner.trial_start,
-    )
+    challenge, evidence = learner.challenge, learner.evidence
+    rows = new.next_row - learner.trial_start
     too_fast = challenge == OTHER_LEVEL and old.level < learner.lowest_level
     too_fast |= (
         challenge == OTHER_LEVEL and new.level < old.level and _suits_the_quick(learner, new)
@@ -298,8 +306,8 @@ def _decide(learner: Learner, old: Candidate, new: Candidate) -> None:
         evidence.suspect &= not over
         return
     if challenge == NEWER_ROWS and not (evidence.suspect or is_another_plant(new, old)):
-        merge(old.fit, new.fit)  # it has only drifted, or was a little off: mend the old model
-        evidence.upset, old.fitted_rows = RESPONSE, 0.0
+        mend(old, new)  # it has only drifted, or was a little off
+        end_upset(evidence)
         return
     for level in range(0 if challenge == OTHER_LEVEL else len(learner.first_rows)):
         back = (max(rows, 0) << old.level) >> level
@@ -307,9 +315,9 @@ def _decide(learner: Learner, old: Candidate, new: Candidate) -> None:
     learner.in_use, learner.tried_rows = 1 - learner.in_use, 0.0
     if challenge == NEWER_ROWS:  # its level stands until the others have rows enough to judge by
         learner.relearned, learner.tried_rows = learner.relearned + 1, 2 * new.fit.rows
-        evidence.proven = evidence.suspect = False
-    if not evidence.proven:  # it was the other model that held the outputs
-        evidence.on_target = 0
+        evidence.suspect = False
+    if challenge == NEWER_ROWS or not evidence.proven:
+        forget_proof(evidence)
     _start_afresh(learner)
 
 
@@ -346,14 +354,13 @@ def study(learner: Learner, stream: Stream, theta: Matrix) -> None:
 def forget_rows(learner: Learner) -> None:
     """Drop all that has been recorded and fitted."""
     ladder, bench, model = learner.ladder, learner.scratch.bench, learner.models[learner.in_use]
+    empty_ladder(ladder)
     for level in range(len(ladder.count)):
-        ladder.count[level] = learner.first_rows[level] = 0
-        ladder.moves[level] = 0.0
+        learner.first_rows[level] = 0
     clear(bench.size, len(bench.size))
     clear(bench.floor, len(bench.floor))
     clear(learner.sample, len(learner.sample))
-    clear(model.response.rise, len(learner.asked))
-    ladder.samples, learner.challenge, learner.tried_rows = 0, IDLE, 0.0
+    learner.challenge, learner.tried_rows = IDLE, 0.0
     begin(model, ladder, 0, 0, False)
-    model.response.doubt = math.inf
+    forget_proof(learner.evidence)
     _start_afresh(learner)

@@ -2,10 +2,20 @@
 
 from ...._jit import Stack, Struct, Vector, kernel, stage
 from ...linalg import follow
-from .experiment import Experiment, drown, note_move
+from .experiment import Experiment, drown, end_experiment, note_move
 from .ladder import ANSWERED, UPSET, USABLE, Ladder, age, gather, is_marked, move_in, oldest_row
-from .regression import OWN_LAGS, Regression, Workbench, add_window, predict, refit, start_over
-from .response import Response, assess
+from .regression import (
+    OWN_LAGS,
+    Regression,
+    Workbench,
+    add_window,
+    merge,
+    predict,
+    refit,
+    scale_effect,
+    start_over,
+)
+from .response import Response, assess, forget_response
 
 # Rates per row at which the offset may drift: in the fit, and in the predictions that judge a row.
 DRIFT, FOLLOW = 0.02, 0.1
@@ -40,11 +50,13 @@ class Scratch(Struct):
 def begin(model: Candidate, ladder: Ladder, level: int, first_row: int, skips_upsets: bool) -> None:
     """Start on a level's rows from `first_row`, or from the oldest that is still known."""
     start_over(model.fit)
+    forget_response(model.response)
+    end_experiment(model.experiment)
     order = len(model.recent) // model.fit.channels - 1
     model.level, model.next_row = level, max(first_row, oldest_row(ladder, level, order))
-    model.skips_upsets, model.response.known = skips_upsets, 0
+    model.skips_upsets = skips_upsets
     model.fitted_rows, model.next_output = 0.0, len(model.fit.count) + 1
-    model.experiment.rows, lost = 0, max(ladder.count[level] - ladder.notes.shape[1], 0)
+    lost = max(ladder.count[level] - ladder.notes.shape[1], 0)
     for row in range(max(model.next_row - 2 * model.span, lost), model.next_row):
         note_move(model.experiment, move_in(ladder, level, row), model.span)
 
@@ -67,8 +79,22 @@ def take_row(model: Candidate, ladder: Ladder, window: Vector, weight: float) ->
     if age(ladder, model.level, row) >= OWN_LAGS:  # else they are made up
         follow(model.recent, rate, window)
         usable = is_marked(ladder, model.level, row, USABLE)
-        model.fit.answered += weight * usable * is_marked(ladder, model.level, row, ANSWERED)
-        add_window(model.fit, window, DRIFT if weight > 0 else FOLLOW, weight * usable)
+        answered = is_marked(ladder, model.level, row, ANSWERED)
+        add_window(model.fit, window, DRIFT if weight > 0 else FOLLOW, weight * usable, answered)
+
+
+@stage
+def restate(model: Candidate, c: int, factor: float) -> None:
+    """Multiply channel c's effect by a factor, and have the model fitted anew."""
+    scale_effect(model.fit, c, factor)
+    model.fitted_rows = 0.0
+
+
+@kernel
+def mend(model: Candidate, newer: Candidate) -> None:
+    """Add the rows of another model, and have this one fitted anew."""
+    merge(model.fit, newer.fit)
+    model.fitted_rows = 0.0
 
 
 @kernel

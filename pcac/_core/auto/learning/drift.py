@@ -5,10 +5,9 @@ a small test is enough, and cannot spoil the lags or the dead time as a new fit 
 """
 
 from ...._jit import Matrix, Struct, Vector, kernel, stage
-from ...linalg import clip, scale
+from ...linalg import clip
 from .candidate import Candidate, Scratch, effect_of
 from .contest import SURE
-from .regression import DRAWS, row_start
 
 # Variances, relative to the gain. A stale model would not be sure even if it had once been exact.
 STALE = SURE**2
@@ -50,6 +49,12 @@ def forget_drift(drift: Drift) -> None:
 
 
 @kernel
+def excuse(drift: Drift, j: int) -> None:
+    """Ask for no test of an input that is out of service: it cannot have one, and needs none."""
+    drift.variance[j] = min(drift.variance[j], CHECKED / 2)
+
+
+@kernel
 def _in_band(drift: Drift, k: int, a: int, value: float) -> float:
     """Keep the frequencies that the margins depend on.
 
@@ -83,30 +88,15 @@ def follow_gains(
 
 
 @kernel
-def take_change(drift: Drift, j: int) -> float:
+def take_change(drift: Drift, j: int, trusted: bool) -> float:
     """Return the change by which the model is now to be restated, and leave the rest.
 
     Answers to loads make a gain look weaker, and to believe that would cost margin. So a fall
-    counts only beyond what they may explain.
+    counts only beyond what they may explain. A change that is not `trusted` is dropped.
     """
+    drift.change[j] *= trusted
     change = drift.change[j] - clip(drift.change[j], -_BY_LOADS, 0.0)
     if abs(change) < _WORTH_RESTATING:
         return 0.0
     drift.change[j] -= change
     return change
-
-
-@stage
-def restate(model: Candidate, c: int, factor: float) -> None:
-    """Multiply channel c's effect by a factor, as if it had been that much smaller in all rows."""
-    fit = model.fit
-    for i in range(len(fit.mean)):
-        row = fit.gram[row_start(i) :]
-        scale(row, 1.0 / factor if i % fit.channels == c else 1.0, i + 1)
-        for k in range(c, i + 1, fit.channels):
-            row[k] /= factor
-    for a in range(len(fit.count)):
-        for i in range(fit.doubted[a]):
-            if fit.chosen[a * fit.coefficients.shape[1] + i] % fit.channels == c:
-                scale(fit.coefficients[a, i], factor, DRAWS)
-    model.fitted_rows = 0.0

@@ -50,6 +50,19 @@ def note_move(experiment: Experiment, move: float, span: int) -> None:
 
 
 @kernel
+def prolong(experiment: Experiment) -> None:
+    """Let the response to a command, if one still shows, last for another row."""
+    if experiment.size == COMMAND and experiment.rows > 0:
+        experiment.rows = max(experiment.rows, 2)
+
+
+@kernel
+def end_experiment(experiment: Experiment) -> None:
+    """Take no more rows for its response."""
+    experiment.rows = 0
+
+
+@kernel
 def drown(experiment: Experiment, window: Vector, channels: int, p: int, m: int) -> None:
     """End the experiment if the inputs are mostly answering something else."""
     if 0 < experiment.size < PROBE and experiment.size < _SHARE * travel(

@@ -58,6 +58,20 @@ def record(ladder: Ladder, sample: Vector, marks: int) -> None:
 
 
 @kernel
+def end_episode(ladder: Ladder) -> None:
+    """Let the next sample begin a new one."""
+    ladder.samples = 0
+
+
+@kernel
+def empty_ladder(ladder: Ladder) -> None:
+    """Drop every row."""
+    end_episode(ladder)
+    for level in range(len(ladder.count)):
+        ladder.count[level], ladder.moves[level] = 0, 0.0
+
+
+@kernel
 def record_move(ladder: Ladder, move: float) -> None:
     """Note a move from outside the loop, in the rows that are under way."""
     for level in range(len(ladder.moves)):

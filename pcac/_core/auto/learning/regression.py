@@ -9,7 +9,7 @@ which are its first p entries, and the candidate regressors, which are the rest.
 import math
 
 from ...._jit import Integers, Matrix, Stack, Struct, Vector, flat, kernel, stage
-from ...linalg import add_rows, all_finite, assign, axpy, clear, dot, scale
+from ...linalg import add_rows, all_finite, assign, axpy, clear, clip, dot, scale
 from ...sensors import is_slow
 
 DRAWS = 16  # the estimate, then draws from its uncertainty
@@ -25,6 +25,7 @@ _OF_SLOW = 0.02  # and of lines between rare readings, which would else only be 
 _ROWS_PER_TERM = 5
 _ROWS_PER_LAG = 12  # before a distant lag of an output may be chosen
 _DEPENDENT = 1e-9
+_MOST_INFLATED = 9.0  # three times the deviations
 _RUNNERS_UP = 3  # the lags that were nearly chosen, and count in the doubt by their odds
 _YOUNG = 60  # rows: until then chance makes too many of them, and `flattery` stands in
 _IN_A_LOOP = 2.0  # on the deviations: what is not modelled of the loads then counts against us
@@ -129,7 +130,29 @@ def merge(fit: Regression, newer: Regression) -> None:
 
 
 @kernel
-def add_window(fit: Regression, window: Vector, drift: float, weight: float) -> None:
+def scale_effect(fit: Regression, c: int, factor: float) -> None:
+    """Multiply channel c's effect by a factor, as if it had been that much smaller in all rows."""
+    for i in range(len(fit.mean)):
+        row = fit.gram[row_start(i) :]
+        scale(row, 1.0 / factor if i % fit.channels == c else 1.0, i + 1)
+        for k in range(c, i + 1, fit.channels):
+            row[k] /= factor
+    for a in range(len(fit.count)):
+        for i in range(fit.doubted[a]):
+            if fit.chosen[a * fit.coefficients.shape[1] + i] % fit.channels == c:
+                scale(fit.coefficients[a, i], factor, DRAWS)
+
+
+@kernel
+def inflate(fit: Regression, surprise: float) -> None:
+    """Make a fit less sure, given how many times its usual variance the recent errors have."""
+    fit.inflation = clip(surprise / 2, 1.0, _MOST_INFLATED)
+
+
+@kernel
+def add_window(
+    fit: Regression, window: Vector, drift: float, weight: float, answered: bool
+) -> None:
     """Learn from a window, which is overwritten. The offset may drift at the given rate."""
     size, rate = len(window), max(drift, 1.0 / (fit.seen + 1.0))
     fit.seen += 1.0
@@ -139,6 +162,7 @@ def add_window(fit: Regression, window: Vector, drift: float, weight: float) -> 
         for i in range(size):
             axpy(fit.gram[row_start(i) :], weight * (1.0 - rate) * window[i], window, i + 1)
         fit.rows += weight
+        fit.answered += weight * answered
 
 
 @kernel

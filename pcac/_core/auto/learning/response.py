@@ -35,6 +35,13 @@ def _add_product(out: Vector, a: Vector, b: Vector) -> None:
 
 
 @kernel
+def forget_response(response: Response) -> None:
+    """Take no output to be seen to respond."""
+    clear(response.rise, len(response.rise))
+    response.known, response.doubt = 0, math.inf
+
+
+@kernel
 def _simulate(fit: Regression, j: int, first: int, outputs: Stack, out: Response) -> None:
     """Step input j for the draws from `first` on, as many as `outputs` holds, and add them up."""
     horizon, p, draws = outputs.shape

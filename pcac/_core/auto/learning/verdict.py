@@ -44,6 +44,24 @@ def judge_row(evidence: Evidence, alarmed: bool, shown: bool) -> int:
 
 
 @kernel
+def note_proof(evidence: Evidence, proven: bool) -> None:
+    """Take the supervisor's word for whether the model may be relied on."""
+    evidence.proven = proven
+
+
+@kernel
+def forget_proof(evidence: Evidence) -> None:
+    """Start afresh, since it was another model that held the outputs."""
+    evidence.proven, evidence.on_target = False, 0
+
+
+@kernel
+def end_upset(evidence: Evidence) -> None:
+    """Take the errors for explained, since the model has been mended."""
+    evidence.upset = RESPONSE
+
+
+@kernel
 def note_upset(evidence: Evidence, alarmed: bool, off: bool, pinned: int, wait: int) -> None:
     """Let an alarm stand until the outputs have been back for `wait` rows.
 

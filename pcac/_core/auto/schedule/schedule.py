@@ -57,6 +57,19 @@ def drop(schedule: Schedule) -> None:
 
 
 @kernel
+def end_command(schedule: Schedule) -> None:
+    """Take no more rows for a response, until something moves the plant again."""
+    schedule.commanded = schedule.engaged = False
+
+
+@kernel
+def was_redrawn(schedule: Schedule) -> bool:
+    """Tell whether its ranges have changed since this was last asked."""
+    redrawn, schedule.redrawn = schedule.redrawn, False
+    return redrawn
+
+
+@kernel
 def change_gain(schedule: Schedule, c: int, share: float) -> None:
     """Add a share of its usual size to channel c's effect, everywhere."""
     for a in range(len(schedule.equations) if schedule.started else 0):

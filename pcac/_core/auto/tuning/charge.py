@@ -8,8 +8,7 @@ from ...._jit import Matrix, Struct, Vector, kernel, stage
 from ...model import Model
 from ...sensors import Sensors
 from ...watchdog import Watchdog
-from ..learner import Learner, distrust
-from ..learning.contest import NEWER_ROWS
+from ..learner import Learner, suspect_model
 from ..learning.response import response_time
 from .demand import Demand
 from .merit import Merit, forgive, is_worse, note_response
@@ -66,9 +65,7 @@ def review_row(
     charge.wrong = has_grown(charge.misfit, tuner.feedback, learner, model)
     charge.wrong |= failing and is_ours(charge)
     if charge.wrong and learner.evidence.proven:
-        learner.evidence.suspect = True
-        if learner.challenge != NEWER_ROWS:
-            distrust(learner, 2)
+        suspect_model(learner, 2)
 
 
 @kernel

@@ -3,7 +3,7 @@
 import math
 
 from ...._jit import Struct, Vector, kernel
-from ...linalg import clip
+from ...linalg import clear, clip
 from ...planning.bounds import Bounds
 from ..learning.candidate import Candidate
 from ..learning.response import Response
@@ -59,6 +59,27 @@ def note_sample(
             demand.scale[a], demand.span[a]
         )
     demand.arrived |= near
+
+
+@kernel
+def forget_demand(demand: Demand) -> None:
+    """Start afresh, from the next first value."""
+    clear(demand.span, len(demand.span))
+    clear(demand.farthest, len(demand.span))
+    demand.arrived = demand.holding = False
+
+
+@kernel
+def note_change(demand: Demand) -> None:
+    """Note that a set point has changed much."""
+    demand.rows_held = 0
+
+
+@kernel
+def note_row(demand: Demand, closed: bool, settling: int, ramping: bool) -> None:
+    """Find whether the outputs are holding. They take `settling` rows; a ramp asks for no jump."""
+    demand.rows_held += closed
+    demand.holding = demand.arrived and (demand.rows_held > settling or ramping)
 
 
 @kernel

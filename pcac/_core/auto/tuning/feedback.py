@@ -16,6 +16,7 @@ from ..learning.regression import is_second_hand
 from ..learning.verdict import BLOCKED, UNEXPLAINED
 from ..schedule.equation import describe, error_beside
 from ..schedule.local import write_local, write_remainder
+from ..schedule.schedule import was_redrawn
 from .margin import Margin, begin_search, offset_rate, search
 from .oscillation import Swings, note_swing
 
@@ -91,7 +92,7 @@ def observe_rows(
     anew = feedback.level != source.level or first != end - 1
     anew |= feedback.scheduled != is_scheduled(learner)
     if schedule is not None and schedule.active:
-        anew, schedule.redrawn = anew or schedule.redrawn, False
+        anew |= was_redrawn(schedule)
         gather(ladder, source.level, end - 1, window)
         write_local(schedule, stream, window, source.recent, model)
     if anew:
@@ -136,6 +137,24 @@ def check_oscillation(feedback: Feedback, learner: Learner, banging: bool) -> bo
         feedback.back_offs = min(feedback.back_offs + 1, MOST_BACK_OFFS)
         feedback.oscillating = learner.span
     return found
+
+
+@kernel
+def let_row_pass(feedback: Feedback) -> None:
+    """Count down the rows for which an oscillation is reported."""
+    feedback.oscillating = max(feedback.oscillating - 1, 0)
+
+
+@kernel
+def end_back_offs(feedback: Feedback) -> None:
+    """Return to the usual margin."""
+    feedback.back_offs = 0
+
+
+@kernel
+def redesign(feedback: Feedback) -> None:
+    """Have the observer designed anew after the next plan."""
+    feedback.designed_bound = 0.0
 
 
 @kernel

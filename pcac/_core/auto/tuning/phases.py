@@ -26,6 +26,18 @@ class Phases(Struct):
 
 
 @kernel
+def count_sample(phases: Phases) -> None:
+    """Add one to the time in this phase."""
+    phases.samples += 1
+
+
+@kernel
+def enter(phases: Phases, phase: int) -> None:
+    """Begin a phase, or begin it again."""
+    phases.phase, phases.samples = phase, 0
+
+
+@kernel
 def next_phase(phases: Phases, learner: Learner, Q: Vector, recheck: bool, waiting: bool) -> int:
     """Return the phase to be in. `waiting`: an output that must move is not seen to respond."""
     model, alarm = learner.models[learner.in_use], learner.surprise.rows

@@ -10,7 +10,7 @@ import math
 
 from ...._jit import Integers, Struct, Vector, kernel
 from ...actuator import Actuator
-from ...linalg import clip
+from ...linalg import clear, clip
 from ...planning.bounds import Bounds
 from ...random import uniform
 from ...stream import Stream
@@ -55,6 +55,21 @@ def restart_probe(prober: Prober) -> None:
     prober.time = prober.record_time = 0
     for j in range(len(prober.ends)):
         prober.ends[j] = prober.part[j] = 0
+
+
+@kernel
+def forget_probe(prober: Prober) -> None:
+    """Begin as if there had been none."""
+    restart_probe(prober)
+    clear(prober.record, len(prober.record))
+    prober.blind, prober.moved = FIRST, 0
+
+
+@kernel
+def scale_blind(prober: Prober, factor: float) -> None:
+    """Multiply the blind amplitude, within its bounds. The lower one grows with the wait."""
+    least = min(max(prober.blind * factor, FIRST), LARGEST)
+    prober.blind = clip(FIRST * prober.time / prober.patience, least, LARGEST)
 
 
 @kernel

@@ -7,35 +7,56 @@ from ...model import Model
 from ...sensors import Sensors
 from ...stream import Stream
 from ...watchdog import Watchdog
-from ..learner import Learner, distrust, forget_rows, is_scheduled, note_course
-from ..learning.contest import NEWER_ROWS, SURE
-from ..learning.drift import CHECKED, DUE
+from ..learner import Learner, distrust, forget_rows, is_scheduled, note_course, suspect_model
+from ..learning.contest import SURE
+from ..learning.drift import CHECKED, DUE, excuse
 from ..learning.experiment import COMMAND, PROBE
 from ..learning.ladder import completes_row, record_move
 from ..learning.law import unexplained_move
 from ..learning.publishing import publish_level
 from ..learning.response import response_time
-from ..learning.verdict import BLOCKED, RESPONSE
+from ..learning.verdict import BLOCKED, RESPONSE, note_proof
 from .demand import (
     Demand,
     any_off,
+    forget_demand,
     is_off,
+    note_change,
+    note_row,
     note_sample,
     rescale,
     settle,
     tighten,
     wanted_way,
 )
-from .feedback import Feedback, check_oscillation, move_price, observe_rows
-from .phases import KNOWN, LEARNING, PROBING, SETTLING, TRACKING, Phases, next_phase
+from .feedback import (
+    Feedback,
+    check_oscillation,
+    end_back_offs,
+    let_row_pass,
+    move_price,
+    observe_rows,
+    redesign,
+)
+from .phases import (
+    KNOWN,
+    LEARNING,
+    PROBING,
+    SETTLING,
+    TRACKING,
+    Phases,
+    count_sample,
+    enter,
+    next_phase,
+)
 from .pricing import Pricing, choose_weights
-from .probe import FIRST, Prober, restart_probe
+from .probe import Prober, forget_probe, restart_probe
 from .ramp import Ramp
 from .readiness import CONTRADICTED, READY, SUSPECT, Readiness, judge_readiness
 from .recheck import Recheck, is_banging, is_due, note_errors, note_limits
 from .tolerance import haste
 from .trust import Trust, note_input, note_probe
-from .watching import Watch, is_watching
+from .watching import Watch, forget_watch, is_watching
 
 _NEAR, _FAR = 0.1, 0.3  # of an output's scale: a distance that matters, and a large one
 
@@ -60,16 +81,12 @@ class Tuner(Struct):
 @kernel
 def _start_again(tuner: Tuner, learner: Learner, stream: Stream) -> None:
     """Drop a start that has shown nothing true: bad readings, or too little experiment."""
-    demand = tuner.demand
     forget_rows(learner)
-    clear(demand.span, len(demand.span))
-    clear(demand.farthest, len(demand.span))
-    clear(tuner.prober.record, len(demand.span))
-    clear(stream.variance, len(demand.span))
-    restart_probe(tuner.prober)
-    tuner.prober.blind, tuner.prober.moved, tuner.phases.phase = FIRST, 0, PROBING
-    tuner.watch.watched = tuner.watch.own = learner.evidence.on_target = 0
-    demand.arrived = demand.holding = learner.evidence.proven = False
+    forget_demand(tuner.demand)
+    forget_probe(tuner.prober)
+    forget_watch(tuner.watch)
+    enter(tuner.phases, PROBING)
+    clear(stream.variance, len(stream.y))
     stream.started, stream.anchored, stream.errors = False, False, 0
 
 
@@ -80,7 +97,8 @@ def _note_excitation(tuner: Tuner, learner: Learner, actuator: Actuator) -> None
     for a in range(len(demand.goal)):
         change = abs(demand.goal[a] - tuner.noted[a])
         if demand.importance[a] > 0 and change > _NEAR * demand.scale[a]:
-            tuner.noted[a], demand.rows_held = demand.goal[a], 0
+            tuner.noted[a] = demand.goal[a]
+            note_change(demand)
             if ladder.samples > 1 or tuner.phases.phase != PROBING:  # else nothing has changed
                 record_move(ladder, COMMAND)
     if actuator.overridden or learner.evidence.watching:
@@ -145,18 +163,18 @@ def _change_phase(tuner: Tuner, learner: Learner, y: Vector, watchdog: Watchdog)
     recheck = _question_model(tuner, learner, y, watchdog)
     recheck |= phases.phase == TRACKING and tuner.feedback.oscillating > 0
     phase = next_phase(phases, learner, tuner.pricing.Q, recheck, waiting)
-    if _is_guest(tuner, learner):
-        state, phases.samples = tuner.readiness.state, 0
+    guest, state = _is_guest(tuner, learner), tuner.readiness.state
+    if guest:
         phase = TRACKING if state == READY else LEARNING if state == SUSPECT else PROBING
-    if tuner.readiness.state == CONTRADICTED and not (evidence.proven and phase != PROBING):
+    if state == CONTRADICTED and not (evidence.proven and phase != PROBING):
         phase = PROBING
-    if phase != phases.phase:
-        if phases.phase == TRACKING:
-            restart_probe(tuner.prober)
-        phases.phase, phases.samples = phase, 0
+    if phases.phase == TRACKING and phase != TRACKING:
+        restart_probe(tuner.prober)
+    if phase != phases.phase or guest:  # the time under someone else does not count
+        enter(phases, phase)
     if phase == TRACKING and not evidence.suspect:  # it has been relearnt, or has stood the check
-        tuner.feedback.back_offs = 0
-    evidence.proven = phase != PROBING and _is_proven(tuner, learner, y)
+        end_back_offs(tuner.feedback)
+    note_proof(evidence, phase != PROBING and _is_proven(tuner, learner, y))
 
 
 @kernel
@@ -170,7 +188,7 @@ def _check_gains(tuner: Tuner, learner: Learner, learning: bool) -> None:
     checking = free and quiet and drift.largest > (CHECKED if drift.checking else DUE)
     if checking != drift.checking and tuner.phases.phase == TRACKING:
         restart_probe(tuner.prober)
-        tuner.feedback.designed_bound = 0.0
+        redesign(tuner.feedback)
     drift.checking = checking
 
 
@@ -195,9 +213,7 @@ def _watch_loop(
     relied_on = learner.evidence.proven or not stream.learning  # else errors are to be learnt from
     banging = is_banging(tuner.recheck, learner.evidence.upset == BLOCKED)
     if ours and relied_on and check_oscillation(tuner.feedback, learner, banging):
-        learner.evidence.suspect = True
-        if learner.challenge != NEWER_ROWS:
-            distrust(learner, learner.span)
+        suspect_model(learner, learner.span)
 
 
 @stage
@@ -228,9 +244,9 @@ def supervise(
     learner.lowest_level, learner.scratch.bench.slow = 0, sensors.slow
     while 1.5 * (1 << learner.lowest_level) < max(sensors.longest_gap, gap):
         learner.lowest_level += 1
-    for j in range(len(actuator.u)):  # what is out of service cannot be tested, and need not be
+    for j in range(len(actuator.u)):
         if actuator.limits.idle[j] != 0:
-            learner.drift.variance[j] = min(learner.drift.variance[j], CHECKED / 2)
+            excuse(learner.drift, j)
     note_sample(demand, actuator.limits, stream.y, r, stream.center, closed)
     _note_excitation(tuner, learner, actuator)
     if learner.schedule is not None:
@@ -240,7 +256,7 @@ def supervise(
         note_input(tuner.trust, source, stream.v, actuator.first)
     else:
         note_probe(tuner.trust, tuner.prober, demand, actuator, tuner.pricing.half)
-    tuner.phases.samples += 1
+    count_sample(tuner.phases)
     if not completes_row(learner.ladder, source.level):
         return False
 
@@ -248,11 +264,10 @@ def supervise(
     if tuner.phases.phase == TRACKING:
         settle(demand)
     rescale(demand, source, learner.surprise.usual, learner.asked)
-    demand.rows_held += closed
-    settled = demand.rows_held > (SETTLING + 1) * response_time(source.response)
-    for a in range(len(tuner.ramps)):  # a ramp asks for no sudden move either
-        settled |= tuner.ramps[a].slope != 0
-    demand.holding = demand.arrived and settled
+    ramping = False
+    for a in range(len(tuner.ramps)):
+        ramping |= tuner.ramps[a].slope != 0
+    note_row(demand, closed, (SETTLING + 1) * response_time(source.response), ramping)
     tighten(demand, stream.y, response_time(source.response))
     choose_weights(
         tuner.pricing,
@@ -261,7 +276,7 @@ def supervise(
         move_price(feedback, learner, demand.holding),
         actuator.limits,
     )
-    feedback.oscillating = max(feedback.oscillating - 1, 0)
+    let_row_pass(feedback)
     note_limits(tuner.recheck, watchdog, actuator)
     judge_readiness(tuner.readiness, learner, demand, tuner.pricing.Q)
     if stream.learning:

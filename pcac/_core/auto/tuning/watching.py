@@ -2,9 +2,8 @@
 
 from ...._jit import Struct, Vector, kernel
 from ...actuator import Actuator
-from ...linalg import clip
 from ..learning.law import Law
-from .probe import FIRST, LARGEST, Prober, restart_probe
+from .probe import Prober, restart_probe, scale_blind
 
 _AGREED = 30  # samples in which our input has acted, after which that is no coincidence
 _SWITCHES = 3  # or so many moves that could only have been to that value
@@ -41,6 +40,12 @@ def is_watching(watch: Watch, actuator: Actuator, was: bool) -> bool:
 
 
 @kernel
+def forget_watch(watch: Watch) -> None:
+    """Count the times afresh."""
+    watch.watched = watch.own = 0
+
+
+@kernel
 def take_charge(watch: Watch) -> None:
     """Know that the next input is ours, however it is rounded."""
     watch.agreed = _AGREED
@@ -49,13 +54,14 @@ def take_charge(watch: Watch) -> None:
 @kernel
 def follow_test(watch: Watch, prober: Prober, law: Law, half: Vector, drowned: bool) -> None:
     """Let the test signal grow slower and larger only while it shows in the inputs that act."""
+    factor = 1.0
     for j in range(len(watch.seen)):
         watch.seen[j] = max(watch.seen[j], law.moves[j] * half[j])
         if prober.time + 1 >= prober.ends[j]:
             used, watch.seen[j] = watch.seen[j] > abs(watch.signal[j]) / 2, 0.0
             if prober.time > _WAIT and not used:
                 restart_probe(prober)
-                prober.blind = FIRST
+                factor = 0.0
             elif prober.time > _WAIT and drowned:
-                prober.blind *= _LOUDER
-    prober.blind = clip(FIRST * prober.time / prober.patience, min(prober.blind, LARGEST), LARGEST)
+                factor *= _LOUDER
+    scale_blind(prober, factor)
