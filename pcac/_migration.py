@@ -215,7 +215,7 @@ def _tuner(old: State, cost: State, half: NDArray, relearned: int) -> State:
             "chosen_by_auto": old["owns_cost"],
         },
         "trust": {"tested": half * (phase > 0), "squares_in_stage": np.zeros(m)}
-        | dict.fromkeys(("samples_in_stage", "stage_length"), 0),
+        | dict.fromkeys(("samples_in_stage", "stage_length", "first_wait"), 0),
         "prober": dict.fromkeys(("sign", "part", "length", "last_step", "next_step"), np.zeros(m))
         | {"blind_amplitude": _FIRST_PROBE}
         | {"output_has_moved": phase > 0, "time": progress["samples"]},

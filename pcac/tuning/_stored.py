@@ -35,6 +35,7 @@ _SCHEMA = {
         "squares_in_stage": Entry("squares", 0, math.inf),
         "samples_in_stage": Entry("samples"),
         "stage_length": Entry("length", 0),
+        "first_wait": Entry("wait"),
     },
     "prober": {
         "sign": Entry("sign", -1, 1),

@@ -319,6 +319,18 @@ def test_a_load_on_a_long_first_way_seldom_stalls_it():
     assert np.median(delays) < 100 and np.quantile(delays, 0.85) < 200
 
 
+def test_a_fast_sampled_inverse_response_is_seldom_driven_far_the_wrong_way():
+    far = 0
+    for seed in range(60):
+        plant = plants.LinearPlant.from_transfer_function(
+            [-60, 1], np.poly([-1 / 65] * 3) * 65**3, continuous=True, noise=0.002, seed=seed
+        )
+        controller = pcac.PCAC.auto(1, -1, 1, y_min=-0.2, y_max=0.3, seed=seed)
+        y = close_loop(controller, plant, 1500, 0.2)[1]
+        far += y.min() < -0.3 or y.max() > 0.4
+    assert far <= 3
+
+
 def test_two_heaters_that_start_at_mid_range_still_settle_soon():
     errors = []
     for seed in range(20):

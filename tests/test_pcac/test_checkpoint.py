@@ -97,7 +97,7 @@ def test_checkpoints_of_auto_keep_all_that_was_stored(name):
         read_archive("again", "checkpoint", 4) as new,
     ):
         counters = {"idle", "manual_rows", "excited_rows", "novel_rows", "rows_at_rest"}
-        assert lost_entries(old, new) <= counters | {"first_sign", "first_wait"}  # of former rules
+        assert lost_entries(old, new) <= counters | {"first_sign"}  # of a former rule
 
 
 # What PCAC.auto need not store: the arguments and sizes, and what is written before it is read.

@@ -183,9 +183,9 @@ def test_a_response_three_deviations_larger_overshoots_by_at_most_40_percent(dou
 
 def test_an_input_may_go_further_once_it_has_been_out_for_a_whole_response():
     state = trust.Trust(tested=np.full(1, 0.1), sighted=np.zeros(1), squares=np.zeros(1))
-    asked, rooms = Some(arrived=False), []
+    asked, rooms = Some(arrived=False, span=[0.1], motion=[0.0]), []
     for _ in range(5):
-        trust.note_input(state, model(time=5), [0.25], [0.0])
+        trust.note_input(state, asked, model(time=5), [0.25], [0.0])
         rooms.append(trust.room(state, asked, 0.1, 0, 0.25, False))
     assert_allclose(rooms, [0.25] * 4 + [0.625])
 

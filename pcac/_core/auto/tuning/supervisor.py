@@ -253,7 +253,7 @@ def supervise(
         for a in range(len(r)):
             learner.schedule.goal[a] = demand.goal[a] - stream.center[a]
     if closed:
-        note_input(tuner.trust, source, stream.v, actuator.first)
+        note_input(tuner.trust, demand, source, stream.v, actuator.first)
     else:
         note_probe(tuner.trust, tuner.prober, demand, actuator, tuner.pricing.half)
     count_sample(tuner.phases)

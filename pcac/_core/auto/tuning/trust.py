@@ -1,7 +1,8 @@
 """How far the plan may take each input: a few times as far as it has been seen to act.
 
 A model can be sure and wrong, as when an inverse response has shown only its wrong way. So the
-range widens in stages of one response, each long enough to contradict the model.
+range widens in stages, each long enough to contradict the model. The more of the range the model
+says is needed, the likelier it is that the real response is yet to come, and the longer the stage.
 """
 
 import math
@@ -16,6 +17,7 @@ from .probe import FIRST, Prober, one_sidedness
 _WIDER = 2.5  # times the tested range
 _URGENT = 1.5  # per row
 _TOLERATED = 0.3  # of the tested effect: the error that a wider range may bring
+_LONGEST = 10  # of a stage, in response times
 PROBED = 0.8  # of the open loop's probe: counts as tested
 
 
@@ -27,6 +29,7 @@ class Trust(Struct):
     squares: Vector  # (m,) summed over this stage
     samples: int = 0  # into it
     length: float = 0.0  # of it
+    wait: int = 0  # how long the first response took to show; halved by each stage
 
 
 @kernel
@@ -37,7 +40,7 @@ def note_probe(
 
     Either a small input is then enough, or the probe has grown only to be seen through a drift.
     """
-    size = prober.blind
+    trust.wait, size = prober.time, prober.blind
     for a in range(len(demand.span)):
         tolerated = _TOLERATED * max(demand.span[a], demand.least_scale[a])
         if demand.farthest[a] > tolerated:
@@ -48,17 +51,34 @@ def note_probe(
 
 
 @kernel
-def note_input(trust: Trust, model: Candidate, u: Vector, first: Vector) -> None:
+def _effort(demand: Demand, response: Response) -> float:
+    """Return the share of the inputs' half ranges that the model says the goals need.
+
+    It is none if an output has come half way in open loop, since to wait would let it overshoot.
+    """
+    most = 0.0
+    for a in range(len(demand.span)):
+        if demand.motion[a] > demand.span[a] / 2 > 0:
+            return 0.0
+        if response.rise[a] > 0:
+            most = max(most, demand.span[a] / response.reach[a])
+    return most
+
+
+@kernel
+def note_input(trust: Trust, demand: Demand, model: Candidate, u: Vector, first: Vector) -> None:
     """Count the inputs as tested at the end of a stage."""
+    wait = 0.0 if demand.arrived else min(_effort(demand, model.response), 1.0) * trust.wait
     trust.samples += 1
-    trust.length = max(trust.length, model.response.time << model.level)
+    rise = model.response.time << model.level
+    trust.length = max(trust.length, rise, min(wait, _LONGEST * rise))
     for j in range(len(first)):
         trust.squares[j] += (u[j] - first[j]) ** 2
     if trust.samples >= trust.length:
         for j in range(len(first)):
             trust.tested[j] = max(trust.tested[j], math.sqrt(trust.squares[j] / trust.samples))
             trust.squares[j] = 0.0
-        trust.samples, trust.length = 0, 0.0
+        trust.samples, trust.length, trust.wait = 0, 0.0, trust.wait // 2
 
 
 @kernel
