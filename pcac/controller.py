@@ -59,7 +59,8 @@ _MID_RANGE = (
     "where it is, such as u0=0 for a heater that is off"
 )
 _TOTAL_TIME = Controller.fields["total_time"].word
-_STACK = 5248  # bytes that generated C needs beside its state, however it is optimised
+# Bytes that generated C needs beside its state, however optimised: alone, and with a fallback.
+_STACK, _STACK_BESIDE = 5248, 5888
 
 
 class PCAC:
@@ -302,6 +303,7 @@ class PCAC:
         most = math.inf if max_bytes is None else checks.integer("max_bytes", max_bytes)
         absent = [Fallback, Charge, Pid] * (standby is None) + [Ranks] * (y_rank is None)
         prepare(step, Covariance, Noise, Rivals, *absent)
+        stack = _STACK if standby is None else _STACK_BESIDE
         for size in SIZES:
             identifier, mpc, u0 = design(
                 n_outputs, n_disturbances, limits, u0, settings, work_limit, *size
@@ -310,7 +312,7 @@ class PCAC:
             controller = cls(identifier, mpc, None, u0=u0, integral_gain=0.0, sensors=sensors)
             controller._standby = standby
             controller._attach(tuner)
-            if max_bytes is None or (need := controller.state_bytes + _STACK) <= most:
+            if max_bytes is None or (need := controller.state_bytes + stack) <= most:
                 if not given and (controller.u != 0).any():
                     warnings.warn(_MID_RANGE.format(checks.show(controller.u)), stacklevel=2)
                 return controller

@@ -23,6 +23,9 @@ CONTROLLERS = {
         pcac.Identifier(1, 1, 2), pcac.MPC(10, limits=pcac.Limits(-1, 1))
     ),
     "auto: one input, in 64 KiB": pcac.PCAC.auto(1, -1, 1, max_bytes=CAP),
+    "auto: in 64 KiB, with limits and a PID": pcac.PCAC.auto(
+        1, -1, 1, y_min=-1, y_max=1, max_bytes=CAP, fallback=pcac.PID(1, 10)
+    ),
     "the truss": controller_of(experiments.load_scenario("truss")),
 }
 
