@@ -20,6 +20,7 @@ _CORRELATED = 0.15, 4.5  # a correlation counts above this, and so many of its d
 _LAGS, _MOST_ROWS = 50, 50_000
 _CURVED, _MATTERS = 0.25, 0.03  # of the errors' variance; and those errors, of the output's spread
 _NEARLY_ALL = 80.0  # percent of the whole log: no small offset at rest makes such a model poor
+_AT_REST = 0.5  # of its spread in the whole log: an input that moves less is resting
 _BEYOND = 0.25  # of an output's range in the log
 
 
@@ -142,30 +143,36 @@ def of_coefficients(log: Log, choice: Choice) -> list[str]:
     return found + _gain_warnings(log, choice)
 
 
-def fits_of(log: Log, y: Array, simulated: Array) -> tuple[Array, Array]:
-    """Return a simulation's fit, and the same by the whole log's spread, in case y is at rest."""
-    errors = np.nan_to_num(simulated - y, nan=np.inf)
+def fits_of(log: Log, held_out: dict[str, Array], simulated: Array) -> tuple[Array, Array]:
+    """Return a simulation's fit, and the same by the whole log's spread if the inputs rest.
+
+    While they move, a small spread is no excuse: the rest of the log may merely have drifted.
+    """
+    y, rests = held_out["y"], held_out["u"].std(axis=0) <= _AT_REST * np.nanstd(log.u, axis=0)
+    errors, spread = np.nan_to_num(simulated - y, nan=np.inf), y.std(axis=0)
+    spread = np.maximum(spread, np.nanstd(log.y, axis=0)) if rests.all() else spread
     with np.errstate(all="ignore"):
-        telling = 100 * (1 - rms(errors) / np.maximum(np.nanstd(log.y, axis=0), y.std(axis=0)))
-    return fit_percent(errors, y), telling
+        return fit_percent(errors, y), 100 * (1 - rms(errors) / spread)
 
 
-def _is_poor(log: Log, y: Array, simulated: Array) -> bool:
-    fit, telling = fits_of(log, y, simulated)
+def _is_poor(log: Log, held_out: dict[str, Array], simulated: Array) -> bool:
+    fit, telling = fits_of(log, held_out, simulated)
     return not ((telling >= np.where(fit < _WORSE_THAN_NONE, _NEARLY_ALL, POOR_FIT)).all())
 
 
-def of_simulations(log: Log, y: Array, unseen: Array, final: Array, order_given: bool) -> list[str]:
-    """Judge any model by the held-out rows y, as simulated before and after it has seen them."""
+def of_simulations(
+    log: Log, held_out: dict[str, Array], final: Array, order_given: bool
+) -> list[str]:
+    """Judge any model by the held-out rows, which it simulates as `final` once it has seen them."""
     found, low, high = [], np.nanmin(log.y, axis=0), np.nanmax(log.y, axis=0)
-    if _is_poor(log, y, final):
+    if _is_poor(log, held_out, final):
         found.append(
             "poor simulated fit: the inputs explain under half of an output, so the gain may be "
             "wrong; look for a missing input, a load or a nonlinearity"
             + ", or leave out --order"
             * order_given
         )
-    elif _is_poor(log, y, unseen):
+    elif _is_poor(log, held_out, held_out["simulated"]):
         found.append(
             "poor simulated fit until the last quarter of the log is fitted too, so nothing has "
             "checked the model; log more moves like those of that quarter"

@@ -54,9 +54,9 @@ def assess(
             f"a response spans {samples:.0f} samples; for control by hand, sample "
             f"{samples / _ENOUGH_SAMPLES:.0f} times more slowly (--dt)"
         )
-    fit, telling = diagnosis.fits_of(log, held_out["y"], held_out["simulated"])
+    fit, telling = diagnosis.fits_of(log, held_out, held_out["simulated"])
     rows = slice(held_out["row"][0] - 1, held_out["row"][-1])
-    simulations = held_out["simulated"], simulate(log, model, rows, choice.is_simulator)
+    final = simulate(log, model, rows, choice.is_simulator)
     if (fit < diagnosis.POOR_FIT).any() and (telling >= diagnosis.POOR_FIT).all():
         notes.append("the held-out rows hardly move, so their fits say little")
     report: dict[str, Any] = {
@@ -83,7 +83,7 @@ def assess(
         "notes": notes,
         "warnings": [
             *diagnosis.of_data(log, choice),
-            *diagnosis.of_simulations(log, held_out["y"], *simulations, choice.order_given),
+            *diagnosis.of_simulations(log, held_out, final, choice.order_given),
             *diagnosis.of_coefficients(log, choice),
             *diagnosis.of_errors(log, choice.errors, checks, choice.feedback),
         ],
@@ -125,12 +125,18 @@ def assess_scheduled(
     if (rows := longest_run(log, n, 0, len(log.y))) is not None:
         errors[rows] = log.y[rows] - _simulated(log, model, rows.start, rows.stop)
     checks = diagnosis.correlations(log, errors.clip(-1e100, 1e100))
-    fit = diagnosis.fits_of(log, held_out["y"], simulated)[0]
+    one_step = held_out["y"] - unseen[start:end]
+    held_out = held_out | {
+        "simulated": simulated,
+        "one_step": one_step,
+        "linear": held_out["simulated"],
+    }
+    fit = diagnosis.fits_of(log, held_out, simulated)[0]
     every = slice(None, None, len(log.y) // _MOST_PROFILED + 1)
     varying = profile(model, log.y[every], log.u[every], log.u[every, :0], response // 5 + 5)
     warnings = [
         *diagnosis.of_data(log, choice),
-        *diagnosis.of_simulations(log, held_out["y"], simulated, final, choice.order_given),
+        *diagnosis.of_simulations(log, held_out, final, choice.order_given),
         *diagnosis.of_errors(log, errors, checks, choice.feedback),
     ]
     if not (fit > linear["simulation_fit"]).any():
@@ -149,9 +155,4 @@ def assess_scheduled(
         "nonlinear": varying | {"linear_simulation_fit": linear["simulation_fit"]},
         "warnings": warnings,
     }
-    one_step = held_out["y"] - unseen[start:end]
-    return report, held_out | {
-        "simulated": simulated,
-        "one_step": one_step,
-        "linear": held_out["simulated"],
-    }
+    return report, held_out

@@ -163,6 +163,15 @@ def test_a_correct_model_of_a_log_that_ends_at_rest_is_not_called_poor():
     assert found.report["simulation_fit"][0] < -50 and not found.report["warnings"]
 
 
+def test_an_earlier_drift_does_not_excuse_a_poor_fit_while_the_input_moves():
+    random = np.random.default_rng(0)
+    u, drift = random.uniform(-1, 1, 40).repeat(30), np.minimum(np.arange(1200), 400) / 10
+    y = lags(u, [6]) + drift + lags(random.normal(size=1200), [20]) * 10
+    found = identify(u, y).report
+    assert found["simulation_fit"][0] < 50 and found["pid"] is None
+    assert "poor simulated fit" in " ".join(found["warnings"])
+
+
 def test_a_poor_scheduled_model_is_warned_about_and_not_recommended(pcac_command):
     random = np.random.default_rng(1)
     u, load = random.uniform(0, 1, 40).repeat(20), random.normal(size=800)
