@@ -161,17 +161,23 @@ def test_swings_are_an_oscillation_if_they_grow_and_are_fed(growth, fed, found):
         ({"solved": False}, charge.SOLVER),
         ({"goal": 1.1}, charge.TAKEN),
         ({"goal": 1.2}, charge.UNCHARTED),
+        ({"lead": 10}, charge.TAKEN),
+        ({"lead": 14}, charge.UNCHARTED),
+        ({"lead": 40, "active": True}, charge.UNCHARTED),
+        ({"lead": 40, "active": True, "proven": True}, charge.TAKEN),
         ({"delay": 12}, charge.WORSE),
     ],
 )
 def test_each_objection_to_being_in_charge(change, expected):
-    now = Some(**{"lost": False, "wrong": False, "solved": True, "goal": 1, "delay": 10} | change)
+    usual = {"lost": False, "wrong": False, "solved": True, "goal": 1, "delay": 10}
+    now, known = Some(**usual | {"lead": 0, "active": False, "proven": False} | change), learner()
+    known.schedule = Some(lead=now.lead, active=now.active, proven=now.proven)
     record = merit.Merit(goal=np.zeros(1), delays=np.r_[10.0, now.delay], responses=np.r_[3.0, 3])
     state = Some(seen=np.c_[[0.0, 1]], merit=record, wrong=now.wrong, reason=charge.TAKEN)
     tuner = Some(readiness=Some(state=readiness.READY), phases=Some(phase=phases.TRACKING))
     tuner.demand = Some(goal=[now.goal], least_scale=[0.1])
     sensors = Some(each=[Some(lost=now.lost, frozen=False, readings=9)])
-    assert charge.objection(state, tuner, learner(), sensors, [0.5], now.solved) == expected
+    assert charge.objection(state, tuner, known, sensors, [0.5], now.solved) == expected
 
 
 @pytest.mark.parametrize(("doubt", "target"), [(0, 3), (0.1, 3), (0.6, 2)])

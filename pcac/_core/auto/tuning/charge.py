@@ -9,6 +9,7 @@ from ...model import Model
 from ...sensors import Sensors
 from ...watchdog import Watchdog
 from ..learner import Learner, suspect_model
+from ..learning.contest import EVIDENCE
 from ..learning.response import response_time
 from .demand import Demand
 from .merit import Merit, forgive, is_worse, note_response
@@ -90,8 +91,9 @@ def objection(
             return SENSOR
     astray = is_ours(charge) and learner.evidence.off  # an overshoot of ours charts nothing
     uncharted = _is_uncharted(charge.seen, tuner.demand, y, not astray)
-    if learner.schedule is not None:  # curves that are new may be those of a load
-        uncharted |= learner.schedule.active and not learner.schedule.proven
+    schedule = learner.schedule
+    if schedule is not None:  # the linear model has lost, but curves that are new may be a load's
+        uncharted |= (schedule.active or schedule.lead > EVIDENCE) and not schedule.proven
     if tuner.readiness.state != READY or tuner.phases.phase == PROBING or charge.wrong:
         return MISFIT
     if not solved:
