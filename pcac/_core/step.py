@@ -230,7 +230,8 @@ def _act_beside(
             listen(whisper, stream, tuner.demand.goal, charge.merit.change > 0)
         testing = tuner.readiness.state != READY and stream.learning and reason != SENSOR
         testing &= not (fallback.overruled or fallback.elsewhere)
-        speak(whisper, actuator, fallback.request, tuner.pricing.half, testing)
+        response = learner.models[learner.in_use].response
+        speak(whisper, tuner, response, actuator, stream.y, fallback.request, testing)
         obey(fallback, actuator, whisper.signal, _EASE * rate, samples, stream.v)
         return
     if charge.reason == TAKEN and rate * charge.samples < 1:

@@ -65,6 +65,18 @@ def test_it_costs_little_at_first_takes_over_without_a_bump_and_ends_better(seed
     assert later[0] < 0.7 * later[1] and set(ours.reasons[400:]) == {"ready"}
 
 
+def test_the_test_signal_stops_growing_once_the_model_sees_past_a_dead_time():
+    peaks = []
+    for seed in range(12):
+        loop = Loop(fallback=pcac.PID(0.1, 9, u_min=-1, u_max=1), seed=seed)
+        lag = plants.LinearPlant.from_transfer_function(
+            [1], [0.5, 1], continuous=True, noise=0.001, seed=seed
+        )
+        loop.plant = plants.DeadTime(lag, 20)
+        peaks.append(loop.run(400, 0.1).max() / 0.1)
+    assert np.median(peaks) < 1.1  # the step itself is an error of 1
+
+
 def test_without_a_test_signal_the_inputs_are_those_of_the_pid_alone():
     ours, theirs = Loop(test_size=0), Loop(cautious())
     for loop in (ours, theirs):

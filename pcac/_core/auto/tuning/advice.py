@@ -174,6 +174,6 @@ def set_probe(tuner: Tuner, learner: Learner, stream: Stream, actuator: Actuator
             if tuner.recheck.worse and is_known(response, tuner.pricing.Q, j, 1.0):
                 peak = clip(min(now - stated.u_min[j], stated.u_max[j] - now), 0.0, peak)
         actuator.amplitude[j] = max(peak, actuator.resolution[j] * actuator.open_loop)
-        harmless = harmless_amplitude(demand, response, stated, stream.y, j)
+        harmless = harmless_amplitude(demand, response, stated, stream.y, j, False)
         size = half * prober.boldness * min(prober.blind, harmless)
         watch.signal[j] = prober.sign[j] * min(size, actuator.most_probe[j])

@@ -169,13 +169,17 @@ def _margin(demand: Demand, bounds: Bounds, a: int, y: float) -> float:
 
 @kernel
 def harmless_amplitude(
-    demand: Demand, response: Response, bounds: Bounds, y: Vector, j: int
+    demand: Demand, response: Response, bounds: Bounds, y: Vector, j: int, gentle: bool
 ) -> float:
-    """Return the share of its half range by which input j may be probed, given the limits alone."""
+    """Return the share of its half range by which input j may be probed, given the limits alone.
+
+    A `gentle` probe takes each output to have a limit within its scale.
+    """
     most = LARGEST
     for a in range(len(y)):
         if response.rise[a] > 0:
-            allowed = _OF_SCALE * demand.scale[a] + _OF_MARGIN * _margin(demand, bounds, a, y[a])
+            margin = min(_margin(demand, bounds, a, y[a]), demand.scale[a] if gentle else math.inf)
+            allowed = _OF_SCALE * demand.scale[a] + _OF_MARGIN * margin
             most = min(most, allowed / _effect(response, j, a))
     return most
 

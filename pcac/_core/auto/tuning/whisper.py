@@ -2,6 +2,7 @@
 
 Each step lasts about as long as the fallback takes to begin undoing it. The signal grows after a
 step in which the errors stayed small beside the noise and their usual size, and else it shrinks.
+A dead time makes any step look cheap, so the model bounds it too, once that shows a response.
 """
 
 import math
@@ -11,6 +12,9 @@ from ...actuator import Actuator
 from ...linalg import axpy, clear, clip, scale
 from ...random import uniform
 from ...stream import Stream
+from ..learning.response import Response
+from .probe import harmless_amplitude
+from .supervisor import Tuner
 
 FAINTEST, _LOUDEST = 0.004, 0.15  # of an input's half range, unless the user allows more
 _LOUDER, _SOFTER = 1.5, 1.1  # so that about one step in five is cheap; loads spoil many
@@ -80,9 +84,16 @@ def _review(whisper: Whisper, request: Vector, half: Vector, most: Vector) -> No
 
 @stage
 def speak(
-    whisper: Whisper, actuator: Actuator, request: Vector, half: Vector, testing: bool
+    whisper: Whisper,
+    tuner: Tuner,
+    response: Response,
+    actuator: Actuator,
+    y: Vector,
+    request: Vector,
+    testing: bool,
 ) -> None:
     """Write the next `signal`. At each step one input turns round, and the others may."""
+    half, bounds = tuner.pricing.half, actuator.limits
     if testing and whisper.into < whisper.end:
         return
     if testing and whisper.end > 0:
@@ -95,6 +106,7 @@ def speak(
     for j in range(len(request)):
         turns = j == turning or uniform(actuator.generator) > 0
         share = whisper.size if actuator.most_probe[j] < math.inf else min(whisper.size, _LOUDEST)
+        share = min(share, harmless_amplitude(tuner.demand, response, bounds, y, j, True))
         size = max(share * half[j], actuator.resolution[j])
         size = min(size, actuator.most_probe[j]) * testing
         signal = size if (whisper.signal[j] > 0) != turns else -size
