@@ -78,7 +78,6 @@ def join(series: list[Series], inputs: int, dt: float | None) -> Log:
     even = dt is None and usual > 0 and (np.abs(steps - usual) < _EVEN * usual).all()
     if even and all(np.array_equal(t, times[0]) for t in times):
         data = np.column_stack([one.values for one in series])
-        data[~np.isfinite(data)] = np.nan
         log.u, log.y, log.jumps = data[:, :inputs], data[:, inputs:], np.zeros(len(data), int)
         log.dt = usual_interval(steps)
         return log

@@ -51,9 +51,10 @@ def _is_bad(table: Table, j: int) -> Array:
 
 
 def readings(table: Table, j: int, rows: Array | None = None, tagged: bool = False) -> Array:
-    """Return column j, or those rows of it, with NaN where its quality is bad.
+    """Return column j, or those rows of it, with infinity where its quality is bad.
 
-    That is in a column named after it, or for a column of tags' values in one named "quality".
+    NaN would only say that the row has no value. The quality is in a column named after it, or
+    for a column of tags' values in one named "quality".
     """
     own, marked = bare(table.names[j]), np.zeros(len(table.columns[j]), bool)
     general = tagged or VALUE.fullmatch(own)
@@ -64,7 +65,7 @@ def readings(table: Table, j: int, rows: Array | None = None, tagged: bool = Fal
     if rows is None and not marked.any():
         return table.numbers(j)
     rows = np.arange(len(marked)) if rows is None else rows
-    values, good = np.full(len(rows), np.nan), ~marked[rows]
+    values, good = np.full(len(rows), np.inf), ~marked[rows]
     values[good] = table.numbers(j, rows[good])
     if not good.all():
         table.notes.append(f"{np.sum(~good)} values are marked as bad, and were left out")

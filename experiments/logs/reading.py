@@ -42,7 +42,6 @@ def _of_rows(table: Table, used: list[int], m: int) -> Log:
         lengths = ", ".join(f"{k}: {len(c)}" for k, c in zip(labels, columns, strict=True))
         raise ValueError(f"the signals differ in length ({lengths}); give each a row per sample")
     data = np.column_stack(columns)
-    data[~np.isfinite(data)] = np.nan
     log = Log(data[:, :m], data[:, m:], labels[:m], labels[m:], np.zeros(len(data), int))
     log.jumps[[row for row in table.breaks if row < len(data)]] = UNKNOWN
     if any(is_number(table.units[j]) for j in used if j < len(table.units)):
@@ -101,11 +100,13 @@ def read_log(
     only = [*words, time or ""] if words == ins + outs else []
     tables = [read_table(path, words, only, encoding, decimal, sheet) for path in paths]
     if len(tables) == 1:
-        log = _of_table(tables[0], ins, outs, time, dt)
+        with np.errstate(invalid="ignore"):  # bad values are still infinite
+            log = _of_table(tables[0], ins, outs, time, dt)
     elif ins and outs and len({*ins, *outs}) == len(ins + outs):
         log = join([in_tables(tables, name, time) for name in ins + outs], len(ins), dt)
     else:
         raise ValueError(f"inputs are {ins} and outputs {outs}; give each its own columns")
+    log.u, log.y = (np.where(np.isinf(x), np.nan, x) for x in (log.u, log.y))
     log.warnings[:0] = [text for table in tables for text in table.warnings]
     log.notes[:0] = [text for table in tables for text in table.notes]
     return log

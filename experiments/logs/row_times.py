@@ -86,7 +86,7 @@ def without_spare_rows(log: Log) -> None:
     changes = np.nan_to_num(np.abs(np.diff(log.y[: end + 1], axis=0)))
     usual = np.quantile(changes[:-1], 0.95, axis=0) * (_JUMP if data[-1].any() else 1.0)
     sudden = changes[-1] > usual
-    if np.isnan(log.y[-1]).all() or (sudden.all() and (changes > 0).mean() > 0.25):
+    if not np.isfinite(log.y[-1]).any() or (sudden.all() and (changes > 0).mean() > 0.25):
         log.notes.append(f"the last {len(data) - end} rows hold no readings, and were left out")
         log.keep(slice(end))
 

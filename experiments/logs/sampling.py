@@ -103,7 +103,7 @@ def put_in_time(log: Log, t: Array, dt: float | None) -> None:
 
 def _in_order(signal: Signal) -> Signal:
     """Sort by time, and keep the last value of each."""
-    t, values = (part[np.isfinite(signal[0]) & np.isfinite(signal[1])] for part in signal)
+    t, values = (part[np.isfinite(signal[0]) & ~np.isnan(signal[1])] for part in signal)
     order = np.argsort(t, kind="stable")
     last = order[np.diff(t[order], append=np.inf) > 0]
     return t[last], values[last]
@@ -126,8 +126,13 @@ def _interpolated(signal: Signal, grid: Array, dt: float) -> Array:
 
 
 def resample(log: Log, signals: list[Signal], dt: float | None) -> None:
-    """Fill the log from each signal's own times, inputs first. Inputs hold; outputs are joined."""
+    """Fill the log from each signal's own times, inputs first. Inputs hold; outputs are joined.
+
+    An infinite value is a bad one, across which nothing is held or joined.
+    """
     m, signals = len(log.input_labels), [_in_order(signal) for signal in signals]
+    bad = [(t, np.isinf(values) * 1.0) for t, values in signals]
+    signals = [(t[np.isfinite(values)], values[np.isfinite(values)]) for t, values in signals]
     for k, label in enumerate(log.input_labels + log.output_labels):
         if len(signals[k][0]) < (1 if k < m else 3):
             raise ValueError(f"{label} has too few values with a time; log for longer")
@@ -142,6 +147,8 @@ def resample(log: Log, signals: list[Signal], dt: float | None) -> None:
     edges = start + step * np.arange(int(rows) + 1)
     log.u = np.column_stack([_held(signal, edges) for signal in signals[:m]])
     log.y = np.column_stack([_interpolated(signal, edges[:-1], step) for signal in signals[m:]])
+    log.u[np.column_stack([_held(flags, edges) for flags in bad[:m]]) > 1e-6] = np.nan
+    log.y[np.column_stack([np.interp(edges[:-1], *flags) for flags in bad[m:]]) > 1e-6] = np.nan
     log.dt, log.jumps = step, np.zeros(len(log.y), int)
     reason = "" if dt else ", the slowest output's median interval; --dt chooses another"
     log.notes.append(f"resampled to {step:g}{reason}")

@@ -37,6 +37,17 @@ def test_a_bad_quality_code_is_a_gap(good, bad):
         assert "3 values are marked as bad" in log.notes[0]
 
 
+def test_nothing_is_held_or_joined_across_a_bad_value_when_resampling():
+    rows = [(k, u, 192 * (not 20 <= k < 60), y, 192 * (k != 90)) for k, u, y in ROWS]
+    tagged = (f"{k - 0.5},valve,{u},{a}\n{k},level,{y},{b}" for k, u, a, y, b in rows)
+    long = read_log(write("long.csv", "time,tag,value,quality", *tagged), "valve", "level")
+    names, lines = "time,valve,valve quality,level,level quality", (str(row)[1:-1] for row in rows)
+    wide = read_log(write("wide.csv", names, *lines), "valve", "level", dt=1)
+    for log, first in ((long, 19), (wide, 20)):
+        assert np.flatnonzero(np.isnan(log.u)).tolist() == list(range(first, 60))
+        assert np.flatnonzero(np.isnan(log.y)).tolist() == [90]
+
+
 def test_codes_of_no_standard_get_a_warning_and_a_product_s_quality_is_a_signal():
     tagged = (f"{k},valve,{u},1\n{k},level,{y},{1 + (k == 9)}" for k, u, y in ROWS)
     log = read_log(write("log.csv", "time,tag,value,quality", *tagged), "valve", "level")
