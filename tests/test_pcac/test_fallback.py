@@ -95,6 +95,17 @@ def test_a_gain_that_jumps_is_handed_back_early_and_learnt_anew(seed):
     assert loop.run(300, gain=4, load=0.2).sum() < 1.2 * alone.run(300, gain=4, load=0.2).sum()
 
 
+def test_a_model_that_loses_its_proof_is_tested_under_the_fallback():
+    loop = Loop().learn()
+    assert loop.controller.info.in_charge
+    learner = loop.controller.core.fit.learner  # as a challenger that has won leaves it
+    learner.evidence.proven, learner.evidence.on_target, learner.relearned = False, 0, 1
+    loop.run(5)
+    assert loop.reasons[-1] == "model" and loop.controller.info.probing
+    loop.run(1000)
+    assert loop.controller.info.in_charge
+
+
 def test_a_new_region_is_the_fallback_s_on_the_first_visit_only():
     loop = Loop().learn()
     for expected in ({"new_region", "ready"}, {"ready"}):

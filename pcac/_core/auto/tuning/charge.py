@@ -64,8 +64,10 @@ def review_row(
     failing |= swings_out(charge.misfit, tuner.demand, model.y_past, is_ours(charge))
     failing |= tuner.feedback.oscillating > 0 or watchdog.no_response
     charge.wrong = has_grown(charge.misfit, tuner.feedback, learner, model)
-    charge.wrong |= failing and is_ours(charge)
-    if charge.wrong and learner.evidence.proven:
+    # A model that has lost its proof, or replaced the one that had it, is tried under the fallback.
+    unproven = charge.reason == TAKEN and not learner.evidence.proven
+    charge.wrong |= unproven or (failing and is_ours(charge))
+    if unproven or (charge.wrong and learner.evidence.proven):
         suspect_model(learner, 2)
 
 
