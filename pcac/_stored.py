@@ -15,7 +15,8 @@ ANY = (-math.inf, math.inf, True)  # the range of an `Entry` that may also be Na
 class Entry(NamedTuple):
     """Which field of a struct a stored value goes to, and its range. Counts are never negative.
 
-    A file of a format before `since` has no such value, and the field keeps its first one.
+    A file of a format before `since` has no such value, and the field keeps its first one. So it
+    does if the value is `optional`, and absent.
     """
 
     field: str
@@ -23,6 +24,7 @@ class Entry(NamedTuple):
     high: float = _LARGEST
     gaps: bool = False
     since: int = 1
+    optional: bool = False
 
 
 def store(struct: Struct, schema: dict[str, Entry]) -> dict[str, Any]:
@@ -101,8 +103,8 @@ class Stored:
 
     def restore(self, struct: Struct, schema: dict[str, Entry]) -> None:
         """Undo `store`."""
-        for name, (field, low, high, gaps, since) in schema.items():
-            if self._version < since:
+        for name, (field, low, high, gaps, since, optional) in schema.items():
+            if self._version < since or (optional and not self.has(name)):
                 continue
             now = getattr(struct, field)
             if np.asarray(now).dtype.kind == "i":

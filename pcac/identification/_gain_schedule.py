@@ -20,6 +20,7 @@ _OWN = {
     "redrawn": Entry("redrawn"),
     "swing": Entry("swing", 0, math.inf),
     "lead": Entry("lead", 0),
+    "earlier_lead": Entry("earned", 0, optional=True),
     "rows_at_start": Entry("base_rows", 0),
 }
 _RANGES = {"low": Entry("low"), "high": Entry("high")}

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pcac._core.auto.learning import contest, surprise, verdict
+from pcac._core.auto.schedule import schedule
 from pcac._core.auto.tuning import (
     charge,
     demand,
@@ -178,6 +179,16 @@ def test_each_objection_to_being_in_charge(change, expected):
     tuner.demand = Some(goal=[now.goal], least_scale=[0.1])
     sensors = Some(each=[Some(lost=now.lost, frozen=False, readings=9)])
     assert charge.objection(state, tuner, known, sensors, [0.5], now.solved) == expected
+
+
+@pytest.mark.parametrize(("has_fallback", "expected"), [(False, [1, 1]), (True, [0, 1])])
+def test_beside_a_fallback_one_command_cannot_put_a_schedule_into_use(has_fallback, expected):
+    state, used = Some(lead=0.0, earned=0.0, active=False), []
+    for _ in range(2):
+        for state.commanded in [True] * 50 + [False]:
+            schedule.add_lead(state, 3.0, has_fallback)
+        used.append(state.active)
+    assert used == expected
 
 
 @pytest.mark.parametrize(("doubt", "target"), [(0, 3), (0.1, 3), (0.6, 2)])

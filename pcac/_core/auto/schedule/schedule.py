@@ -24,6 +24,9 @@ _MARGIN = 0.2  # of a range, by which it is widened beyond need
 _MOVING = 0.02  # of its range: a disturbance is this far from its recent mean
 _MISFIT = 0.1  # of the inputs' effect: an error that the curves are not expected to remove
 _FORGOTTEN = 0.002  # per row, of what is known of that row alone
+# Beside a fallback there is no hurry. The lead that it then needs, and the most that one command
+# gives: a load that comes with a new set point looks like a curve, but does not come again.
+_CONFIRMED, _ONCE = 3 * EVIDENCE, 2 * EVIDENCE
 _STALE = 1.5  # times the rows that it started from: the linear model is then a better start
 
 
@@ -46,6 +49,7 @@ class Schedule(Struct):
     blocked: bool = False  # whether an input has failed to move the plant, in this upset
     redrawn: bool = False  # whether means of its rows have to be formed anew
     lead: float = 0.0  # over the linear model
+    earned: float = 0.0  # of that, before the present command
     base_rows: float = 0.0  # of the linear model, when it started from that
 
 
@@ -53,7 +57,7 @@ class Schedule(Struct):
 def drop(schedule: Schedule) -> None:
     """Forget the curves."""
     schedule.started = schedule.active = schedule.proven = False
-    schedule.lead = 0.0
+    schedule.lead = schedule.earned = 0.0
 
 
 @kernel
@@ -206,6 +210,19 @@ def _update(schedule: Schedule, equation: Equation, misfit: float) -> float:
 
 
 @kernel
+def add_lead(schedule: Schedule, lead: float, has_fallback: bool) -> None:
+    """Add a row's lead over the linear model, and decide whether the schedule is in use."""
+    lead = lead if schedule.commanded or schedule.active else min(lead, 0.0)
+    schedule.lead = clip(schedule.lead + lead, 0.0, 5 * EVIDENCE)
+    if has_fallback and schedule.commanded and not schedule.active:
+        schedule.lead = min(schedule.lead, schedule.earned + _ONCE)
+    else:
+        schedule.earned = schedule.lead
+    needed = _CONFIRMED if has_fallback else EVIDENCE
+    schedule.active = schedule.lead > (EVIDENCE / 3 if schedule.active else needed)
+
+
+@kernel
 def _score(schedule: Schedule, model: Candidate, scratch: Scratch, learning: bool) -> None:
     """Compare the schedule with the linear model on a window, and learn from it."""
     lead, sound, window = 0.0, True, scratch.window
@@ -223,10 +240,7 @@ def _score(schedule: Schedule, model: Candidate, scratch: Scratch, learning: boo
             sound &= equation.reversed < FEWEST_ROWS  # else it is another plant, to be learnt anew
         follow(equation.mean, DRIFT if learning else FOLLOW, equation.row)
         follow(equation.recent, FOLLOW, equation.row)
-    lead = lead if schedule.commanded or schedule.active else min(lead, 0.0)
-    schedule.lead = clip(schedule.lead + lead, 0.0, 5 * EVIDENCE)
-    needed = EVIDENCE * (3 if model.fit.heeded else 1)  # beside a fallback there is no hurry
-    schedule.active = schedule.lead > (EVIDENCE / 3 if schedule.active else needed)
+    add_lead(schedule, lead, model.fit.heeded)
     if not sound:
         drop(schedule)
 
