@@ -59,8 +59,9 @@ def describe_readiness(core: Controller) -> str:
         SUSPECT: "the plant has not behaved as its model says",
     }[verdict.state]
     remedy = "add its test signal, change a set point, or step the inputs by hand"
+    adds_it = not learner.evidence.watching or (core.fallback and not core.fallback.elsewhere)
     if not core.stream.learning:
         remedy = "it is frozen, so let it resume learning"
-    elif core.actuator.probing and tuner.prober.allowed and not learner.evidence.watching:
+    elif core.actuator.probing and tuner.prober.allowed and adds_it:
         remedy = "let it go on with its test moves"
     return f"It is not ready: {lack}; {remedy}."

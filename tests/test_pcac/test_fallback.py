@@ -77,6 +77,13 @@ def test_the_test_signal_stops_growing_once_the_model_sees_past_a_dead_time():
     assert np.median(peaks) < 1.1  # the step itself is an error of 1
 
 
+def test_it_does_not_ask_for_the_test_signal_that_it_adds_itself():
+    own, elsewhere = Loop(), Loop(fallback="plant")
+    own.run(20), elsewhere.run(20)
+    assert "go on with its test moves" in own.controller.readiness
+    assert "add its test signal" in elsewhere.controller.readiness
+
+
 def test_without_a_test_signal_the_inputs_are_those_of_the_pid_alone():
     ours, theirs = Loop(test_size=0), Loop(cautious())
     for loop in (ours, theirs):
