@@ -274,6 +274,13 @@ def test_moves_are_dearer_on_a_model_from_another_loop(answered, price):
     assert feedback.move_price(state, source, True) == price
 
 
+@pytest.mark.parametrize(("scheduled", "holding", "price"), [(0, 0, 25), (0, 1, 1), (1, 0, 1)])
+def test_under_a_fallback_only_untried_large_moves_are_dearer(scheduled, holding, price):
+    source, state = learner(), Some(back_offs=0, scheduled=scheduled, margin=Some(price=1))
+    source.models[0].fit.answered, source.models[0].fit.heeded = 100, True
+    assert feedback.move_price(state, source, holding) == price
+
+
 def test_a_spike_while_probing_does_not_set_the_scale_for_good():
     state = Some(motion=[100.0], farthest=[100.0])
     for _ in range(400):

@@ -177,11 +177,13 @@ def move_price(feedback: Feedback, learner: Learner, holding: bool) -> float:
     A schedule is itself a way from the readings to the inputs, and one that the observer does not
     filter. So moves are dearer while it predicts badly, and after an oscillation. A model from
     someone else's loop has seen few quick moves, and may have missed part of the dead time. A
-    fallback's test signal has made quick moves, but only small ones.
+    fallback's test signal has made quick moves, but only small ones. A schedule beside it has
+    predicted large ones, and stops the linear model from ever getting rows of its own.
     """
     care = _CALMER**feedback.back_offs * max(learner.surprise.level - 1.0, 1.0)
     fit = learner.models[learner.in_use].fit
-    wary = _WARY if is_second_hand(fit) and not (fit.heeded and holding) else 1.0
+    tried = fit.heeded and (holding or feedback.scheduled)
+    wary = _WARY if is_second_hand(fit) and not tried else 1.0
     return feedback.margin.price * wary * (care if feedback.scheduled else 1.0)
 
 
