@@ -30,3 +30,7 @@ def pytest_configure(config):
 
         pcac.PCAC.auto(1, -1, 1)
         pcac.PCAC(pcac.Identifier(1, 1, 1, forgetting="f-test"), pcac.MPC(2))
+    else:  # which test first needs a new kernel is chance, so that notice is no part of its output
+        from pcac._jit import kernels
+
+        kernels._NOTICE.said = True
