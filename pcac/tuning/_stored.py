@@ -68,6 +68,7 @@ _SCHEMA = {
     },
 }
 _OWN = {"last_large_change": Entry("noted"), "trim": Entry("trim")}
+_SIGHTED = {"sighted": Entry("sighted", optional=True)}
 _RAMP = {name: Entry(name) for name in ("values", "steady", "slope", "samples")}
 SWINGS = {name: Entry(name, *ANY) for name in ("value", "peak", "fed", "base")}
 SWINGS |= {name: Entry(name) for name in ("sign", "rows", "last_rows", "count", "fed_count")}
@@ -118,7 +119,7 @@ def store_tuner(tuner: Tuner) -> State:
     return (
         parts
         | store(tuner, _OWN)
-        | {"sighted": tuner.trust.sighted.copy()}
+        | store(tuner.trust, _SIGHTED)
         | {"feedback": feedback, "ramps": [store(ramp, _RAMP) for ramp in tuner.ramps]}
     )
 
@@ -128,8 +129,7 @@ def restore_tuner(tuner: Tuner, stored: Stored) -> None:
     stored.restore(tuner, _OWN)
     for name, schema in _SCHEMA.items():
         stored.table(name).restore(getattr(tuner, name), schema)
-    if stored.has("sighted"):
-        stored.fill("sighted", tuner.trust.sighted)
+    stored.restore(tuner.trust, _SIGHTED)
     if stored.has("readiness"):
         stored.table("readiness").restore(tuner.readiness, _readiness(tuner))
     if stored.has("ramps"):
