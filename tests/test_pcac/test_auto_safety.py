@@ -106,6 +106,19 @@ def test_it_backs_off_when_the_dead_time_is_wrong_even_if_frozen():
     assert np.abs(rig.run(0, 12_000)).max() < 0.15 and "oscillating" in rig.warned
 
 
+def test_it_seldom_oscillates_a_second_time_on_the_same_gain():
+    def relapses(rig):
+        rig.run(0.2), rig.run(-0.1), rig.run(0)
+        tracking = []
+        for _ in range(45):
+            rig.run(0, 20, lambda u, k: 3 * u)
+            tracking.append(int(rig.controller.tuning.phase == "tracking"))
+        return (np.diff(tracking) < 0).sum() > 1
+
+    # One run in six does, and nearly half if the challenger's trial ends before it is sure.
+    assert sum(relapses(Rig("three lags", seed)) for seed in range(60)) <= 17
+
+
 @pytest.mark.parametrize("period", [9, 25, 40, 70, 200])
 def test_a_periodic_load_is_no_oscillation(period):
     rig = Rig("three lags").learn()

@@ -77,6 +77,11 @@ def test_released_checkpoints_tuned_by_hand_give_the_same_inputs(version):
     assert_allclose([controller.step(y, 0.5) for y in after["y"]], after["u"], atol=1e-8)
 
 
+# Entries of older checkpoints that only served rules which auto does not have.
+UNUSED = {"idle", "manual_rows", "excited_rows", "novel_rows", "rows_at_rest"}
+UNUSED |= {"first_sign", "skips_alarms"}
+
+
 def lost_entries(old, new):
     """Return the names in `old` that `new` lacks. All the others must hold the same values."""
     if isinstance(old, dict):
@@ -96,8 +101,7 @@ def test_checkpoints_of_auto_keep_all_that_was_stored(name):
         read_archive(path, "checkpoint", int(name[0])) as old,
         read_archive("again", "checkpoint", 4) as new,
     ):
-        counters = {"idle", "manual_rows", "excited_rows", "novel_rows", "rows_at_rest"}
-        assert lost_entries(old, new) <= counters | {"first_sign"}  # of a former rule
+        assert lost_entries(old, new) <= UNUSED
 
 
 # What PCAC.auto need not store: the arguments and sizes, and what is written before it is read.
@@ -152,8 +156,7 @@ def test_format_2_of_auto_keeps_all_that_it_learnt_and_gains_a_margin():
         carried = {"rounding_error": [one["carry"] for one in new["rounding"]]}
         assert_equal({key: (new["input"] | carried)[key] for key in old["input"]}, old["input"])
         was, now = ([one["past"], *one["models"]] for one in (old["estimate"], new["estimate"]))
-        for before, after_saving in zip(was, now, strict=True):
-            assert_equal({key: after_saving[key] for key in before}, before)
+        assert lost_entries(was, now) <= UNUSED
     assert_allclose([controller.step(y, 0.5) for y in after["y"]], after["u"], atol=0.02)
     assert controller.margins().peak_sensitivity < 1.9
 

@@ -43,7 +43,6 @@ from .learning.drift import (
 from .learning.experiment import COMMAND, PROBE, end_experiment, is_commanded, prolong
 from .learning.ladder import (
     ANSWERED,
-    UPSET,
     USABLE,
     Ladder,
     completes_row,
@@ -74,6 +73,7 @@ _GLANCE = 16  # samples between looks at other levels, which may better see some
 _MOVING = 0.02  # of its size: a measured disturbance is this far from its recent mean
 _ARRIVED = 6  # rows on target
 _BRIEF = 3  # rows of an alarm
+_NEWS = 0.03  # the growth in rows that is worth trying another level
 _TRIAL = 4  # spans: the rows that a fit to newer rows gets
 _LATER = 0.6  # the share of the rows that a later start keeps
 
@@ -224,7 +224,7 @@ def distrust(learner: Learner, rows_back: int) -> None:
     model, rival = learner.models[learner.in_use], learner.models[1 - learner.in_use]
     learner.challenge, learner.lead = NEWER_ROWS, 0.0
     learner.trial_start = max(model.next_row - rows_back, 0)
-    begin(rival, learner.ladder, model.level, learner.trial_start, False)
+    begin(rival, learner.ladder, model.level, learner.trial_start)
 
 
 @kernel
@@ -262,7 +262,7 @@ def _try_next_level(learner: Learner, model: Candidate, rival: Candidate) -> Non
             allowed = not proven and learner.first_rows[0] == 0
             rows, challenge = int(_LATER * rows), LATER_START
         if allowed and rows >= FEWEST_ROWS + len(learner.sample):
-            begin(rival, ladder, level, ladder.count[level] - rows, True)
+            begin(rival, ladder, level, ladder.count[level] - rows)
             learner.challenge, learner.trial_start = challenge, rival.next_row
             learner.tried_level, learner.tried_rows = level, model.fit.rows
             return
@@ -274,14 +274,14 @@ def _start_challenge(learner: Learner, model: Candidate, rival: Candidate) -> No
     evidence, span, experiment = learner.evidence, learner.span, model.experiment
     # A proven model's level is challenged only once the response to a new set point is all there.
     seen = 0 < experiment.rows <= (1 if evidence.proven else 2) * span
-    seen &= not (evidence.proven and is_scheduled(learner))  # a schedule belongs to its level
-    seen &= model.fit.rows > learner.tried_rows + min(0.03 * learner.tried_rows, 10)
+    news = model.fit.rows > learner.tried_rows + min(_NEWS * learner.tried_rows, FEWEST_ROWS)
+    free = not (evidence.proven and is_scheduled(learner))  # a schedule belongs to its level
     if model.level < learner.lowest_level < len(learner.first_rows):  # its rows are made up
         _try_next_level(learner, model, rival)
     elif evidence.proven and (learner.surprise.rows > 0 or evidence.suspect):
         recent = experiment.rows > span // 2  # then from the start of that experiment
         distrust(learner, 2 * span - experiment.rows + 2 if recent else 2)
-    elif seen:
+    elif seen and news and free:
         _try_next_level(learner, model, rival)
 
 
@@ -313,9 +313,8 @@ def _decide(learner: Learner, old: Candidate, new: Candidate) -> None:
         back = (max(rows, 0) << old.level) >> level
         learner.first_rows[level] = max(learner.ladder.count[level] - back, 0)
     learner.in_use, learner.tried_rows = 1 - learner.in_use, 0.0
-    if challenge == NEWER_ROWS:  # its level stands until the others have rows enough to judge by
-        learner.relearned, learner.tried_rows = learner.relearned + 1, 2 * new.fit.rows
-        evidence.suspect = False
+    if challenge == NEWER_ROWS:
+        learner.relearned, evidence.suspect = learner.relearned + 1, False
     if challenge == NEWER_ROWS or not evidence.proven:
         forget_proof(evidence)
     _start_afresh(learner)
@@ -327,9 +326,8 @@ def study(learner: Learner, stream: Stream, theta: Matrix) -> None:
     ladder, scratch, evidence = learner.ladder, learner.scratch, learner.evidence
     model, rival = learner.models[learner.in_use], learner.models[1 - learner.in_use]
     _read_sample(learner, stream)
-    upset = evidence.proven and evidence.verdict >= UNEXPLAINED
-    marks = UPSET * upset + ANSWERED * (evidence.watching and learner.law.answers)
-    record(ladder, learner.sample, USABLE * (stream.learning and stream.fresh) + marks)
+    answered = ANSWERED * (evidence.watching and learner.law.answers)
+    record(ladder, learner.sample, USABLE * (stream.learning and stream.fresh) + answered)
     new_row = completes_row(ladder, model.level)
     while model.next_row < ladder.count[model.level]:
         _take_new_row(learner, model, rival)
@@ -361,6 +359,6 @@ def forget_rows(learner: Learner) -> None:
     clear(bench.floor, len(bench.floor))
     clear(learner.sample, len(learner.sample))
     learner.challenge, learner.tried_rows = IDLE, 0.0
-    begin(model, ladder, 0, 0, False)
+    begin(model, ladder, 0, 0)
     forget_proof(learner.evidence)
     _start_afresh(learner)

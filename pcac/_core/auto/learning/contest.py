@@ -23,12 +23,9 @@ _AGREE = 0.25  # and the relative difference within which two are the same
 _CLEARLY = 0.7  # one size is clearly less than another at this share of it
 VERY_SURE = _CLEARLY * SURE
 _FEWEST_RISE_ROWS = 4  # a response that takes fewer is not resolved
+_SPANNED = 0.8  # of the lags: a shorter stride needs some to spare, or it would soon be left again
+_AMPLY = 1.5  # times the rows that a fit needs, which takes it past any inverse response
 EVIDENCE = 12.0  # the lead in log likelihood that another model needs
-
-
-@kernel
-def _doubt(model: Candidate) -> float:
-    return model.response.doubt * flattery(model.fit)
 
 
 @kernel
@@ -64,47 +61,28 @@ def _turns_round(slow: Response, fast: Response) -> bool:
 
 
 @kernel
-def _slower_is_better(new: Candidate, old: Candidate, order: int, proven: bool) -> bool:
-    ours, theirs = _doubt(new), _doubt(old)
-    cramped = old.response.time > order and ours < max(theirs, 2 * SURE)
-    if proven:  # what has been relied on may be extended, but not contradicted
-        cramped &= (
-            disagreement(old.response, new.response, 1 << (new.level - old.level)) < 2 * _AGREE
-        )
-    surer = not proven and theirs > SURE and ours < _CLEARLY * theirs
-    return new.response.time >= _FEWEST_RISE_ROWS and (cramped or surer)
-
-
-@kernel
-def _faster_will_do(new: Candidate, old: Candidate, order: int) -> bool:
-    ours, theirs = _doubt(new), _doubt(old)
-    if new.response.time > 0.8 * order:
-        return False
-    if old.response.time < _FEWEST_RISE_ROWS:
-        return ours < max(2 * SURE, theirs)
-    difference = disagreement(new.response, old.response, 1 << (old.level - new.level))
-    return difference < _AGREE + theirs and ours < max(VERY_SURE, theirs)
-
-
-@kernel
 def _suits_better(new: Candidate, old: Candidate, order: int, proven: bool) -> bool:
-    ours, theirs = new.response, old.response
-    if new.level > old.level and ours.known > 0 and not ours.doubt < 1.0:
-        return False  # its error is as large as its response
-    if proven and new.level < old.level and theirs.time << (old.level - new.level) > order:
-        return False  # whatever it has found, it is not the response that has been relied on
-    slow, fast = new if new.level > old.level else old, old if new.level > old.level else new
+    """Tell whether the challenger's stride suits the plant better than the one in use."""
+    ours, theirs, slower = new.response, old.response, new.level > old.level
+    slow, fast = new if slower else old, old if slower else new
     if not proven and _turns_round(slow.response, fast.response):
-        return new.level > old.level
+        return slower
     if _averages_away(slow, fast):  # as it would a vibration
-        return new.level < old.level
+        return not slower
     if ours.known != theirs.known:
         return ours.known > theirs.known
     if ours.known == 0:  # nothing has shown yet, so the plant is at least as slow as the wait
-        return new.level > old.level and new.fit.rows >= 1.5 * FEWEST_ROWS
-    if new.level > old.level:
-        return _slower_is_better(new, old, order, proven)
-    return _faster_will_do(new, old, order)
+        return slower and new.fit.rows >= _AMPLY * FEWEST_ROWS
+    doubt, old_doubt = ours.doubt * flattery(new.fit), theirs.doubt * flattery(old.fit)
+    if slower:
+        cramped = theirs.time > order and doubt < max(old_doubt, 2 * SURE)
+        return cramped and ours.time >= _FEWEST_RISE_ROWS
+    if ours.time > _SPANNED * order:
+        return False
+    if theirs.time < _FEWEST_RISE_ROWS:  # then there is no shape to agree with
+        return doubt < max(2 * SURE, old_doubt)
+    agrees = disagreement(ours, theirs, 1 << (old.level - new.level)) < _AGREE + old_doubt
+    return agrees and doubt < max(VERY_SURE, old_doubt)
 
 
 @kernel
@@ -172,7 +150,7 @@ def replaces(
         released = evidence.upset == BLOCKED and not evidence.failing
         if released or _could_be_blocked(new.response, old.response):
             return False
-    rows, doubt = 1.5 * max(FEWEST_ROWS, old.response.time), 2 * SURE  # past any inverse response
+    rows, doubt = _AMPLY * max(FEWEST_ROWS, old.response.time), 2 * SURE
     if not evidence.failing:  # a fit to few rows can be sure and wrong, so wait if there is time
         rows = max(rows, 2 * span)
         doubt = VERY_SURE * clip(new.fit.rows / rows, 1.0, 2.0)
