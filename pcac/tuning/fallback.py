@@ -56,7 +56,7 @@ def _parts(core: Controller) -> dict[str, tuple[Struct, dict[str, Entry]]]:
         "input": (core.fallback, _FALLBACK),
         "charge": (charge, _CHARGE),
         "test_signal": (charge.whisper, _WHISPER),
-        "misfit": (charge.misfit, {name: Entry(name, *ANY) for name in ("sums", "worst")}),
+        "misfit": (charge.misfit, {"sums": Entry("sums", *ANY)}),
         "echo": (charge.misfit.echo, {"faded": Entry("faded")}),
         "merit": (charge.merit, merit),
         **{f"swings_{a}": (swings, SWINGS) for a, swings in enumerate(charge.misfit.swings)},

@@ -108,7 +108,7 @@ def test_an_alarm_needs_errors_beyond_the_noise_and_the_inputs_share(
     found, source = surprise.Surprise(usual=np.ones(1)), Some(recent=None)
     source.fit = Some(count=[2], variance=[1.0])
     for _ in range(10):
-        surprise.note_errors(found, source, Some(errors=[error], window=None), False)
+        surprise.note_errors(found, source, Some(errors=[error], window=None))
     assert (found.rows > 0) == alarmed
 
 
@@ -141,7 +141,7 @@ def test_a_new_plant_needs_a_lead_and_a_sure_model(new, lead, wins):
 def test_an_input_at_its_limit_is_checked_ever_more_rarely():
     state, checks = recheck.Recheck(error=np.zeros(1)), []
     for state.pinned in range(1000):
-        checks += [state.pinned] * recheck.is_due(state, 0, 10, True)
+        checks += [state.pinned] * recheck.is_due(state, 10, True)
     assert checks == [11, 89, 713]
 
 
@@ -227,8 +227,8 @@ def test_only_even_changes_are_a_ramp(points, slope):
         (phases.LEARNING, 31, {}, phases.TRACKING),
         (phases.LEARNING, 31, {"doubt": 0.06}, phases.LEARNING),
         (phases.LEARNING, 301, {"doubt": 0.06}, phases.TRACKING),
-        (phases.TRACKING, 9, {"alarm": 30}, phases.TRACKING),
-        (phases.TRACKING, 9, {"alarm": 31}, phases.LEARNING),
+        (phases.LEARNING, 31, {"alarm": 1}, phases.LEARNING),
+        (phases.TRACKING, 9, {"alarm": 99}, phases.TRACKING),
         (phases.TRACKING, 9, {"relearned": 1}, phases.LEARNING),
         (phases.TRACKING, 9, {"time": 0}, phases.PROBING),
     ],

@@ -40,7 +40,7 @@ from .learning.drift import (
     let_time_pass,
     take_change,
 )
-from .learning.experiment import COMMAND, PROBE, end_experiment, is_commanded, prolong
+from .learning.experiment import COMMAND, PROBE, end_experiment, prolong
 from .learning.ladder import (
     ANSWERED,
     USABLE,
@@ -54,7 +54,6 @@ from .learning.ladder import (
 )
 from .learning.law import Law
 from .learning.publishing import write_predictor
-from .learning.regression import inflate
 from .learning.surprise import Surprise, calm_down, note_errors
 from .learning.verdict import (
     BLOCKED,
@@ -180,8 +179,7 @@ def _take_new_row(learner: Learner, model: Candidate, rival: Candidate) -> None:
     elif learner.schedule is not None:
         study_row(learner.schedule, learner.ladder, model, evidence, learner.scratch, learner.span)
     if model.fit.rows >= FEWEST_ROWS:
-        habit = evidence.upset == RESPONSE or not evidence.off  # noise would not keep it off
-        weight = note_errors(surprise, model, learner.scratch, habit)
+        weight = note_errors(surprise, model, learner.scratch)
     # A load must not spoil a sure model. But if errors last, an unproven one is sure and wrong.
     load = model.response.doubt < SURE and surprise.rows < _BRIEF and not evidence.watching
     if not (evidence.proven or load):
@@ -192,12 +190,8 @@ def _take_new_row(learner: Learner, model: Candidate, rival: Candidate) -> None:
         _end_command(learner)
     if learner.challenge == NEWER_ROWS and rival.response.known and rival.fit.rows >= FEWEST_ROWS:
         lead = lead_on(rival, learner.scratch)
-        if is_scheduled(learner) and lead > 0:  # there is more to lose, and it can mend itself
-            lead *= 0.0 if is_commanded(experiment, learner.span) else 1 / 3
         # Without an excitation from outside, a fit to the rows predicts only the controller.
         learner.lead = max(learner.lead + (lead if shown else min(lead, 0.0)), 0.0)
-    # Until a model is proven, errors beyond its fit's mean that it is less sure than it thinks.
-    inflate(model.fit, 1.0 if evidence.proven else surprise.level)
     if model.response.known > 0:
         let_time_pass(learner.drift)
     tested = (shown or learner.drift.checking) and evidence.verdict < UNEXPLAINED and weight > 0
@@ -219,7 +213,7 @@ def note_course(learner: Learner, off: bool, pinned: int, wait: int) -> None:
 
 
 @kernel
-def distrust(learner: Learner, rows_back: int) -> None:
+def _distrust(learner: Learner, rows_back: int) -> None:
     """Start a challenger on the rows since `rows_back` ago."""
     model, rival = learner.models[learner.in_use], learner.models[1 - learner.in_use]
     learner.challenge, learner.lead = NEWER_ROWS, 0.0
@@ -232,7 +226,7 @@ def suspect_model(learner: Learner, rows_back: int) -> None:
     """Note that the loop has misbehaved on the model in use, and see that it has a challenger."""
     learner.evidence.suspect = True
     if learner.challenge != NEWER_ROWS:
-        distrust(learner, rows_back)
+        _distrust(learner, rows_back)
 
 
 @kernel
@@ -280,7 +274,7 @@ def _start_challenge(learner: Learner, model: Candidate, rival: Candidate) -> No
         _try_next_level(learner, model, rival)
     elif evidence.proven and (learner.surprise.rows > 0 or evidence.suspect):
         recent = experiment.rows > span // 2  # then from the start of that experiment
-        distrust(learner, 2 * span - experiment.rows + 2 if recent else 2)
+        _distrust(learner, 2 * span - experiment.rows + 2 if recent else 2)
     elif seen and news and free:
         _try_next_level(learner, model, rival)
 

@@ -21,8 +21,8 @@ class Surprise(Struct):
 
 
 @kernel
-def note_errors(surprise: Surprise, model: Candidate, scratch: Scratch, habit: bool) -> float:
-    """Take in a window's errors, and return its weight. With `habit`, get used to large ones."""
+def note_errors(surprise: Surprise, model: Candidate, scratch: Scratch) -> float:
+    """Take in a window's errors, and return its weight."""
     fit, largest, unexcused = model.fit, OUTLYING, 0.0
     for a in range(len(fit.count)):
         usual = max(surprise.usual[a], fit.variance[a], 1e-290)
@@ -30,7 +30,7 @@ def note_errors(surprise: Surprise, model: Candidate, scratch: Scratch, habit: b
         excuse = (_EXCUSED * input_effect(model, a, scratch.window, model.recent)) ** 2
         largest, unexcused = max(largest, square), max(unexcused, square * usual / (usual + excuse))
         # Errors that stay large, with no better model to be had, are the new noise.
-        surprise.usual[a] = usual * (1.0 + habit * _HABIT * (min(square, _CLIP / 4) - 1.5))
+        surprise.usual[a] = usual * (1.0 + _HABIT * (min(square, _CLIP / 4) - 1.5))
     surprise.level += _SMOOTHING * (min(unexcused, _CLIP) - surprise.level)
     surprise.rows = surprise.rows + 1 if surprise.level > _ALARM + math.log(len(fit.count)) else 0
     return OUTLYING / largest if unexcused > _ALARM / 2 else 1.0

@@ -13,7 +13,7 @@ from ..learning.contest import EVIDENCE
 from ..learning.response import response_time
 from .demand import Demand
 from .merit import Merit, forgive, is_worse, note_response
-from .misfit import Misfit, has_grown, runs_off, swings_out
+from .misfit import Misfit, has_grown, swings_out
 from .phases import PROBING, SETTLING
 from .readiness import READY
 from .supervisor import Tuner
@@ -60,8 +60,7 @@ def review_row(
     charge: Charge, tuner: Tuner, learner: Learner, model: Model, watchdog: Watchdog
 ) -> None:
     """Find whether the row that has just been planned on shows the model to be wrong."""
-    failing = runs_off(charge.misfit, learner, tuner.demand, model.y_past)
-    failing |= swings_out(charge.misfit, tuner.demand, model.y_past, is_ours(charge))
+    failing = swings_out(charge.misfit, tuner.demand, model.y_past, is_ours(charge))
     failing |= tuner.feedback.oscillating > 0 or watchdog.no_response
     charge.wrong = has_grown(charge.misfit, tuner.feedback, learner, model)
     # A model that has lost its proof, or replaced the one that had it, is tried under the fallback.

@@ -26,7 +26,6 @@ _BACK_OFF, _MOVING_MASS = 0.4, 4.0
 MOST_BACK_OFFS = 2
 _CALMER = 10.0  # on the price of moves, for each of them
 _WARY = 25.0  # and for a model from someone else's loop
-_SLOWLY = 0.1  # of the offset's rate
 
 
 class Feedback(Struct):
@@ -58,15 +57,14 @@ def _rate(feedback: Feedback) -> float:
 
 
 @kernel
-def _take_row(feedback: Feedback, learner: Learner, model: Model, unwind: float) -> None:
-    """Follow a row's error, or with a share `unwind` of the rate, go back to before a block."""
+def _take_row(feedback: Feedback, learner: Learner, model: Model, unwind: bool) -> None:
+    """Follow a row's error, or `unwind` the offset to what it was before a block."""
     observer, steady, window = feedback.observer, feedback.steady, learner.scratch.window
     first, schedule = feedback.rows == 0, learner.schedule
     if first:
         forget_errors(observer)
     feedback.rows += 1
     rate = max(_rate(feedback), 1.0 / feedback.rows)
-    rate *= unwind if unwind > 0 else 1.0
     for a in range(len(observer.error)):
         error = error_from(learner.models[learner.in_use], a, window, steady)
         if schedule is not None and schedule.active:
@@ -75,9 +73,9 @@ def _take_row(feedback: Feedback, learner: Learner, model: Model, unwind: float)
             describe(equation, schedule.ranges, window)
             error = error_beside(equation, steady[start:])
             before = feedback.explained[start : start + len(equation.row)]
-            follow(steady[start:], rate, before if unwind > 0 else equation.row)
+            follow(steady[start:], rate, before if unwind else equation.row)
         observer.error[a] = 0.0 if first else error
-    follow(steady, rate, feedback.explained[: len(window)] if unwind > 0 else window)
+    follow(steady, rate, feedback.explained[: len(window)] if unwind else window)
     take_error(observer, model, observer.smoothing)
 
 
@@ -100,9 +98,7 @@ def observe_rows(
         feedback.rows, feedback.designed_bound, feedback.scheduled = 0, 0.0, is_scheduled(learner)
     if anew or feedback.scheduled:
         observer.smoothing = min(observer.smoothing, most_smoothing(observer, model))
-    # Once the input is staying at its limit, a fast unwinding would only make it chatter there.
-    share = _SLOWLY if learner.evidence.failing else 1.0
-    unwind = share if saturated and verdict == BLOCKED and not anew else 0.0
+    unwind = saturated and verdict == BLOCKED and not anew
     for row in range(first, end):
         if age(ladder, source.level, row) <= 1:  # an episode begins
             feedback.rows = 0

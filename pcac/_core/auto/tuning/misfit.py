@@ -1,8 +1,7 @@
 """Tells a plant that no longer behaves as its model says from one that only has a load.
 
 If a gain has grown, the observer's errors are a multiple of the inputs' effect, seen through the
-same observer. A load comes first and is answered later, so its errors have another shape. And on a
-right model, the error that a load makes soon stops growing, unless an input is at its limit.
+same observer. A load comes first and is answered later, so its errors have another shape.
 """
 
 from ...._jit import Matrix, Struct, Vector, kernel, stage
@@ -19,7 +18,6 @@ _MEMORY = 2  # response times, so that the onset of a load is not yet forgotten
 _ALIKE = 0.85  # the share of the errors, beyond the noise, that the multiple must explain
 _CLEAR = 30.0  # and that part's sum of squares, over the noise's variance
 _STRONGER = 0.8  # the least multiple; answers to loads give one below zero
-_LASTING = 4.0  # response times of alarm, after which an error should no longer grow
 _SWING = 0.007  # of an output's scale: the unit in which its swings are measured
 
 
@@ -29,7 +27,6 @@ class Misfit(Struct):
     echo: Observer  # of the inputs' effect
     sums: Matrix  # (p, 3) of errors squared, errors times effects, and effects squared
     swings: tuple[Swings, ...]  # of each output about its set point
-    worst: float = 0.0  # error of any output during this alarm, in its scale
 
 
 @kernel
@@ -56,17 +53,6 @@ def has_grown(misfit: Misfit, feedback: Feedback, learner: Learner, model: Model
         sums[2] = keep * sums[2] + effect**2
         found |= _is_multiple(sums, source.fit.variance[a], rows)
     return found
-
-
-@kernel
-def runs_off(misfit: Misfit, learner: Learner, demand: Demand, y: Vector) -> bool:
-    """Tell whether an error is still growing, long after the model has failed to predict it."""
-    evidence, alarm, error = learner.evidence, learner.surprise.rows, 0.0
-    for a in range(len(demand.goal)):
-        error = max(error, abs(y[a] - demand.goal[a]) / (demand.scale[a] + 1e-290))
-    grows = error > misfit.worst and evidence.off and evidence.pinned == 0
-    misfit.worst = max(misfit.worst, error) if alarm > 0 else 0.0
-    return grows and alarm > _LASTING * response_time(learner.models[learner.in_use].response)
 
 
 @kernel

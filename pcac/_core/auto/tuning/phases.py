@@ -2,8 +2,8 @@
 
 probing  -> learning   an output is seen to respond
 learning -> tracking   every input's effect is known, or probing has done what it can
-tracking -> learning   the model is in doubt: it has been replaced, its errors outlast those of a
-                       load, the loop oscillates, or an input stays at its limit unexplained
+tracking -> learning   the model is in doubt: it has been replaced, the loop oscillates, or an
+                       input stays at its limit unexplained
 any      -> probing    no output is seen to respond any longer
 """
 
@@ -40,19 +40,18 @@ def enter(phases: Phases, phase: int) -> None:
 @kernel
 def next_phase(phases: Phases, learner: Learner, Q: Vector, recheck: bool, waiting: bool) -> int:
     """Return the phase to be in. `waiting`: an output that must move is not seen to respond."""
-    model, alarm = learner.models[learner.in_use], learner.surprise.rows
+    model = learner.models[learner.in_use]
     replaced, phases.relearned = learner.relearned != phases.relearned, learner.relearned
-    rows = response_time(model.response)
     if model.response.known == 0:
         return PROBING
     if phases.phase == PROBING:
         return LEARNING
     if phases.phase == TRACKING:
-        return LEARNING if replaced or recheck or alarm > SETTLING * rows else TRACKING
+        return LEARNING if replaced or recheck else TRACKING
     if replaced or recheck:
         phases.samples = 0
-    times = (phases.samples >> model.level) / rows
-    calm = alarm == 0 and not learner.evidence.suspect
+    times = (phases.samples >> model.level) / response_time(model.response)
+    calm = learner.surprise.rows == 0 and not learner.evidence.suspect
     known = times > SETTLING and calm
     enough = KNOWN * (2 if learner.scratch.bench.slow else 1)  # rare readings would take too long
     for j in range(len(model.response.effect)):

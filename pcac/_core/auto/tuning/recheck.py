@@ -52,11 +52,10 @@ def is_banging(recheck: Recheck, blocked: bool) -> bool:
 
 
 @kernel
-def is_due(recheck: Recheck, stuck: int, patience: int, in_doubt: bool) -> bool:
-    """Tell whether to check now. The errors have not shrunk for `stuck` plans."""
-    waited = max(recheck.pinned, stuck)
-    due = in_doubt and waited > max(patience, _RARER * recheck.waited)
-    recheck.waited = waited if due else min(recheck.waited, waited)
+def is_due(recheck: Recheck, patience: int, in_doubt: bool) -> bool:
+    """Tell whether to check now. The first check comes after `patience` plans at the limit."""
+    due = in_doubt and recheck.pinned > max(patience, _RARER * recheck.waited)
+    recheck.waited = recheck.pinned if due else min(recheck.waited, recheck.pinned)
     return due
 
 
