@@ -194,7 +194,7 @@ def test_beside_a_fallback_one_command_cannot_put_a_schedule_into_use(has_fallba
 @pytest.mark.parametrize(("doubt", "target"), [(0, 3), (0.1, 3), (0.6, 2)])
 def test_a_response_three_deviations_larger_overshoots_by_at_most_40_percent(doubt, target):
     targets = np.full((2, 1), 3.0)
-    governor.govern(Some(farthest=[1]), response(doubt=doubt), [1.0], [0.0], targets)
+    governor.govern(response(doubt=doubt), [1.0], [0.0], targets)
     assert_allclose(targets, target)
 
 

@@ -65,7 +65,7 @@ def advise(
                 hold_gently(qp.weights, a, source.response.reach[a], sensors.each[a].gap / stride)
         if len(qp.weights.extra_rows) and tuner.phases.phase == TRACKING:
             trim_offset(demand, y, tuner.trim)
-        govern(demand, source.response, y, tuner.trim, targets)
+        govern(source.response, y, tuner.trim, targets)
         schedule = learner.schedule
         if schedule is not None and schedule.started and (schedule.active or demand.arrived):
             lead_by_stages(demand, schedule, y, targets)
@@ -174,6 +174,6 @@ def set_probe(tuner: Tuner, learner: Learner, stream: Stream, actuator: Actuator
             if tuner.recheck.worse and is_known(response, tuner.pricing.Q, j, 1.0):
                 peak = clip(min(now - stated.u_min[j], stated.u_max[j] - now), 0.0, peak)
         actuator.amplitude[j] = max(peak, actuator.resolution[j] * actuator.open_loop)
-        harmless = harmless_amplitude(demand, response, stated, stream.y, j, False)
+        harmless = harmless_amplitude(demand, response, stated, stream.y, j)
         size = half * prober.boldness * min(prober.blind, harmless)
         watch.signal[j] = prober.sign[j] * min(size, actuator.most_probe[j])

@@ -24,8 +24,7 @@ _NEWS = 0.05  # the relative change in the rows, or in the weights, that is wort
 # Factors on the bound's excess over 1: for each back-off, and for a mass on its way.
 _BACK_OFF, _MOVING_MASS = 0.4, 4.0
 MOST_BACK_OFFS = 2
-_CALMER = 10.0  # on the price of moves, for each of them
-_WARY = 25.0  # and for a model from someone else's loop
+_WARY = 25.0  # on the price of moves, for a model from someone else's loop
 
 
 class Feedback(Struct):
@@ -170,17 +169,14 @@ def _bound(feedback: Feedback, moving_mass: bool) -> float:
 def move_price(feedback: Feedback, learner: Learner, holding: bool) -> float:
     """Return the factor on the moves' weight.
 
-    A schedule is itself a way from the readings to the inputs, and one that the observer does not
-    filter. So moves are dearer while it predicts badly, and after an oscillation. A model from
-    someone else's loop has seen few quick moves, and may have missed part of the dead time. A
-    fallback's test signal has made quick moves, but only small ones. A schedule beside it has
-    predicted large ones, and stops the linear model from ever getting rows of its own.
+    A model from someone else's loop has seen few quick moves, and may have missed part of the dead
+    time. A fallback's test signal has made quick moves, but only small ones. A schedule beside it
+    has predicted large ones, and stops the linear model from ever getting rows of its own.
     """
-    care = _CALMER**feedback.back_offs * max(learner.surprise.level - 1.0, 1.0)
     fit = learner.models[learner.in_use].fit
     tried = fit.heeded and (holding or feedback.scheduled)
     wary = _WARY if is_second_hand(fit) and not tried else 1.0
-    return feedback.margin.price * wary * (care if feedback.scheduled else 1.0)
+    return feedback.margin.price * wary
 
 
 @kernel

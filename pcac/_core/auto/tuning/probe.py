@@ -169,16 +169,16 @@ def _margin(demand: Demand, bounds: Bounds, a: int, y: float) -> float:
 
 @kernel
 def harmless_amplitude(
-    demand: Demand, response: Response, bounds: Bounds, y: Vector, j: int, gentle: bool
+    demand: Demand, response: Response, bounds: Bounds, y: Vector, j: int
 ) -> float:
-    """Return the share of its half range by which input j may be probed, given the limits alone.
+    """Return the share of its half range by which input j may be probed, in someone else's loop.
 
-    A `gentle` probe takes each output to have a limit within its scale.
+    Each output is then taken to have a limit within its scale.
     """
     most = LARGEST
     for a in range(len(y)):
         if response.rise[a] > 0:
-            margin = min(_margin(demand, bounds, a, y[a]), demand.scale[a] if gentle else math.inf)
+            margin = min(_margin(demand, bounds, a, y[a]), demand.scale[a])
             allowed = _OF_SCALE * demand.scale[a] + _OF_MARGIN * margin
             most = min(most, allowed / _effect(response, j, a))
     return most

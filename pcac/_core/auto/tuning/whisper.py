@@ -106,7 +106,7 @@ def speak(
     for j in range(len(request)):
         turns = j == turning or uniform(actuator.generator) > 0
         share = whisper.size if actuator.most_probe[j] < math.inf else min(whisper.size, _LOUDEST)
-        share = min(share, harmless_amplitude(tuner.demand, response, bounds, y, j, True))
+        share = min(share, harmless_amplitude(tuner.demand, response, bounds, y, j))
         size = max(share * half[j], actuator.resolution[j])
         size = min(size, actuator.most_probe[j]) * testing
         signal = size if (whisper.signal[j] > 0) != turns else -size
