@@ -1,7 +1,7 @@
 """The schedule as the plan takes it: linear about the present operating point.
 
-Too low a gain makes a loop swing and too high a one only slows it, so the gain is taken high: with
-its uncertainty added, and as the highest that the output meets on its way to the set point.
+Too low a gain makes a loop swing and too high a one only slows it, so the gain is taken as the
+highest that the output meets on its way to the set point.
 """
 
 import math
@@ -104,7 +104,7 @@ def _localize_inputs(schedule: Schedule, equation: Equation, window: Vector, mea
         found, unsure = dot(equation.theta, weights, size), abs(dot(schedule.spread, weights, size))
         other_way &= found < -max(2 * math.sqrt(unsure), _LEAST_GAIN)
         _look_ahead(schedule, equation, j, window[equation.output], max(found, _LEAST_GAIN))
-        gain = math.sqrt(max(found + equation.ahead[j], _LEAST_GAIN) ** 2 + unsure)
+        gain = max(found + equation.ahead[j], _LEAST_GAIN)
         equation.gain = max(equation.gain, gain)
         more = gain - dot(equation.theta, weights, equation.count)
         tilt = _sum_over_variables(equation, ranges, GAIN + ranges.inputs + j, window)

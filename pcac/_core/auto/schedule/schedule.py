@@ -188,8 +188,8 @@ def _shows_response(
 
 
 @kernel
-def _update(schedule: Schedule, equation: Equation, misfit: float) -> float:
-    """Learn from the equation's row; return its error's expected variance, over the usual one."""
+def _update(schedule: Schedule, equation: Equation, misfit: float) -> None:
+    """Learn from the equation's row, by least squares that forget only along it."""
     change, spread, covariance = schedule.weights, schedule.spread, equation.covariance
     size, miss = len(covariance), error_beside(equation, equation.mean)
     assign(change, 1.0, equation.row, size)
@@ -198,7 +198,7 @@ def _update(schedule: Schedule, equation: Equation, misfit: float) -> float:
     add_rows(spread, change, covariance, 0, size)
     unsure, noise = dot(spread, change, size), equation.variance + misfit**2
     if not unsure > 0:
-        return 1.0
+        return
     square, looser = miss**2 / (noise + unsure), 1.0 + _FORGOTTEN
     noise *= max(square / OUTLYING, 1.0)
     total = noise + looser * unsure
@@ -206,7 +206,6 @@ def _update(schedule: Schedule, equation: Equation, misfit: float) -> float:
     for i in range(size):
         axpy(covariance[i], (looser * noise / total - 1.0) / unsure * spread[i], spread, size)
     equation.variance *= 1.0 + DRIFT * (min(square, 4.0) - 0.92)  # the mean of a square so cut
-    return 1.0 + unsure / equation.variance
 
 
 @kernel
@@ -227,16 +226,16 @@ def _score(schedule: Schedule, model: Candidate, scratch: Scratch, learning: boo
     """Compare the schedule with the linear model on a window, and learn from it."""
     lead, sound, window = 0.0, True, scratch.window
     for a in range(len(schedule.equations)):
-        equation, widened = schedule.equations[a], 1.0
+        equation = schedule.equations[a]
         describe(equation, schedule.ranges, window)
         error = error_beside(equation, equation.recent)
         if learning:
             lead += lead_of(error, scratch.errors[a], equation.variance)
             misfit = _MISFIT * input_effect(model, a, window, model.recent)
-            widened = _update(schedule, equation, misfit)
+            _update(schedule, equation, misfit)
             sound &= all_finite(equation.theta) and 0 < equation.variance < math.inf
         if schedule.active:
-            scratch.errors[a] = error / math.sqrt(widened)
+            scratch.errors[a] = error
             sound &= equation.reversed < FEWEST_ROWS  # else it is another plant, to be learnt anew
         follow(equation.mean, DRIFT if learning else FOLLOW, equation.row)
         follow(equation.recent, FOLLOW, equation.row)
@@ -256,7 +255,7 @@ def study_row(
 ) -> None:
     """Take in the model's next row. `scratch` has its window, and the linear model's errors.
 
-    While the schedule is in use, those are replaced by its own, as far as they were not expected.
+    While the schedule is in use, those are replaced by its own.
     """
     response, row = model.response, model.next_row
     known = response.known == len(schedule.goal) and (evidence.proven or response.doubt < 2 * SURE)
