@@ -69,9 +69,10 @@ from .schedule.schedule import Schedule, change_gain, drop, end_command, study_r
 
 _BUDGET = 1_500_000  # operations per sample
 _GLANCE = 16  # samples between looks at other levels, which may better see someone else's moves
-_MOVING = 0.02  # of its size: a measured disturbance is this far from its recent mean
-_ARRIVED = 6  # rows on target
-_BRIEF = 3  # rows of an alarm
+# Of a measured disturbance's size: a change that is a step, and a distance from its recent mean.
+_STEP, _MOVING = 0.1, 0.02
+_ARRIVED = 6  # rows on target, after which the response to a command is over
+_BRIEF = 3  # rows of an alarm that may be a load's
 _NEWS = 0.03  # the growth in rows that is worth trying another level
 _TRIAL = 4  # spans: the rows that a fit to newer rows gets
 _LATER = 0.6  # the share of the rows that a later start keeps
@@ -133,7 +134,7 @@ def _read_sample(learner: Learner, stream: Stream) -> None:
             bench.gone[c] = stream.gone[c]
             if change > 0 and stream.fresh and not 0 < bench.floor[c] <= change**2 / 12:
                 bench.floor[c] = change**2 / 12  # a coarse sensor at rest only looks perfect
-        elif c >= driven and change > 0.1 * bench.size[c]:
+        elif c >= driven and change > _STEP * bench.size[c]:
             record_move(learner.ladder, COMMAND)
         elif c >= driven and abs(value - recent[c]) > _MOVING * bench.size[c]:
             record_move(learner.ladder, PROBE * (not learner.evidence.watching))

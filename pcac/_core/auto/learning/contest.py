@@ -17,15 +17,17 @@ from .response import Response, disagreement
 from .verdict import BLOCKED, RESPONSE, Evidence
 
 IDLE, OTHER_LEVEL, NEWER_ROWS, LATER_START = range(4)
-FEWEST_ROWS = 10
+FEWEST_ROWS = 10  # before a fit's errors say anything of its noise
 SURE = 0.15  # the relative error of a response that is good enough to control by
 _AGREE = 0.25  # and the relative difference within which two are the same
 _CLEARLY = 0.7  # one size is clearly less than another at this share of it
-VERY_SURE = _CLEARLY * SURE
+VERY_SURE = _CLEARLY * SURE  # what it takes to replace a model that is doing its job
 _FEWEST_RISE_ROWS = 4  # a response that takes fewer is not resolved
 _SPANNED = 0.8  # of the lags: a shorter stride needs some to spare, or it would soon be left again
 _AMPLY = 1.5  # times the rows that a fit needs, which takes it past any inverse response
 EVIDENCE = 12.0  # the lead in log likelihood that another model needs
+_PER_ROW = EVIDENCE / 4  # the most that one row gives, so that no spike decides
+_PREDICTED = 10.0  # a motion's variance over that of its errors
 
 
 @kernel
@@ -34,7 +36,7 @@ def _averages_away(slow: Candidate, fast: Candidate) -> bool:
     for a in range(len(fast.fit.count)):
         motion = sum_of_squares(fast.fit, a) / fast.fit.rows
         kept = sum_of_squares(slow.fit, a) / slow.fit.rows
-        if motion > 10 * fast.fit.variance[a] and kept < _CLEARLY * motion:
+        if motion > _PREDICTED * fast.fit.variance[a] and kept < _CLEARLY * motion:
             return fast.response.time < _FEWEST_RISE_ROWS << (slow.level - fast.level)
     return False
 
@@ -114,7 +116,7 @@ def _could_be_blocked(new: Response, old: Response) -> bool:
 def lead_of(ours: float, theirs: float, variance: float) -> float:
     """Return by how much one error is better than another, as a log likelihood."""
     usual = 2 * variance + 1e-290
-    return clip(math.log((theirs**2 + usual) / (ours**2 + usual)), -EVIDENCE / 4, EVIDENCE / 4)
+    return clip(math.log((theirs**2 + usual) / (ours**2 + usual)), -_PER_ROW, _PER_ROW)
 
 
 @kernel

@@ -12,7 +12,7 @@ from .contest import SURE
 # Variances, relative to the gain. A stale model would not be sure even if it had once been exact.
 STALE = SURE**2
 DUE, CHECKED = STALE / 2, STALE / 8  # at which a test begins, and ends
-_PER_ROW = STALE / 16000
+_PER_ROW = STALE / 16000  # so slowly that checks take a small share of the time
 _WORTH_RESTATING, _BY_LOADS, _LARGEST = 0.02, 0.2, 0.3  # changes
 _TREND, _SMOOTH = 0.03, 0.1  # rates per row, between which lie the frequencies that count
 _QUIET = 0.03  # the least share of the noise that is taken to lie there

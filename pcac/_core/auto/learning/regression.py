@@ -22,9 +22,12 @@ _PRECISION = 3e-4  # of a signal's size: no plant is more linear than this
 # coefficients that cancel in the past but not in a plan.
 _OF_DISTURBANCE = 0.02
 _OF_SLOW = 0.02  # and of lines between rare readings, which would else only be extrapolated
-_ROWS_PER_TERM = 5
+_ROWS_PER_TERM = 5  # with fewer, some lag always fits by chance
 _ROWS_PER_LAG = 12  # before a distant lag of an output may be chosen
-_DEPENDENT = 1e-9
+_DEPENDENT = 1e-9  # of an entry's squares: if the chosen leave less, that is rounding
+_EXCHANGES = 4  # of one lag for another; after so many, lags are only dropped, so that a fit ends
+_TAILS = 8.0  # over the degrees of freedom: the added variance, for the tails of Student's t
+_SECOND_HAND = 0.25  # of the rows
 _RUNNERS_UP = 3  # the lags that were nearly chosen, and count in the doubt by their odds
 _YOUNG = 60  # rows: until then chance makes too many of them, and `flattery` stands in
 _IN_A_LOOP = 2.0  # on the deviations: what is not modelled of the loads then counts against us
@@ -96,7 +99,7 @@ def _read_products(fit: Regression, entry: int, out: Vector) -> None:
 @kernel
 def is_second_hand(fit: Regression) -> bool:
     """Tell whether much of a fit comes from someone else's loop."""
-    return 4 * fit.answered > fit.rows
+    return fit.answered > _SECOND_HAND * fit.rows
 
 
 @kernel
@@ -257,7 +260,7 @@ def _draw(out: Vector, mean: float, spread: float, pattern: int) -> None:
 @kernel
 def _spread(fit: Regression, a: int) -> float:
     """Return the standard deviation of a whitened coefficient."""
-    tails = 1.0 + 8.0 / max(_freedom(fit, a), 0.5)  # of Student's t
+    tails = 1.0 + _TAILS / max(_freedom(fit, a), 0.5)
     wary = (_UNDER_OUR_TEST if fit.heeded else _IN_A_LOOP) if is_second_hand(fit) else 1.0
     return math.sqrt(fit.variance[a] * tails) * wary
 
@@ -378,7 +381,7 @@ def refit(fit: Regression, work: Workbench, a: int, budget: int) -> int:
         fit.count[a] -= 1
         for i in range(idle, fit.count[a]):
             chosen[i] = chosen[i + 1]
-        growing = attempt < 4  # then only dropping, so that it ends
+        growing = attempt < _EXCHANGES
     fit.doubted[a] = fit.count[a]
     _doubt_choice(fit, work, a)
     budget -= size * (fit.doubted[a] - fit.count[a]) * (fit.count[a] + 40)

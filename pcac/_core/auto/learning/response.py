@@ -7,11 +7,16 @@ from ...linalg import axpy, clear, clip
 from .regression import DRAWS, Regression
 
 _SIGNIFICANT = 25.0  # a response squared over its variance
+_DEVIATIONS = 2  # by which its end must differ from zero, to have a sign
 _NOTICEABLE = 0.1  # of its reach
-_MOST_OF_PEAK = 0.6
+_MOST_OF_PEAK = 0.6  # about what a lag does in its time constant
 _LOOK_AHEAD = 2  # response times: one until a move shows, one until its correction does
-_FEWEST_ROWS = 8
-_HUGE = 1e100
+_FEWEST_ROWS = 8  # a fit to fewer can look exact
+_CLOSING = 5  # rows that the observer and the plan add, however quick the plant
+_HUGE = 1e100  # an unstable draw stops here, so that its square is finite
+# When the time doubles, a ramp grows 2 times and a parabola 4. These leave room for a lag.
+_RAMP_SQUARED, _EARLY_PARABOLA, _LATE_PARABOLA = 3.0, 3.0, 2.5
+_SUDDEN = 50.0  # over two doublings: a dead time or a runaway has next to nothing early
 
 
 class Response(Struct):
@@ -88,8 +93,8 @@ def _rise_time(out: Response, a: int, asked: float) -> int:
     for t in range(horizon):
         peak = max(peak, _size(out.value, a, t))
     out.reach[a] = math.sqrt(peak)
-    last = _size(out.value, a, horizon - 1)
-    ends_surely = last > max(_MOST_OF_PEAK**2 * peak, 4 * _size(out.deviation, a, horizon - 1))
+    last, error = _size(out.value, a, horizon - 1), _size(out.deviation, a, horizon - 1)
+    ends_surely = last > max(_MOST_OF_PEAK**2 * peak, _DEVIATIONS**2 * error)
     for t in range(horizon if seen else 0):
         along = 0.0
         for j in range(len(out.value)):
@@ -104,7 +109,7 @@ def _rise_time(out: Response, a: int, asked: float) -> int:
 @kernel
 def response_time(response: Response) -> int:
     """Return the rows that the closed loop takes to respond."""
-    return response.time + 5
+    return response.time + _CLOSING
 
 
 @kernel
@@ -153,7 +158,8 @@ def is_known(response: Response, Q: Vector, j: int, share: float) -> bool:
 def integrates(response: Response, a: int) -> bool:
     """Tell whether output a does about as much in the horizon's second half as in its first."""
     horizon = response.value.shape[2]
-    return _size(response.value, a, horizon - 1) > 3 * _size(response.value, a, horizon // 2)
+    late, middle = _size(response.value, a, horizon - 1), _size(response.value, a, horizon // 2)
+    return late > _RAMP_SQUARED * middle
 
 
 @kernel
@@ -164,9 +170,11 @@ def accelerates(response: Response) -> bool:
         for a in range(p):
             step = response.value[j, a]
             early, middle = abs(step[horizon // 4]), abs(step[horizon // 2])
-            late, least = abs(step[horizon - 1]), response.reach[a] / 2
-            # A parabola grows 4 times in each; a dead time or a runaway has next to nothing early.
-            if middle > 3 * early and max(2.5 * middle, least) < late < 50 * early:
+            least = max(_LATE_PARABOLA * middle, response.reach[a] / 2)
+            if (
+                middle > _EARLY_PARABOLA * early
+                and least < abs(step[horizon - 1]) < _SUDDEN * early
+            ):
                 return True
     return False
 

@@ -9,6 +9,8 @@ from .candidate import Candidate, Scratch, input_effect
 _ALARM = 4.0  # recent squared errors, in units of the usual ones
 OUTLYING, _CLIP = 16.0, 40.0  # one such error is weighted down from here, and counts this at most
 _SMOOTHING, _HABIT = 0.15, 0.005  # rates: of what is recent, and of what is usual
+# What one square may add to the usual ones, and their mean beyond which those grow.
+_MOST_USUAL, _LEEWAY = 10.0, 1.5
 _EXCUSED = 0.3  # of the inputs' effect: an error that any model may make
 
 
@@ -30,7 +32,7 @@ def note_errors(surprise: Surprise, model: Candidate, scratch: Scratch) -> float
         excuse = (_EXCUSED * input_effect(model, a, scratch.window, model.recent)) ** 2
         largest, unexcused = max(largest, square), max(unexcused, square * usual / (usual + excuse))
         # Errors that stay large, with no better model to be had, are the new noise.
-        surprise.usual[a] = usual * (1.0 + _HABIT * (min(square, _CLIP / 4) - 1.5))
+        surprise.usual[a] = usual * (1.0 + _HABIT * (min(square, _MOST_USUAL) - _LEEWAY))
     surprise.level += _SMOOTHING * (min(unexcused, _CLIP) - surprise.level)
     surprise.rows = surprise.rows + 1 if surprise.level > _ALARM + math.log(len(fit.count)) else 0
     return OUTLYING / largest if unexcused > _ALARM / 2 else 1.0

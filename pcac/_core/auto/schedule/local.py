@@ -32,6 +32,7 @@ from .equation import (
 from .schedule import Schedule
 
 _LEAST_GAIN = 0.15  # over that at the start; the sign never changes
+_CANCELLED = 0.1  # the square of a sum of coefficients, over their sum of squares
 _VALID = 0.7  # the share by which the gain may grow before the output's target is reached
 _BEYOND, _LEAP = 0.3, 0.75  # of the range so far: a stage into the unknown, and a goal far into it
 
@@ -68,7 +69,7 @@ def _weigh_gain(
             out[i], total, squares = 1.0, total + base[i], squares + base[i] ** 2
     for i in range(equation.count if squares > 0 else 0):
         # The coefficients' sum is the best known, unless they nearly cancel.
-        out[i] *= 1.0 / total if total**2 > 0.1 * squares else base[i] / squares
+        out[i] *= 1.0 / total if total**2 > _CANCELLED * squares else base[i] / squares
     for curve in range(GAIN + j, first_shape(ranges), per_variable(ranges)):
         c = variable(ranges, equation.output, curve)
         add_weights(part(equation, out, curve), ranges.low[c], ranges.high[c], window[c], 1.0)

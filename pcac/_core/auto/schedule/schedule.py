@@ -27,6 +27,10 @@ _FORGOTTEN = 0.002  # per row, of what is known of that row alone
 # Beside a fallback there is no hurry. The lead that it then needs, and the most that one command
 # gives: a load that comes with a new set point looks like a curve, but does not come again.
 _CONFIRMED, _ONCE = 3 * EVIDENCE, 2 * EVIDENCE
+# Once in use: the lead at which it is put aside, and the most that it may have to lose first.
+_LEAST_LEAD, _MOST_LEAD = EVIDENCE / 3, 5 * EVIDENCE
+_CLEAR, _CUT_MEAN = 4.0, 0.92  # two deviations squared, and the mean of noise's squares cut there
+_STILL = 0.1  # of the squared error: an output that moves less has not followed its input
 _STALE = 1.5  # times the rows that it started from: the linear model is then a better start
 
 
@@ -157,9 +161,9 @@ def _is_held(schedule: Schedule, model: Candidate, evidence: Evidence, scratch: 
     for a in range(len(schedule.equations)):
         noise, error = schedule.equations[a].variance, scratch.errors[a]
         change = window[a] - window[len(schedule.swing) + a]
-        still &= (window[a] - model.recent[a]) ** 2 < OUTLYING * noise + error**2 / 10
+        still &= (window[a] - model.recent[a]) ** 2 < OUTLYING * noise + _STILL * error**2
         lagging |= abs(change) <= abs(change - error)
-        pushed |= input_effect(model, a, window, model.recent) ** 2 > 4 * noise
+        pushed |= input_effect(model, a, window, model.recent) ** 2 > _CLEAR * noise
     stalled = still and evidence.off and evidence.pinned > response_time(model.response)
     if stalled and not (schedule.blocked or schedule.proven):
         drop(schedule)
@@ -205,20 +209,20 @@ def _update(schedule: Schedule, equation: Equation, misfit: float) -> None:
     axpy(equation.theta, miss * looser / total, spread, size)
     for i in range(size):
         axpy(covariance[i], (looser * noise / total - 1.0) / unsure * spread[i], spread, size)
-    equation.variance *= 1.0 + DRIFT * (min(square, 4.0) - 0.92)  # the mean of a square so cut
+    equation.variance *= 1.0 + DRIFT * (min(square, _CLEAR) - _CUT_MEAN)
 
 
 @kernel
 def add_lead(schedule: Schedule, lead: float, has_fallback: bool) -> None:
     """Add a row's lead over the linear model, and decide whether the schedule is in use."""
     lead = lead if schedule.commanded or schedule.active else min(lead, 0.0)
-    schedule.lead = clip(schedule.lead + lead, 0.0, 5 * EVIDENCE)
+    schedule.lead = clip(schedule.lead + lead, 0.0, _MOST_LEAD)
     if has_fallback and schedule.commanded and not schedule.active:
         schedule.lead = min(schedule.lead, schedule.earned + _ONCE)
     else:
         schedule.earned = schedule.lead
     needed = _CONFIRMED if has_fallback else EVIDENCE
-    schedule.active = schedule.lead > (EVIDENCE / 3 if schedule.active else needed)
+    schedule.active = schedule.lead > (_LEAST_LEAD if schedule.active else needed)
 
 
 @kernel

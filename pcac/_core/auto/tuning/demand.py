@@ -10,7 +10,8 @@ from ..learning.response import Response
 
 NOISE_MARGIN = 30.0  # the scale over the noise: keeps the inputs' jitter near 1/30 of their range
 _FADE, _REMEMBERED = 0.99, 0.05  # per row, and of the farthest that an output has been
-_FIRMEST = 0.1
+_FIRMEST, _RELAXING = 0.1, 0.1  # the least `grip`; the rate of its return, over that of its fall
+_CLEAR = 5.0  # deviations of the noise: an error that does not last by chance
 _TOLERANCES = 4.0  # in the least scale
 _NEAR = 0.15  # of the way
 
@@ -123,11 +124,11 @@ def tighten(demand: Demand, y: Vector, rows: int) -> None:
     lasting = False
     for a in range(len(y)):
         error = abs(y[a] - demand.goal[a])
-        lasting |= (
-            max(demand.least_scale[a] / 6, demand.tolerance[a]) < error < _NEAR * demand.scale[a]
-        )
+        least = max(demand.least_scale[a] / (NOISE_MARGIN / _CLEAR), demand.tolerance[a])
+        lasting |= least < error < _NEAR * demand.scale[a]
     if demand.holding:
-        demand.grip = clip(demand.grip * (1.0 + (-1.0 if lasting else 0.1) / rows), _FIRMEST, 1.0)
+        rate = (-1.0 if lasting else _RELAXING) / rows
+        demand.grip = clip(demand.grip * (1.0 + rate), _FIRMEST, 1.0)
 
 
 @kernel

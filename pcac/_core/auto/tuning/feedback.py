@@ -23,7 +23,7 @@ from .oscillation import Swings, note_swing
 _NEWS = 0.05  # the relative change in the rows, or in the weights, that is worth a new design
 # Factors on the bound's excess over 1: for each back-off, and for a mass on its way.
 _BACK_OFF, _MOVING_MASS = 0.4, 4.0
-MOST_BACK_OFFS = 2
+MOST_BACK_OFFS = 2  # a third would leave next to no feedback
 _WARY = 25.0  # on the price of moves, for a model from someone else's loop
 
 

@@ -14,7 +14,7 @@ from ..schedule.local import farthest_target
 from ..schedule.schedule import Schedule
 from .demand import Demand, own_limit
 
-_DEVIATIONS, _OVERSHOOT = 3.0, 0.4
+_DEVIATIONS, _OVERSHOOT = 3.0, 0.4  # such a response, and the share by which it may pass
 _NEAR_LIMIT, _NOTICEABLE = 0.3, 0.1  # of the way that an output has come, and of its reach
 _TRIM_RATE, _MOST_TRIM = 0.03, 0.2  # per row, and of an output's scale
 

@@ -13,7 +13,8 @@ from ...model import Model
 from ...observer import Observer, most_smoothing
 from ...planning.qp import QP, preparing_work
 
-FREQUENCIES, SMOOTHINGS = 64, 80
+FREQUENCIES, SMOOTHINGS = 64, 80  # that are tried; the slowest observer takes 100 rows
+_RESONANT = FREQUENCIES // 6  # a peak beyond this one is taken for a resonance
 _SPACING = 1.06  # of the smoothings' time constants
 _FASTEST, _HASTE = 0.3, 10.0  # in `offset_rate`
 _HOPELESS = 100.0  # a peak at which there is no margin left to look for
@@ -72,7 +73,7 @@ def _drop_trial(margin: Margin, found: float) -> None:
     margin.trial, margin.passed, margin.least = margin.trial + 1, 0, min(margin.least, found)
     if margin.trial < SMOOTHINGS and _smoothing(margin.trial) <= margin.most:
         return
-    resonant = margin.most > _STABLE and margin.frequency > FREQUENCIES // 6
+    resonant = margin.most > _STABLE and margin.frequency > _RESONANT
     if resonant and not margin.raised and margin.price < DEAREST:
         margin.price, margin.searching = _DEARER * margin.price, False
     else:

@@ -10,7 +10,7 @@ from ..learning.contest import SURE
 from ..learning.response import Response, is_known, look_ahead
 from .demand import Demand
 
-SLACK_OVER_Q = 1e3
+SLACK_OVER_Q = 1e3  # so that an output's limit outweighs any set point
 _CAUTION = 5.0  # times the expected squared error of a move, since moves add up before they show
 _VALVE, _INFLATED = 0.2, 20.0  # the error in any input's gain; and an overlap that matters
 _IDLE, _OPPOSED = 1e6, 10.0  # on the price of a move, and on the pull toward `u_target`

@@ -23,8 +23,9 @@ _KICK_WAIT, _KICK_SHARE = 32, 512  # a kick grows by `FIRST` in so many samples;
 _LITTLE, _DRIFT = 0.1, 0.2  # of the way to a set point: too little effect, and too far off that way
 _FURTHER = 1.2  # an output drifts while it gets this much further out in this much more time
 _OVERDUE = 8  # times the wait for the first motion: a response should have been found by then
-_MOVED = 6.0  # deviations of the noise
+_MOVED, _NOISE_KNOWN = 6.0, 8  # deviations of the noise, and the samples that it takes to know it
 _OF_SCALE, _OF_ERROR, _OF_MARGIN = 0.05, 0.2, 0.15  # the effect that a probe may have
+_DEVIATIONS = 2  # by which that effect is taken to be larger than the model's
 _OF_NOISE = 2 / NOISE_MARGIN  # of the least scale: the effect of one that checks the gains
 _CHECKED_IN = 250  # rows, as a rule
 _WAITING, _WATCHING, _KNOWING = 0.4, 0.13, 0.35  # a step's share of the time, or of the response
@@ -96,7 +97,7 @@ def grow(prober: Prober, demand: Demand, bounds: Bounds, stream: Stream, open_lo
     effect, astray, needed = 0.0, False, 0.0
     for a in range(len(stream.y)):
         noise, farthest = math.sqrt(stream.variance[a]), demand.farthest[a]
-        if prober.moved == 0 and farthest > _MOVED * noise and prober.time > 8:
+        if prober.moved == 0 and farthest > _MOVED * noise and prober.time > _NOISE_KNOWN:
             prober.moved = prober.time
         if farthest > math.sqrt(_FURTHER) * prober.record[a]:
             prober.record[a], prober.record_time = farthest, prober.time
@@ -153,7 +154,7 @@ def _effect(response: Response, j: int, a: int) -> float:
     time, that is much more.
     """
     step, ahead = response.value[j, a], look_ahead(response, a)
-    size = math.sqrt((response.effect[j, a] + 4 * response.error[j, a]) / ahead)
+    size = math.sqrt((response.effect[j, a] + _DEVIATIONS**2 * response.error[j, a]) / ahead)
     length = 1 + int(_KNOWING * response.time)
     for t in range(length, ahead):
         size = max(size, abs(step[t] - step[t - length]))

@@ -59,6 +59,7 @@ from .trust import Trust, note_input, note_probe
 from .watching import Watch, forget_watch, is_watching
 
 _NEAR, _FAR = 0.1, 0.3  # of an output's scale: a distance that matters, and a large one
+_LATE = 1.5  # strides: a reading that takes longer leaves rows without one
 
 
 class Tuner(Struct):
@@ -238,7 +239,7 @@ def supervise(
     if not stream.started:
         return False
     learner.lowest_level, learner.scratch.bench.slow = 0, sensors.slow
-    while 1.5 * (1 << learner.lowest_level) < max(sensors.longest_gap, gap):
+    while _LATE * (1 << learner.lowest_level) < max(sensors.longest_gap, gap):
         learner.lowest_level += 1
     for j in range(len(actuator.u)):
         if actuator.limits.idle[j] != 0:

@@ -16,6 +16,7 @@ from .probe import FIRST, Prober, one_sidedness
 
 _WIDER = 2.5  # times the tested range
 _URGENT = 1.5  # per row
+_UNSTABLE = 5.0  # a response's growth when the time doubles; a parabola's is 4
 _TOLERATED = 0.3  # of the tested effect: the error that a wider range may bring
 _LONGEST = 10  # of a stage, in response times
 PROBED = 0.8  # of the open loop's probe: counts as tested
@@ -90,7 +91,7 @@ def runs_away(response: Response, window: Vector, channels: int) -> bool:
         leaving = (now - last) * now > 0 and abs(now - last) > abs(last - before)
         for j in range(m if leaving else 0):
             late, middle = response.value[j, a, horizon - 1], response.value[j, a, horizon // 2]
-            if abs(late) > max(5 * abs(middle), response.reach[a] / 2):  # a parabola grows 4 times
+            if abs(late) > max(_UNSTABLE * abs(middle), response.reach[a] / 2):
                 return True
     return False
 
