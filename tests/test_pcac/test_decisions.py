@@ -71,6 +71,13 @@ def test_the_page_names_files_that_exist():
     assert [name for name in named if not (ROOT / "pcac/_core/auto" / name).exists()] == []
 
 
+def test_the_list_of_rules_names_code_that_exists():
+    named = re.findall(r"`(\w+)\.(\w+)`", (ROOT / "docs" / "auto-rules.md").read_text("utf-8"))
+    code = {file.stem: file.read_text("utf-8") for file in ROOT.glob("pcac/_core/auto/**/*.py")}
+    known = {(stem, word) for stem in code for word in re.findall(r"\w+", code[stem])}
+    assert len(named) > 40 and set(named) - known == {("PCAC", "auto")}
+
+
 @pytest.mark.parametrize(
     ("applied", "manual", "expected"), [(0.3, True, True), (0.3, False, False), (1, False, True)]
 )
