@@ -133,6 +133,7 @@ def _blank_model(p: int, channels: int, size: int, terms: int) -> State:
         "term_count": np.full(p, _OWN_LAGS),
         "coefficients": np.zeros((p, terms, _DRAWS)),
         "variance": np.zeros(p),
+        "inflation": 1.0,
         "response": None,  # it is worked out from the fit
     }
 

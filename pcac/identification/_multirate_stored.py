@@ -89,6 +89,7 @@ def _schemas(learner: Learner) -> dict[str, dict[str, Entry]]:
             "variance": Entry("variance", 0, math.inf),
             "rows": Entry("rows", 0, 2**50),
             "rows_seen": Entry("seen", 0),
+            "inflation": Entry("inflation", 1),
         },
         "response": {
             "value": Entry("value", *ANY),

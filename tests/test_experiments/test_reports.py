@@ -49,6 +49,11 @@ def test_auto_settles_a_plant_of_each_family(family):
     assert 0.8 < sorted(ratio)[1] < 2  # the median: one 5 x 5 plant in ten is over that
 
 
+def test_a_model_learnt_in_a_dead_zone_is_doubted_once_the_valve_moves():
+    seeds = 8001, 8043, 8110, 8268, 8282  # each overshoots by a step on a model that stays sure
+    assert max(untuned.score("dead zone", seed)[1] for seed in seeds) < 0.5
+
+
 @pytest.mark.parametrize("index", [2, 30, 70, 125])
 def test_the_pid_goes_unstable_at_its_gain_margin(index):
     process = list(process_batch.batch())[index]

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from pcac._core.auto.learning import contest, surprise, verdict
+from pcac._core.auto.learning import contest, regression, surprise, verdict
 from pcac._core.auto.schedule import schedule
 from pcac._core.auto.tuning import (
     charge,
@@ -117,6 +117,13 @@ def test_an_alarm_needs_errors_beyond_the_noise_and_the_inputs_share(
     for _ in range(10):
         surprise.note_errors(found, source, Some(errors=[error], window=None))
     assert (found.rows > 0) == alarmed
+
+
+@pytest.mark.parametrize(("level", "wider"), [(0.5, 1), (2, 1), (8, 2), (40, 3)])
+def test_errors_beyond_the_usual_ones_widen_the_draws_up_to_threefold(level, wider):
+    fit = Some(rows=1e9, count=[2], variance=[0.25], answered=0)
+    regression.inflate(fit, level)
+    assert regression._spread(fit, 0) == pytest.approx(0.5 * wider)
 
 
 def test_an_upset_stands_until_the_outputs_have_been_back():

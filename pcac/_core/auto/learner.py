@@ -54,6 +54,7 @@ from .learning.ladder import (
 )
 from .learning.law import Law
 from .learning.publishing import write_predictor
+from .learning.regression import inflate
 from .learning.surprise import Surprise, calm_down, note_errors
 from .learning.verdict import (
     BLOCKED,
@@ -193,6 +194,8 @@ def _take_new_row(learner: Learner, model: Candidate, rival: Candidate) -> None:
         lead = lead_on(rival, learner.scratch)
         # Without an excitation from outside, a fit to the rows predicts only the controller.
         learner.lead = max(learner.lead + (lead if shown else min(lead, 0.0)), 0.0)
+    # Until a model is proven, errors beyond its fit's mean that it is less sure than it thinks.
+    inflate(model.fit, 1.0 if evidence.proven else surprise.level)
     if model.response.known > 0:
         let_time_pass(learner.drift)
     tested = (shown or learner.drift.checking) and evidence.verdict < UNEXPLAINED and weight > 0

@@ -9,7 +9,7 @@ which are its first p entries, and the candidate regressors, which are the rest.
 import math
 
 from ...._jit import Integers, Matrix, Stack, Struct, Vector, flat, kernel, stage
-from ...linalg import add_rows, all_finite, assign, axpy, clear, dot, scale
+from ...linalg import add_rows, all_finite, assign, axpy, clear, clip, dot, scale
 from ...sensors import is_slow
 
 DRAWS = 16  # the estimate, then draws from its uncertainty
@@ -28,6 +28,8 @@ _DEPENDENT = 1e-9  # of an entry's squares: if the chosen leave less, that is ro
 _EXCHANGES = 4  # of one lag for another; after so many, lags are only dropped, so that a fit ends
 _TAILS = 8.0  # over the degrees of freedom: the added variance, for the tails of Student's t
 _SECOND_HAND = 0.25  # of the rows
+_MOST_INFLATED = 9.0  # three times the deviations
+_CHANCE = 2.0  # times their usual variance: what a few recent errors often have
 _RUNNERS_UP = 3  # the lags that were nearly chosen, and count in the doubt by their odds
 _YOUNG = 60  # rows: until then chance makes too many of them, and `flattery` stands in
 _IN_A_LOOP = 2.0  # on the deviations: what is not modelled of the loads then counts against us
@@ -49,6 +51,7 @@ class Regression(Struct):
     channels: int  # in a row
     rows: float = 0.0
     seen: float = 0.0  # those too that only the means have followed
+    inflation: float = 1.0  # of `variance`, in the draws
     answered: float = 0.0  # the rows that are from someone else's loop
     heeded: bool = False  # whether that is a fallback's, which has our set points and test signal
 
@@ -115,6 +118,7 @@ def start_over(fit: Regression) -> None:
     clear(fit.gram, fit.gram.size)
     clear(flat(fit.coefficients), fit.coefficients.size)
     fit.rows = fit.seen = fit.answered = 0.0
+    fit.inflation = 1.0
     for a in range(len(fit.count)):
         fit.count[a], fit.doubted[a], fit.variance[a] = OWN_LAGS, OWN_LAGS, 0.0
         for i in range(OWN_LAGS):
@@ -141,6 +145,12 @@ def scale_effect(fit: Regression, c: int, factor: float) -> None:
         for i in range(fit.doubted[a]):
             if fit.chosen[a * fit.coefficients.shape[1] + i] % fit.channels == c:
                 scale(fit.coefficients[a, i], factor, DRAWS)
+
+
+@kernel
+def inflate(fit: Regression, surprise: float) -> None:
+    """Make a fit less sure, given how many times its usual variance the recent errors have."""
+    fit.inflation = clip(surprise / _CHANCE, 1.0, _MOST_INFLATED)
 
 
 @kernel
@@ -262,7 +272,7 @@ def _spread(fit: Regression, a: int) -> float:
     """Return the standard deviation of a whitened coefficient."""
     tails = 1.0 + _TAILS / max(_freedom(fit, a), 0.5)
     wary = (_UNDER_OUR_TEST if fit.heeded else _IN_A_LOOP) if is_second_hand(fit) else 1.0
-    return math.sqrt(fit.variance[a] * tails) * wary
+    return math.sqrt(fit.variance[a] * fit.inflation * tails) * wary
 
 
 @kernel
