@@ -208,8 +208,14 @@ def test_beside_a_fallback_one_command_cannot_put_a_schedule_into_use(has_fallba
 @pytest.mark.parametrize(("doubt", "target"), [(0, 3), (0.1, 3), (0.6, 2)])
 def test_a_response_three_deviations_larger_overshoots_by_at_most_40_percent(doubt, target):
     targets = np.full((2, 1), 3.0)
-    governor.govern(response(doubt=doubt), [1.0], [0.0], targets)
+    governor.govern(Some(farthest=[1]), response(doubt=doubt), [1.0], [0.0], targets)
     assert_allclose(targets, target)
+
+
+def test_an_output_is_sent_at_most_four_times_as_far_as_it_has_been():
+    targets = np.array([[1.5], [9.0], [-9.0]])
+    governor.govern(Some(farthest=[0.25]), response(doubt=0), [1.0], [0.0], targets)
+    assert_allclose(targets.ravel(), [1.5, 2, 0])
 
 
 def test_an_input_may_go_further_once_it_has_been_out_for_a_whole_response():

@@ -65,7 +65,7 @@ def advise(
                 hold_gently(qp.weights, a, source.response.reach[a], sensors.each[a].gap / stride)
         if len(qp.weights.extra_rows) and tuner.phases.phase == TRACKING:
             trim_offset(demand, y, tuner.trim)
-        govern(source.response, y, tuner.trim, targets)
+        govern(demand, source.response, y, tuner.trim, targets)
         schedule = learner.schedule
         if schedule is not None and schedule.started and (schedule.active or demand.arrived):
             lead_by_stages(demand, schedule, y, targets)

@@ -16,16 +16,18 @@ from .demand import Demand, own_limit
 
 _DEVIATIONS, _OVERSHOOT = 3.0, 0.4  # such a response, and the share by which it may pass
 _NEAR_LIMIT, _NOTICEABLE = 0.3, 0.1  # of the way that an output has come, and of its reach
+_BEYOND = 4.0  # an output may be sent this many times as far as it has yet been seen to go
 _TRIM_RATE, _MOST_TRIM = 0.03, 0.2  # per row, and of an output's scale
 
 
 @kernel
-def govern(response: Response, y: Vector, trim: Vector, targets: Matrix) -> None:
+def govern(demand: Demand, response: Response, y: Vector, trim: Vector, targets: Matrix) -> None:
     """Turn the set points into targets, in place."""
     share = min(1.0, (1.0 + _OVERSHOOT) / (1.0 + _DEVIATIONS * response.doubt))
     for a in range(len(y)):
+        far = _BEYOND * demand.farthest[a]
         for t in range(len(targets)):
-            targets[t, a] = y[a] + trim[a] + share * (targets[t, a] - y[a])
+            targets[t, a] = y[a] + trim[a] + clip(share * (targets[t, a] - y[a]), -far, far)
 
 
 @kernel
