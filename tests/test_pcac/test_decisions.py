@@ -152,6 +152,26 @@ def test_a_new_plant_needs_a_lead_and_a_sure_model(new, lead, wins):
     assert found == wins
 
 
+@pytest.mark.parametrize(
+    ("old", "new", "proven", "wins"),
+    [
+        ({"doubt": 0.5}, {"doubt": 0.3}, False, True),
+        ({"doubt": 0.5}, {"doubt": 0.3}, True, False),
+        ({"doubt": 0.5}, {"doubt": 0.4}, False, False),
+        ({"doubt": 0.1}, {"doubt": 0.01}, False, False),
+        ({"doubt": 0.1, "time": 41}, {"doubt": 0.2}, True, True),
+        ({"doubt": 2.0, "time": 41}, {"doubt": 1.0}, False, False),
+        ({"doubt": 0.5}, {"doubt": 0.1, "time": 3}, False, False),
+    ],
+)
+def test_a_longer_stride_must_be_needed_or_clearly_surer(old, new, proven, wins, monkeypatch):
+    monkeypatch.setattr(contest, "_averages_away", lambda *_: False)
+    monkeypatch.setattr(contest, "flattery", lambda _: 1.0)
+    slower = model(**new)
+    slower.level = 1
+    assert contest._suits_better(slower, model(**old), 40, proven) == wins
+
+
 def test_an_input_at_its_limit_is_checked_ever_more_rarely():
     state, checks = recheck.Recheck(error=np.zeros(1)), []
     for state.pinned in range(1000):

@@ -67,6 +67,8 @@ def _suits_better(new: Candidate, old: Candidate, order: int, proven: bool) -> b
     """Tell whether the challenger's stride suits the plant better than the one in use."""
     ours, theirs, slower = new.response, old.response, new.level > old.level
     slow, fast = new if slower else old, old if slower else new
+    if slower and ours.known > 0 and not ours.doubt < 1.0:
+        return False  # its error is as large as its response
     if not proven and _turns_round(slow.response, fast.response):
         return slower
     if _averages_away(slow, fast):  # as it would a vibration
@@ -78,7 +80,8 @@ def _suits_better(new: Candidate, old: Candidate, order: int, proven: bool) -> b
     doubt, old_doubt = ours.doubt * flattery(new.fit), theirs.doubt * flattery(old.fit)
     if slower:
         cramped = theirs.time > order and doubt < max(old_doubt, 2 * SURE)
-        return cramped and ours.time >= _FEWEST_RISE_ROWS
+        surer = not proven and old_doubt > SURE and doubt < _CLEARLY * old_doubt
+        return (cramped or surer) and ours.time >= _FEWEST_RISE_ROWS
     if ours.time > _SPANNED * order:
         return False
     if theirs.time < _FEWEST_RISE_ROWS:  # then there is no shape to agree with
