@@ -175,8 +175,14 @@ def test_a_longer_stride_must_be_needed_or_clearly_surer(old, new, proven, wins,
 def test_an_input_at_its_limit_is_checked_ever_more_rarely():
     state, checks = recheck.Recheck(error=np.zeros(1)), []
     for state.pinned in range(1000):
-        checks += [state.pinned] * recheck.is_due(state, 10, True)
+        checks += [state.pinned] * recheck.is_due(state, 0, 10, True)
     assert checks == [11, 89, 713]
+
+
+@pytest.mark.parametrize(("in_doubt", "expected"), [(True, [11, 89]), (False, [])])
+def test_a_lasting_error_is_checked_if_the_model_is_in_doubt(in_doubt, expected):
+    state = recheck.Recheck(error=np.zeros(1))
+    assert [k for k in range(100) if recheck.is_due(state, k, 10, in_doubt)] == expected
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 probing  -> learning   an output is seen to respond
 learning -> tracking   every input's effect is known, or probing has done what it can
 tracking -> learning   the model is in doubt: it has been replaced, the loop oscillates, or an
-                       input stays at its limit unexplained
+                       error or an input at its limit stays unexplained
 any      -> probing    no output is seen to respond any longer
 """
 

@@ -1,4 +1,4 @@
-"""An input that stays at its limit: whether to check the model, and whether the probe may.
+"""An input that stays at its limit, or an error that stays: whether to check the model, and how.
 
 A model with the wrong sign looks just like a set point that cannot be reached, and only a probe can
 tell them apart. But if the model is right, that probe pushes the output further the wrong way,
@@ -52,10 +52,11 @@ def is_banging(recheck: Recheck, blocked: bool) -> bool:
 
 
 @kernel
-def is_due(recheck: Recheck, patience: int, in_doubt: bool) -> bool:
-    """Tell whether to check now. The first check comes after `patience` plans at the limit."""
-    due = in_doubt and recheck.pinned > max(patience, _RARER * recheck.waited)
-    recheck.waited = recheck.pinned if due else min(recheck.waited, recheck.pinned)
+def is_due(recheck: Recheck, stuck: int, patience: int, in_doubt: bool) -> bool:
+    """Tell whether to check now. The errors have not shrunk for `stuck` plans."""
+    waited = max(recheck.pinned, stuck)
+    due = in_doubt and waited > max(patience, _RARER * recheck.waited)
+    recheck.waited = waited if due else min(recheck.waited, waited)
     return due
 
 

@@ -110,7 +110,7 @@ def _note_excitation(tuner: Tuner, learner: Learner, actuator: Actuator) -> None
 
 
 @kernel
-def _question_model(tuner: Tuner, learner: Learner, y: Vector) -> bool:
+def _question_model(tuner: Tuner, learner: Learner, y: Vector, watchdog: Watchdog) -> bool:
     """Follow an output that is off its set point; return whether to probe again because of it."""
     demand, evidence = tuner.demand, learner.evidence
     off, far = any_off(demand, y, _NEAR), any_off(demand, y, _FAR)
@@ -119,7 +119,8 @@ def _question_model(tuner: Tuner, learner: Learner, y: Vector) -> bool:
     # A model that has predicted the way to the limit is right: the set point is out of reach.
     closed = tuner.phases.phase != PROBING
     in_doubt = far and (evidence.upset != RESPONSE or not evidence.proven)
-    due = is_due(tuner.recheck, SETTLING * rows, in_doubt and closed)
+    stuck = max(watchdog.stuck - 1, 0) * learner.span
+    due = is_due(tuner.recheck, stuck, SETTLING * rows, in_doubt and closed)
     note_errors(tuner.recheck, demand, y, due)
     return due
 
@@ -152,12 +153,12 @@ def _is_guest(tuner: Tuner, learner: Learner) -> bool:
 
 
 @kernel
-def _change_phase(tuner: Tuner, learner: Learner, y: Vector) -> None:
+def _change_phase(tuner: Tuner, learner: Learner, y: Vector, watchdog: Watchdog) -> None:
     demand, phases, evidence = tuner.demand, tuner.phases, learner.evidence
     source, waiting = learner.models[learner.in_use], False
     for a in range(len(y)):
         waiting |= is_off(demand, y, a, _FAR) and source.response.rise[a] == 0
-    recheck = _question_model(tuner, learner, y)
+    recheck = _question_model(tuner, learner, y, watchdog)
     recheck |= phases.phase == TRACKING and tuner.feedback.oscillating > 0
     phase = next_phase(phases, learner, tuner.pricing.Q, recheck, waiting)
     guest, state = _is_guest(tuner, learner), tuner.readiness.state
@@ -277,7 +278,7 @@ def supervise(
     note_limits(tuner.recheck, watchdog, actuator)
     judge_readiness(tuner.readiness, learner, demand, tuner.pricing.Q)
     if stream.learning:
-        _change_phase(tuner, learner, model.y_past[: len(stream.y)])
+        _change_phase(tuner, learner, model.y_past[: len(stream.y)], watchdog)
     _check_gains(tuner, learner, stream.learning)
     if tuner.phases.phase != PROBING:
         _watch_loop(
