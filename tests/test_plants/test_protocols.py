@@ -101,7 +101,8 @@ def test_opc_ua_namespaces_numbers_counters_refusals_and_slow_answers():
             assert plant.step(1) == 30 and plant.step(1) == 30 and plant._link._client is client
         with build(device, inputs=["ns=2;s=temperature"]) as plant:
             plant.connect(20)
-            assert plant.step(1) == 30 and "BadUserAccessDenied" in plant.trouble
+            refusals = "BadNotWritable", "BadUserAccessDenied"  # asyncua 2.2's, and older ones'
+            assert plant.step(1) == 30 and plant.trouble.endswith(refusals)
 
 
 @pytest.mark.parametrize("readback", [False, True])
