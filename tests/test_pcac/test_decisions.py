@@ -45,8 +45,8 @@ def response(gain=1.0, doubt=0.02, time=5):
     return Some(value=value, deviation=doubt * abs(value), doubt=doubt, **sizes, **times)
 
 
-def model(rows=100, **given):
-    fit = Some(rows=rows, answered=0, heeded=False, variance=[1e-4])
+def model(rows=100, answered=0, heeded=False, **given):
+    fit = Some(rows=rows, answered=answered, heeded=heeded, variance=[1e-4])
     return Some(response=response(**given), fit=fit, level=0)
 
 
@@ -157,6 +157,8 @@ def test_a_new_plant_needs_a_lead_and_a_sure_model(new, lead, wins):
     [
         ({"doubt": 0.5}, {"doubt": 0.3}, False, True),
         ({"doubt": 0.5}, {"doubt": 0.3}, True, False),
+        ({"doubt": 0.5, "answered": 100}, {"doubt": 0.3}, False, True),
+        ({"doubt": 0.5, "answered": 100, "heeded": True}, {"doubt": 0.3}, False, False),
         ({"doubt": 0.5}, {"doubt": 0.4}, False, False),
         ({"doubt": 0.1}, {"doubt": 0.01}, False, False),
         ({"doubt": 0.1, "time": 41}, {"doubt": 0.2}, True, True),

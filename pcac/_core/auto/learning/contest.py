@@ -12,7 +12,7 @@ import math
 from ...._jit import kernel
 from ...linalg import clip
 from .candidate import Candidate, Scratch, error
-from .regression import flattery, sum_of_squares
+from .regression import flattery, is_second_hand, sum_of_squares
 from .response import Response, disagreement
 from .verdict import BLOCKED, RESPONSE, Evidence
 
@@ -81,6 +81,8 @@ def _suits_better(new: Candidate, old: Candidate, order: int, proven: bool) -> b
     if slower:
         cramped = theirs.time > order and doubt < max(old_doubt, 2 * SURE)
         surer = not proven and old_doubt > SURE and doubt < _CLEARLY * old_doubt
+        # A plant that the fallback keeps steady may be unstable, and need the shorter stride.
+        surer &= not (old.fit.heeded and is_second_hand(old.fit))
         return (cramped or surer) and ours.time >= _FEWEST_RISE_ROWS
     if ours.time > _SPANNED * order:
         return False
