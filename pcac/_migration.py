@@ -125,6 +125,7 @@ def _blank_model(p: int, channels: int, size: int, terms: int) -> State:
     chosen = np.zeros((p, terms), int)
     chosen[:, :_OWN_LAGS] = np.arange(p)[:, None] + channels * np.arange(1, _OWN_LAGS + 1)
     return dict.fromkeys(("level", "next_row", "rows", "rows_at_last_fit"), 0) | {
+        "skips_alarms": False,
         "next_output": p + 1,
         "mean": np.zeros(size),
         "recent_mean": np.zeros(size),

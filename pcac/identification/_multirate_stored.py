@@ -76,6 +76,7 @@ def _schemas(learner: Learner) -> dict[str, dict[str, Entry]]:
             "level": Entry("level", 0, levels - 1),
             "recent_mean": Entry("recent"),
             "next_row": Entry("next_row"),
+            "skips_alarms": Entry("skips_upsets"),
             "rows_at_last_fit": Entry("fitted_rows", 0),
             "next_output": Entry("next_output", 0, p + 1),
         },

@@ -368,3 +368,13 @@ def test_errors_that_last_correct_a_model_that_play_has_made_sure_and_wrong():
             table = min(max(table, screw - 0.05), screw + 0.05)
             controller.step(round(table, 3), 5)
             assert table > -5, seed
+
+
+@pytest.mark.parametrize("seed", [4, 6, 96, 118])  # of 147: those that need the guards
+def test_a_load_does_not_lengthen_the_stride_of_a_plant_that_is_sampled_fast(seed):
+    plant = plants.LinearPlant.from_transfer_function([1], [125_000, 7500, 150, 1], continuous=True)
+    controller, rng = pcac.PCAC.auto(1, -1, 1, seed=seed), np.random.default_rng(seed)
+    for r, load in np.repeat([(0.2, 0), (0.2, 0), (-0.1, 0), (0.1, 0), (0.1, 0.2)], 2250, axis=0):
+        y = plant.step(controller.u + load)
+        controller.step(y + 0.002 * rng.standard_normal(), r)
+    assert controller.tuning.stride <= 16 and y[0] == pytest.approx(0.1, abs=0.003)

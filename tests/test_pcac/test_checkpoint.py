@@ -79,7 +79,7 @@ def test_released_checkpoints_tuned_by_hand_give_the_same_inputs(version):
 
 # Entries of older checkpoints that only served rules which auto does not have.
 UNUSED = {"idle", "manual_rows", "excited_rows", "novel_rows", "rows_at_rest"}
-UNUSED |= {"first_sign", "worst", "skips_alarms"}
+UNUSED |= {"first_sign", "worst"}
 
 
 def lost_entries(old, new):
@@ -156,7 +156,8 @@ def test_format_2_of_auto_keeps_all_that_it_learnt_and_gains_a_margin():
         carried = {"rounding_error": [one["carry"] for one in new["rounding"]]}
         assert_equal({key: (new["input"] | carried)[key] for key in old["input"]}, old["input"])
         was, now = ([one["past"], *one["models"]] for one in (old["estimate"], new["estimate"]))
-        assert lost_entries(was, now) <= UNUSED
+        for before, after_saving in zip(was, now, strict=True):
+            assert_equal({key: after_saving[key] for key in before}, before)
     assert_allclose([controller.step(y, 0.5) for y in after["y"]], after["u"], atol=0.02)
     assert controller.margins().peak_sensitivity < 1.9
 

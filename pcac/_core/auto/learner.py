@@ -43,6 +43,7 @@ from .learning.drift import (
 from .learning.experiment import COMMAND, PROBE, end_experiment, prolong
 from .learning.ladder import (
     ANSWERED,
+    UPSET,
     USABLE,
     Ladder,
     completes_row,
@@ -222,7 +223,7 @@ def _distrust(learner: Learner, rows_back: int) -> None:
     model, rival = learner.models[learner.in_use], learner.models[1 - learner.in_use]
     learner.challenge, learner.lead = NEWER_ROWS, 0.0
     learner.trial_start = max(model.next_row - rows_back, 0)
-    begin(rival, learner.ladder, model.level, learner.trial_start)
+    begin(rival, learner.ladder, model.level, learner.trial_start, False)
 
 
 @kernel
@@ -260,7 +261,7 @@ def _try_next_level(learner: Learner, model: Candidate, rival: Candidate) -> Non
             allowed = not proven and learner.first_rows[0] == 0
             rows, challenge = int(_LATER * rows), LATER_START
         if allowed and rows >= FEWEST_ROWS + len(learner.sample):
-            begin(rival, ladder, level, ladder.count[level] - rows)
+            begin(rival, ladder, level, ladder.count[level] - rows, True)
             learner.challenge, learner.trial_start = challenge, rival.next_row
             learner.tried_level, learner.tried_rows = level, model.fit.rows
             return
@@ -311,8 +312,9 @@ def _decide(learner: Learner, old: Candidate, new: Candidate) -> None:
         back = (max(rows, 0) << old.level) >> level
         learner.first_rows[level] = max(learner.ladder.count[level] - back, 0)
     learner.in_use, learner.tried_rows = 1 - learner.in_use, 0.0
-    if challenge == NEWER_ROWS:
-        learner.relearned, evidence.suspect = learner.relearned + 1, False
+    if challenge == NEWER_ROWS:  # its level stands until the others have rows enough to judge by
+        learner.relearned, learner.tried_rows = learner.relearned + 1, 2 * new.fit.rows
+        evidence.suspect = False
     if challenge == NEWER_ROWS or not evidence.proven:
         forget_proof(evidence)
     _start_afresh(learner)
@@ -324,8 +326,9 @@ def study(learner: Learner, stream: Stream, theta: Matrix) -> None:
     ladder, scratch, evidence = learner.ladder, learner.scratch, learner.evidence
     model, rival = learner.models[learner.in_use], learner.models[1 - learner.in_use]
     _read_sample(learner, stream)
-    answered = ANSWERED * (evidence.watching and learner.law.answers)
-    record(ladder, learner.sample, USABLE * (stream.learning and stream.fresh) + answered)
+    upset = evidence.proven and evidence.verdict >= UNEXPLAINED
+    marks = UPSET * upset + ANSWERED * (evidence.watching and learner.law.answers)
+    record(ladder, learner.sample, USABLE * (stream.learning and stream.fresh) + marks)
     new_row = completes_row(ladder, model.level)
     while model.next_row < ladder.count[model.level]:
         _take_new_row(learner, model, rival)
@@ -357,6 +360,6 @@ def forget_rows(learner: Learner) -> None:
     clear(bench.floor, len(bench.floor))
     clear(learner.sample, len(learner.sample))
     learner.challenge, learner.tried_rows = IDLE, 0.0
-    begin(model, ladder, 0, 0)
+    begin(model, ladder, 0, 0, False)
     forget_proof(learner.evidence)
     _start_afresh(learner)

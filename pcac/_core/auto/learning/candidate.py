@@ -3,7 +3,7 @@
 from ...._jit import Stack, Struct, Vector, kernel, stage
 from ...linalg import follow
 from .experiment import Experiment, drown, end_experiment, note_move
-from .ladder import ANSWERED, USABLE, Ladder, age, gather, is_marked, move_in, oldest_row
+from .ladder import ANSWERED, UPSET, USABLE, Ladder, age, gather, is_marked, move_in, oldest_row
 from .regression import (
     OWN_LAGS,
     Regression,
@@ -32,6 +32,7 @@ class Candidate(Struct):
     recent: Vector  # (size,) a short running mean of the windows: the offset is the error on it
     level: int = 0
     next_row: int = 0  # of the ladder
+    skips_upsets: bool = False  # whether it leaves out the rows marked `UPSET`
     fitted_rows: float = 0.0  # rows when the last round of fitting began
     next_output: int = 0  # in this round; p if only `assess` is left, and more once that is done
 
@@ -46,13 +47,14 @@ class Scratch(Struct):
 
 
 @stage
-def begin(model: Candidate, ladder: Ladder, level: int, first_row: int) -> None:
+def begin(model: Candidate, ladder: Ladder, level: int, first_row: int, skips_upsets: bool) -> None:
     """Start on a level's rows from `first_row`, or from the oldest that is still known."""
     start_over(model.fit)
     forget_response(model.response)
     end_experiment(model.experiment)
     order = len(model.recent) // model.fit.channels - 1
     model.level, model.next_row = level, max(first_row, oldest_row(ladder, level, order))
+    model.skips_upsets = skips_upsets
     model.fitted_rows, model.next_output = 0.0, len(model.fit.count) + 1
     lost = max(ladder.count[level] - ladder.notes.shape[1], 0)
     for row in range(max(model.next_row - 2 * model.span, lost), model.next_row):
@@ -148,7 +150,8 @@ def catch_up(model: Candidate, ladder: Ladder, asked: Vector, scratch: Scratch, 
         if budget <= 0:
             return budget
         gather(ladder, model.level, model.next_row, scratch.window)
-        shown = is_evidence(model, ladder, scratch.window)
+        upset = model.skips_upsets and is_marked(ladder, model.level, model.next_row, UPSET)
+        shown = is_evidence(model, ladder, scratch.window) and not upset
         take_row(model, ladder, scratch.window, 1.0 if shown else 0.0)
         budget -= size * size
     if model.next_output > p and fit.rows > model.fitted_rows * (1.0 + _NEWS):

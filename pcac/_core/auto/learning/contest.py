@@ -69,6 +69,8 @@ def _suits_better(new: Candidate, old: Candidate, order: int, proven: bool) -> b
     slow, fast = new if slower else old, old if slower else new
     if slower and ours.known > 0 and not ours.doubt < 1.0:
         return False  # its error is as large as its response
+    if proven and not slower and theirs.time << (old.level - new.level) > order:
+        return False  # whatever it has found, it is not the response that has been relied on
     if not proven and _turns_round(slow.response, fast.response):
         return slower
     if _averages_away(slow, fast):  # as it would a vibration

@@ -7,8 +7,8 @@ any plant however fast it is sampled.
 from ...._jit import Integers, Matrix, Stack, Struct, Vector, flat, kernel, stage
 from ...linalg import assign, axpy, clear
 
-# Marks: some sample of a row may be learnt from; was in another's loop. Checkpoints store them.
-USABLE, ANSWERED = 1, 4
+# Marks: some sample of a row may be learnt from; showed a load or a block; was in another's loop.
+USABLE, UPSET, ANSWERED = 1, 2, 4
 MARKS = 8  # their combinations
 LARGEST_MOVE = 4.0  # over it a move is a fraction, which shares a note to save memory
 
