@@ -9,10 +9,10 @@ from typing import Any
 import pcac
 from pcac.files import kind_of_archive
 
-from .common.models import TRIAL
+from .common.models import MODEL, TRIAL
 from .looping.setup import close_plant
 from .result import Result
-from .scenario.building import build_controller, build_plant, ending_at
+from .scenario.building import build_controller, build_plant, ending_at, sample_time
 from .scenario.builtins import built_in_files
 from .scenario.loading import load_with
 
@@ -23,8 +23,7 @@ def _of_scenario(source: Any, overrides: dict[str, Any]) -> tuple[pcac.PCAC, flo
     scenario = load_with(source, overrides, {"steps": 1})
     plant = build_plant(scenario)
     try:
-        timeless = scenario.plant["type"] == "model" and "dt" not in scenario.plant
-        return build_controller(scenario, plant), None if timeless else plant.dt
+        return build_controller(scenario, plant), sample_time(scenario, plant)
     finally:
         close_plant(plant)
 
@@ -55,7 +54,7 @@ def controller_from(source: str, overrides: dict[str, Any]) -> tuple[pcac.PCAC, 
         return _of_scenario(source, overrides)
     path, kind = Path(source), kind_of_archive(source)
     if kind in ("model", "scheduled model"):
-        if path.name == "model.pcac" and path.with_name(TRIAL).is_file():
+        if path.name == MODEL and path.with_name(TRIAL).is_file():
             return _of_scenario(path.with_name(TRIAL), overrides)
         return _of_model(path, overrides)
     folder = path.parent if kind == "result" else path
@@ -67,7 +66,7 @@ def controller_from(source: str, overrides: dict[str, Any]) -> tuple[pcac.PCAC, 
                 f"--set changes a scenario, but {source} is a checkpoint; leave it out"
             )
         return pcac.PCAC.load(path / "controller.pcac" if path.is_dir() else path), None
-    for name in (TRIAL, "model.pcac"):
+    for name in (TRIAL, MODEL):
         if (path / name).is_file():
             return controller_from(str(path / name), overrides)
     if path.is_file() and (kind or path.suffix == ".pcac"):

@@ -15,21 +15,31 @@ from ._core.watchdog import Memory, Watchdog
 from ._jit import Array, bind, buffer, filled
 from .excitation import Probe, make_actuator
 from .identification.identifier import Parts
-from .mpc._blueprint import Blueprint
+from .mpc._blueprint import Blueprint, Sizes
 from .mpc._workspace import Workspace
+from .mpc.mpc import MPC
 from .sensors import Sensors, make_sensors
 
 
-def first_input(u0: ArrayLike | None, default: Array, blueprint: Blueprint) -> Array:
-    """Check the first input, or choose one that meets the limits."""
+def first_input(u0: ArrayLike | None, center: Array, blueprint: Blueprint) -> Array:
+    """Check the first input. Without one, take the identifier's `center` or else zero."""
     bounds, m = blueprint.bounds, blueprint.sizes.m
     if u0 is None:
-        u0 = np.clip(np.nan_to_num(default), bounds.u_min, bounds.u_max)
-        return u0 if (bounds.input_rows @ u0 <= bounds.input_limits).all() else bounds.inside.copy()
+        u0 = np.nan_to_num(center)
+        if not u0.any():
+            checks.zero_is_inside(bounds.u_min, bounds.u_max)
+        if not is_allowed(u0, blueprint):
+            raise ValueError(f"u0 is missing, and the limits exclude {checks.show(u0)}; give one")
     u0 = checks.per_channel("u0", checks.finite("u0", u0), m)
     if not is_allowed(u0, blueprint):
         raise ValueError(f"u0 is {checks.show(u0)}; give an input within the limits")
     return u0
+
+
+def allowed_input(mpc: MPC, sizes: Sizes) -> Array:
+    """Return any input that meets the limits."""
+    bounds = Blueprint(mpc.core.settings, sizes).bounds
+    return np.clip(bounds.inside, bounds.u_min, bounds.u_max)
 
 
 def is_allowed(u: Array, blueprint: Blueprint) -> bool:

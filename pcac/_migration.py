@@ -298,7 +298,7 @@ def _tuner_of_3(old: State, half: NDArray) -> State:
     return old | {
         "prober": prober
         | {"first_motion": max(prober["time"], 1) * prober["output_has_moved"]}
-        | {"record": demand["farthest_output"], "guessed_start": False},
+        | {"record": demand["farthest_output"]},
         "trust": trust | {"tested": np.maximum(trust["tested"], _TESTED_BY_IT * half)},
         "recheck": {},
         "feedback": None,

@@ -114,6 +114,13 @@ def preview(name: str, value: ArrayLike, horizon: int, channels: int) -> Array:
     return values
 
 
+def rows_ahead(name: str, value: ArrayLike, channels: int) -> Array:
+    """Return a future signal as ``(rows, channels)``. It may have any number of rows."""
+    values = finite(name, value)
+    rows = max(len(values), 1) if values.ndim == 2 or (values.ndim and channels == 1) else 1
+    return np.broadcast_to(preview(name, values, rows, channels), (rows, channels)).copy()
+
+
 def integer(name: str, value: Any, least: int = 1) -> int:
     """Return a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
@@ -134,6 +141,16 @@ def real(name: str, value: Any, low: float, high: float = math.inf, closed: bool
     above = f"of at least {low:g}" if closed else f"above {low:g}"
     below = f" and at most {high:g}" if math.isfinite(high) else ""
     raise ValueError(f"{name} is {show(value)}; give a finite number {above}{below}")
+
+
+def zero_is_inside(low: Array, high: Array) -> None:
+    """Refuse to go without `u0` where zero is no safe start: it would shut a valve, for one."""
+    if not ((low < 0) & (high > 0)).all():
+        raise ValueError(
+            f"u0 is missing, and zero is not strictly inside the limits {show(low)} to "
+            f"{show(high)}; give the input that holds the plant where it is, such as 0 for a "
+            "heater that is off"
+        )
 
 
 def choice(name: str, value: Any, options: Iterable[str]) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
@@ -14,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checkpoint, checks
-from ._assembly import assemble, first_input, follow, keep_dwelling
+from ._assembly import allowed_input, assemble, first_input, follow, keep_dwelling
 from ._core.access import is_in_charge, is_ready, read_test_signal, warning_bits
 from ._core.actuator import rest_at
 from ._core.auto.tuning.charge import Charge
@@ -54,13 +53,14 @@ from .tuning.tuner import PHASES, Tuner, Tuning
 __all__ = ["PCAC", "StepInfo"]
 
 _INTEGRAL_GAIN = 0.1
-_MID_RANGE = (
-    "u0 is not given, so the plant gets {} until it has been learnt; give the input that holds it "
-    "where it is, such as u0=0 for a heater that is off"
-)
 _TOTAL_TIME = Controller.fields["total_time"].word
 # Bytes that generated C needs beside its state, however optimised: alone, and with a fallback.
 _STACK, _STACK_BESIDE = 5248, 5888
+
+
+def _sizes(identifier: Identifier) -> Sizes:
+    layout = identifier.regressor
+    return Sizes(layout.order, layout.n_inputs, layout.n_outputs, layout.n_disturbances)
 
 
 class PCAC:
@@ -76,7 +76,8 @@ class PCAC:
         By default ``Probe()`` if the initial model is zero, which would never move the input,
         and otherwise none.
     u0 : array_like, shape (m,), optional
-        The first input; by default the identifier's `u_center`, or zero, clipped to the limits.
+        The first input. By default it is the identifier's `u_center`, or zero if that is strictly
+        inside the limits; otherwise it is required.
     integral_gain : float, optional
         The rate, per sample, of a running mean of the one-step error that is added to the
         model's offset for planning. It removes the steady-state error under constant loads, if
@@ -123,10 +124,7 @@ class PCAC:
         if not safeguards and (most := identifier.core.settings.outlier_threshold) is not None:
             raise ValueError(f"outlier_threshold is {most}, which is a safeguard; leave it out")
         self._sensors: Sensors = checks.instance("sensors", sensors or Sensors(), Sensors)
-        sizes, period = (
-            Sizes(layout.order, m, p, layout.n_disturbances),
-            per_output(self._sensors, p)[2],
-        )
+        sizes, period = _sizes(identifier), per_output(self._sensors, p)[2]
         self._work = Workspace(Blueprint(mpc.core.in_force(), sizes))
         check_periods(mpc.core.settings, period)
         u0 = first_input(u0, identifier.core.settings.center[p : p + m], self._work.blueprint)
@@ -233,8 +231,8 @@ class PCAC:
         du_min, du_max, y_min, y_max, u_step, A_u, b_u, u_dwell, u_min_on : array_like, optional
             As in `Limits`.
         u0 : array_like, shape (m,), optional
-            The first input, best the one that holds the plant where it is. By default zero if
-            that is strictly inside the limits, and otherwise mid-range, with a warning.
+            The first input, best the one that holds the plant where it is. It is required unless
+            the `fallback` has one, or zero is strictly inside the limits.
         seed : int
             For the probe.
         settling_time : float, optional
@@ -287,15 +285,12 @@ class PCAC:
             )
             if u0 is None and standby.first is not None:
                 u0 = np.clip(standby.first, *limits.interval("u", len(standby.first)))
-        given = u0 is not None
-        guessed = not given and not np.any(limits.u_min)
         settings = Settings(
             seed,
             settling_time,
             aggressiveness,
             importance,
             u_target,
-            guessed,
             tolerance,
             math.inf if test_size is None else test_size,
             signs,
@@ -305,7 +300,7 @@ class PCAC:
         prepare(step, Covariance, Noise, Rivals, *absent)
         stack = _STACK if standby is None else _STACK_BESIDE
         for size in SIZES:
-            identifier, mpc, u0 = design(
+            identifier, mpc = design(
                 n_outputs, n_disturbances, limits, u0, settings, work_limit, *size
             )
             tuner = Tuner(settings, identifier, mpc)
@@ -313,8 +308,6 @@ class PCAC:
             controller._standby = standby
             controller._attach(tuner)
             if max_bytes is None or (need := controller.state_bytes + stack) <= most:
-                if not given and (controller.u != 0).any():
-                    warnings.warn(_MID_RANGE.format(checks.show(controller.u)), stacklevel=2)
                 return controller
         raise ValueError(f"max_bytes is {max_bytes}; this controller needs at least {need}")
 
@@ -523,8 +516,8 @@ class PCAC:
             actuator that saturates or rounds.
         d : array_like, shape (n_disturbances,), optional
             The measured disturbance d_k.
-        d_future : array_like, shape (horizon, n_disturbances), optional
-            Its forecast from k + 1; by default `d` is held.
+        d_future : array_like, shape (samples, n_disturbances), optional
+            Its forecast from k + 1, whose last row holds; by default `d` does.
         elapsed : float
             The usual sample times that have passed since the last call, in which `u` or `applied`
             has acted. Fractions add up, and a call that completes no sample changes nothing. After
@@ -561,9 +554,8 @@ class PCAC:
         read_disturbance(d, self._d[0])
         if d_future is None:
             return self._d
-        rows = np.empty((1 + self._mpc.horizon, self._d.size))
-        rows[0], rows[1:] = self._d, checks.preview("d_future", d_future, *rows[1:].shape)
-        return rows
+        future = checks.rows_ahead("d_future", d_future, self._d.size)
+        return np.vstack([self._d, future])
 
     @property
     def failed_sensors(self) -> Array:
@@ -711,12 +703,14 @@ class PCAC:
             key: settings.real(key) for key in ("integral_gain", "smoothing")
         }
         options["safeguards"] = "safeguards" not in settings.values or settings.flag("safeguards")
+        options["u0"] = allowed_input(mpc, _sizes(identifier))  # the stored one follows
         PCAC.__init__(self, identifier, mpc, probe, sensors=Sensors(**sensors), **options)
         auto = settings.has("auto")
         if auto != (self.core.fit.learner is not None) or (auto and self._smoothing):
             raise ValueError("its estimator and its tuner do not belong together")
         if auto:
-            tuner = Tuner(Settings(**settings.table("auto").values), identifier, mpc)
+            given = {k: v for k, v in settings.table("auto").values.items() if k != "guessed"}
+            tuner = Tuner(Settings(**given), identifier, mpc)
             tuner.restore(stored.table("auto"))
             if stored.has("fallback"):
                 self._standby = read_standby(stored.table("fallback"), len(self.u), len(self._y))

@@ -42,8 +42,16 @@ class PID:
         filter of ``td / 10``.
     b : array_like
         The set point's weight in the proportional term.
-    u_min, u_max, u0 : array_like
-        The limits, and the first input, which is clipped to them.
+    u_min, u_max : array_like
+        The limits.
+    u0 : array_like, optional
+        The first input, which is clipped to them. Without it that is zero if zero is strictly
+        inside them. Otherwise it has none until it is told one: as `applied`, or by `PCAC.auto`.
+
+    Attributes
+    ----------
+    has_input : bool
+        Whether its input has been given as `u0`, or comes from a step.
     """
 
     kp, b = _setting("kp", "The gain"), _setting("b", "The set point's weight")
@@ -59,9 +67,10 @@ class PID:
         *,
         u_min: ArrayLike = -math.inf,
         u_max: ArrayLike = math.inf,
-        u0: ArrayLike = 0.0,
+        u0: ArrayLike | None = None,
     ) -> None:
-        given = {"kp": kp, "td": td, "b": b, "u0": u0}
+        self.has_input = u0 is not None
+        given = {"kp": kp, "td": td, "b": b, "u0": 0.0 if u0 is None else u0}
         values = {name: checks.finite(name, value) for name, value in given.items()}
         given = {"ti": ti, "u_min": u_min, "u_max": u_max}
         values |= {name: checks.numbers(name, value) for name, value in given.items()}
@@ -86,6 +95,8 @@ class PID:
     @property
     def u(self) -> Array:
         """The input to apply now, shape (m,)."""
+        if not self.has_input:
+            checks.zero_is_inside(self.core.u_min, self.core.u_max)
         return self.core.u.copy()
 
     def step(self, y: ArrayLike, r: ArrayLike = 0.0, applied: ArrayLike | None = None) -> Array:
@@ -101,19 +112,20 @@ class PID:
             The input that really acted. Where it differs from `u`, it goes on from there.
         """
         m = len(self.core.u)
-        reading, goal, acted = np.empty(m), np.empty(m), self.u
+        reading, goal, acted = np.empty(m), np.empty(m), self.u if applied is None else np.empty(m)
         checks.read_sample("y", y, reading)
         goal[:] = checks.per_channel("r", checks.finite("r", r), m)
         if applied is not None:
             acted[:] = checks.per_channel("applied", checks.finite("applied", applied), m)
         step_pid(self.core, reading, goal, acted)
+        self.has_input = True
         return self.u
 
     def margins(self, model: ARMAModel) -> Margins:
         """Return the margins of its loop on a model of one input and one output, limits aside."""
         A, B = single_loop(model)
-        if len(self.u) != 1:
-            raise ValueError(f"this PID has {len(self.u)} loops; use one that has a single loop")
+        if len(self.kp) != 1:
+            raise ValueError(f"this PID has {len(self.kp)} loops; use one that has a single loop")
         top, lag = law_of(self.ti.item(), self.td.item())
         frequencies = np.union1d(GRID, np.linspace(GRID[0], math.pi, 8 * len(A)))
         q = np.exp(-1j * frequencies)
@@ -149,6 +161,6 @@ def store_pid(pid: PID) -> State:
 
 def read_pid(stored: Stored) -> PID:
     """Undo `store_pid`."""
-    pid = PID(**{name: stored.values[name] for name in _SETTINGS})
+    pid = PID(**{name: stored.values[name] for name in _SETTINGS}, u0=0.0)
     stored.restore(pid.core, _MEMORY)
     return pid

@@ -63,6 +63,7 @@ class Recorder:
         width = kernels.ERRORS + controller.identifier.regressor.n_outputs
         self._table = buffer(checks.integer("steps", steps), width)
         every = checks.integer("trace", int(trace) if isinstance(trace, bool) else trace, 0)
+        every = min(every, steps)  # any longer gap keeps only the first step too
         self._trace = Trace(controller.identifier, steps, every) if every else None
         self._snapshots = kernels.Snapshots(every=0, rows=buffer(0, 0))
         if self._trace is not None:

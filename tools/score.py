@@ -2,7 +2,7 @@
 
     python tools/score.py HEAD .                           the last commit, and the working tree
     python tools/score.py . .:contest.SURE=0.2             a constant changed
-    python tools/score.py . .:probe.retreat=off --only batch
+    python tools/score.py . .:probe.grow=off --only batch
 
 A version is a git revision or a dot, and then any settings, with commas between them. A kernel that
 is `off` does nothing and returns zero; given a number, it returns that. Settings need no compiling.

@@ -4,6 +4,7 @@ import pcac
 from pcac.files import PathLike, kind_of_archive
 
 Model = pcac.ARMAModel | pcac.ScheduledModel
+MODEL, REPORT = "model.pcac", "fit.json"  # in the folder of a fit
 SAMPLES, TRIAL = "samples.npz", "control.toml"  # beside a fitted model: its log, and a scenario
 
 

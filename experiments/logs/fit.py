@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 import pcac
 from pcac.files import PathLike
 
+from ..common.models import MODEL, REPORT
 from ..common.output import claim, markdown_table, plain, write_json
 from ..common.text import printable
 from ..common.types import Array, Progress
@@ -18,7 +19,7 @@ from .columns import Columns
 
 __all__ = ["Identification", "identify"]
 
-FILES = ("model.pcac", "fit.json", "fit.png")
+FILES = (MODEL, REPORT, "fit.png")
 
 
 def _number(value: float | None, form: str) -> str:

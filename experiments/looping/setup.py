@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,15 +35,15 @@ def safe_input_of(
         checks.choice("safe_input", given, ("hold",))
         return acting
     if given is None:
-        return partial(_nearest_zero, controller) if realtime else None
+        return (lambda: nearest_zero(controller.mpc.limits, controller.u)) if realtime else None
     return checks.per_channel(
         "safe_input", checks.finite("safe_input", given), len(controller.u)
     ).copy
 
 
-def _nearest_zero(controller: Controller) -> Array:
-    """Return the input that the limits in force allow, as a plan with no other aim would."""
-    limits, m = controller.mpc.limits, len(controller.u)
+def nearest_zero(limits: pcac.Limits, last: Array) -> Array:
+    """Return the input nearest zero that the limits allow, after the `last`."""
+    m = len(last)
     low, high = limits.interval("u", m)
     if limits.A_u is None and not np.any(limits.u_step) and limits.u_min_on is None:
         return np.clip(np.zeros(m), low, high)
@@ -52,7 +51,7 @@ def _nearest_zero(controller: Controller) -> Array:
     if limits.u_min_on is not None:
         hard = replace(hard, u_min_on=np.where(limits.u_min_on <= high, limits.u_min_on, low))
     nothing = pcac.ARMAModel(np.zeros((1, 1, 1)), np.zeros((2, 1, m)))
-    return pcac.MPC(1, pcac.Cost(R=1e-12, R_u=1), hard).solve(nothing, [[0]], [controller.u]).u[0]
+    return pcac.MPC(1, pcac.Cost(R=1e-12, R_u=1), hard).solve(nothing, [[0]], [last]).u[0]
 
 
 def labels_of(plant: Any, table: Mapping[str, Any]) -> dict[str, Any]:

@@ -79,7 +79,7 @@ class Stepper:
         controller = self._controller
         if self._truth is None or self._recorder is None or not isinstance(controller, pcac.PCAC):
             return {}, None
-        every = self._schedule.trace
+        every = min(self._schedule.trace, len(self._schedule.reference))
         found = {k: v[: -(-self.done // every)] for k, v in self._recorder.trace().items()}
         return gather(found, every, self._truth, controller)
 

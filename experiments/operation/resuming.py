@@ -13,9 +13,10 @@ import pcac
 import plants
 
 from ..common.output import plain
+from ..looping.setup import nearest_zero
 from ..scenario.building import build_controller, build_schedule, delayed
 from ..scenario.schema import Operate, Scenario
-from ..scenario.wiring import check_range, check_scenario, connect
+from ..scenario.wiring import check_range, check_scenario, connect, starting_at
 from .changes import LIMITS, limits_by_name
 from .kept import Kept, read_kept
 from .modes import State
@@ -94,6 +95,10 @@ def open_station(scenario: Scenario, plant: Any, folder: Path) -> Station:
     start, told = (scenario.operate or Operate()).start, "u0" in scenario.controller
     scenario = _reach(scenario, plant, kept)
     if controller is None:
+        if isinstance(plant, plants.WiredPlant) and "u0" not in scenario.controller:
+            # Its inputs cannot be read, so nothing is written until the operator has entered them.
+            unknown = nearest_zero(pcac.Limits(**scenario.limits), np.zeros(plant.n_inputs))
+            scenario = starting_at(scenario, unknown, plant)
         controller = build_controller(scenario, plant)
     elif kept is not None:
         if kept.limits != limits:

@@ -1,24 +1,40 @@
 """What ``[auto]`` may learn from before a run: a log, an earlier run, a fit or a model."""
 
-import warnings
+import json
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 import pcac
-import plants
 from pcac.files import kind_of_archive
 
-from ..common.models import SAMPLES, Model, load_model
+from ..common.models import MODEL, REPORT, SAMPLES, Model, load_model
 from ..common.types import Array
 from ..result import Result
 from .schema import Table
 
 _MOVES, _SHARE, _NOISE = 60, 0.25, 0.003  # of a rehearsal; of an input's range; of an output's
 _LONGEST_HOLD = 3000
+_SAME_PACE = 0.05  # the share by which two sample times may differ
 
 
-def _rehearsal(model: Model, controller: pcac.PCAC) -> tuple[Array, Array]:
+class Logged(NamedTuple):
+    """Inputs and outputs, with a row of NaN at each gap."""
+
+    u: Array
+    y: Array
+
+    @property
+    def last_input(self) -> Array:
+        """The last whole row of `u`."""
+        whole = self.u[np.isfinite(self.u).all(axis=1)]
+        if not len(whole):
+            raise ValueError("no row has all its inputs; give a log in which some do")
+        return whole[-1]
+
+
+def rehearsal(model: Model, controller: pcac.PCAC) -> tuple[Array, Array]:
     """Return what a model does in a test about the controller's first input."""
     from ..logs.dynamics import poles
 
@@ -40,10 +56,20 @@ def _rehearsal(model: Model, controller: pcac.PCAC) -> tuple[Array, Array]:
     return u, y + _NOISE * y.std(axis=0) * random.standard_normal(y.shape)
 
 
-def read_auto_log(
-    given: str | Table, plant: plants.Plant, controller: pcac.PCAC
-) -> tuple[Array, Array]:
-    """Return inputs and outputs, with a row of NaN at each gap.
+def _check_pace(its: float | None, dt: float | None, fix: str) -> None:
+    """Refuse what was recorded at another sample time: its lags would mean other times."""
+    if its and dt and abs(its / dt - 1) > _SAME_PACE:
+        raise ValueError(f"its sample time is {its:g} s, and the plant's {dt:g} s; {fix}")
+
+
+def _pace_of_fit(folder: Path) -> float | None:
+    """Return the sample time in a fit's report, if there is one."""
+    report = folder / REPORT
+    return json.loads(report.read_bytes()).get("seconds") if report.is_file() else None
+
+
+def read_auto_log(given: str | Table, sizes: tuple[int, int], dt: float | None) -> Logged | Model:
+    """Return a log or a model, for a plant of those inputs and outputs and that sample time.
 
     `given` is a path, or a table of the `file` and what ``pcac identify`` takes with it. By default
     a log has the inputs and then the outputs as its last columns.
@@ -54,19 +80,22 @@ def read_auto_log(
     if (file := options.pop("file", None)) is None:
         raise ValueError("file is missing; add it")
     if not isinstance(file, list):
-        if Path(file, SAMPLES).is_file():  # the folder of a fit
-            file, options = Path(file, SAMPLES), {"inputs": "u", "outputs": "y"} | options
+        path, refit = Path(file), f"fit the log again with --dt {dt or 1:g}"
+        if (path / SAMPLES).is_file():  # the folder of a fit
+            _check_pace(_pace_of_fit(path), dt, refit)
+            file, options = path / SAMPLES, {"inputs": "u", "outputs": "y"} | options
         elif kind_of_archive(file) in ("model", "scheduled model"):
-            return _rehearsal(load_model(file), controller)
-        elif Path(file).is_dir() or Path(file).suffix == ".pcac":
+            _check_pace(_pace_of_fit(path.parent) if path.name == MODEL else None, dt, refit)
+            return load_model(file)
+        elif path.is_dir() or path.suffix == ".pcac":
             result = Result.load(file)
-            return result.u, result.y
-    m, p = plant.n_inputs, plant.n_outputs
+            _check_pace(result.description["dt"], dt, "give its timeseries.csv, with auto.log.dt")
+            return Logged(result.u, result.y)
+    m, p = sizes
     log = read_log(file, **{"inputs": range(-m - p, -p), "outputs": range(-p, 0)} | options)
-    if log.dt is not None and abs(log.dt * log.unit / plant.dt - 1) > 0.05:
-        warnings.warn(
-            f"auto.log has a sample time of {log.dt * log.unit:g} s, and the plant of {plant.dt:g} "
-            "s; unless that is only another unit, resample it with auto.log.dt",
-            stacklevel=2,
-        )
-    return log.parted()
+    fix = (
+        f"resample it with auto.log.dt = {(dt or 1) / log.unit:g} or, if its times are in another "
+        'unit, name that in their heading, as in "time (min)"'
+    )
+    _check_pace(log.dt and log.dt * log.unit, dt, fix)
+    return Logged(*log.parted())

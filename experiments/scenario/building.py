@@ -18,7 +18,7 @@ from ..common.types import Array
 from ..looping.faults import Fault
 from ..looping.rival import Controller, Rival, Terms
 from ..looping.schedule import Schedule, tracked
-from ._logged import read_auto_log
+from ._logged import Logged, read_auto_log, rehearsal
 from .own_parts import load_part
 from .schema import (
     PART,
@@ -33,7 +33,7 @@ from .schema import (
     defaults,
     fallback_keys,
 )
-from .wiring import check_range
+from .wiring import check_range, starting_at
 
 _WORK_PER_SECOND, _LEAST_WORK = 1e9, 5.5e6  # multiply-adds
 _STAGES = 50  # of a large plant's plans
@@ -45,6 +45,7 @@ def _in(place: str) -> Iterator[None]:
     try:
         yield
     except (ValueError, TypeError) as error:
+        place = "controller" if str(error).startswith("u0 ") else place  # whoever has refused it
         raise ValueError(f"[{place}] {error}") from error
 
 
@@ -140,9 +141,21 @@ def work_within(seconds: float, inputs: int) -> float:
     return max(_WORK_PER_SECOND * seconds, _LEAST_WORK, 2.5 * (_STAGES * inputs) ** 3)
 
 
+def sample_time(scenario: Scenario, plant: plants.Plant) -> float | None:
+    """Return the plant's, in seconds. A model that was given none has none."""
+    return None if scenario.plant["type"] == "model" and "dt" not in scenario.plant else plant.dt
+
+
 def _auto(
     scenario: Scenario, plant: plants.Plant, limits: pcac.Limits, sensors: pcac.Sensors
 ) -> pcac.PCAC:
+    log, sizes = (scenario.auto or {}).get("log"), (plant.n_inputs, plant.n_outputs)
+    with _in("auto.log"):
+        source = None if log is None else read_auto_log(log, sizes, sample_time(scenario, plant))
+        if isinstance(source, Logged) and (have := (source.u.shape[1], source.y.shape[1])) != sizes:
+            raise ValueError(f"it has (inputs, outputs) {have}; give one with the plant's {sizes}")
+        if isinstance(source, Logged) and "u0" not in scenario.controller:
+            scenario = starting_at(scenario, source.last_input, plant)
     with _in("auto"):
         given = {k: v for k, v in scenario.limits.items() if k in defaults(pcac.PCAC.auto)}
         for side in ("u_min", "u_max"):
@@ -154,7 +167,8 @@ def _auto(
                 raise ValueError(f"controller.{key} has no effect here; leave it out")
         if not options.pop("safeguards", True):
             raise ValueError("controller.safeguards is false, but auto needs them; leave it out")
-        log, measured = options.pop("log", None), _measured(scenario, plant)
+        options.pop("log", None)
+        measured = _measured(scenario, plant)
         if isinstance(table := options.get("fallback"), dict):
             table = check_keys(table, fallback_keys(table)) | _first_input(scenario)
             options["fallback"] = _rival(table, scenario.seed, plant.n_inputs, limits)
@@ -164,11 +178,10 @@ def _auto(
             plant.n_outputs, seed=scenario.seed, sensors=sensors, n_disturbances=measured, **options
         )
         controller.mpc.limits = limits
-    if log is not None:
+    if source is not None:
         with _in("auto.log"):
-            u, y = read_auto_log(log, plant, controller)
-            if "u0" in options and u.shape[1] == len(controller.u):
-                u, y = ending_at(controller.u, u, y)
+            u, y = source if isinstance(source, Logged) else rehearsal(source, controller)
+            u, y = ending_at(controller.u, u, y)
             controller.learn(u, y, np.zeros((len(u), measured)))
             controller.reset(keep_model=True)  # this run's plant starts afresh
     return controller
@@ -224,7 +237,8 @@ def build_any_controller(scenario: Scenario, plant: plants.Plant) -> Controller:
     with _in("excitation"):
         unasked = kind or (scenario.excitation is None and identifier.model.G.any())
         probe = None if unasked else pcac.Probe(**(scenario.excitation or {}), seed=scenario.seed)
-    return pcac.PCAC(identifier, mpc, probe, sensors=sensors, **options)
+    with _in("controller"):
+        return pcac.PCAC(identifier, mpc, probe, sensors=sensors, **options)
 
 
 def _waveform(signal: Signal, steps: int, channels: int, seed: Sequence[int]) -> Array:
@@ -316,21 +330,21 @@ def build_schedule(scenario: Scenario, plant: plants.Plant, controller: Controll
     schedule.preview, schedule.trace = scenario.preview, int(scenario.trace or 0)
     _add_faults(scenario, schedule, m, p)
 
-    rehearsal: Any = None
+    trial: Any = None
     if isinstance(controller, Rival):  # the user's own may not be fit to copy
-        rehearsal = Rival(_Still(controller.u), m, copy.copy(controller.mpc), controller.sensors)
+        trial = Rival(_Still(controller.u), m, copy.copy(controller.mpc), controller.sensors)
     elif scenario.events:
-        rehearsal = copy.deepcopy(controller)
+        trial = copy.deepcopy(controller)
     for event in sorted(scenario.events, key=lambda event: event.at):
         with _in(f"events, at = {event.at}"):
-            _apply(event, rehearsal)
-            rehearsal.step(
+            _apply(event, trial)
+            trial.step(
                 np.zeros(p),
                 schedule.reference[0],
                 d=np.zeros(count) if (count := _measured(scenario, plant)) else None,
             )
             if isinstance(plant, plants.WiredPlant):
-                check_range(plant, rehearsal.mpc.limits)
+                check_range(plant, trial.mpc.limits)
         if event.elapsed is not None:
             schedule.periods[event.at] = event.elapsed
         schedule.events.setdefault(event.at, []).append(partial(_apply, event))

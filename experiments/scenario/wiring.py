@@ -10,6 +10,7 @@ from pcac import checks
 
 from ..common.output import markdown_table
 from ..common.text import printable
+from ..common.types import Array
 from .schema import Scenario
 
 
@@ -30,6 +31,12 @@ def check_scenario(scenario: Scenario, plant: plants.WiredPlant) -> None:
         check_range(plant, pcac.Limits(safe, safe))
 
 
+def starting_at(scenario: Scenario, u: Array, plant: plants.Plant) -> Scenario:
+    """Return the scenario with an input as its `u0`, as far as its limits allow."""
+    u0 = np.clip(u, *pcac.Limits(**scenario.limits).interval("u", plant.n_inputs))
+    return scenario.model_copy(update={"controller": scenario.controller | {"u0": u0.tolist()}})
+
+
 def connect(scenario: Scenario, plant: plants.WiredPlant) -> Scenario:
     """Read the plant and check the scenario. Unless that has a `u0`, give it the present input."""
     check_scenario(scenario, plant)
@@ -39,8 +46,7 @@ def connect(scenario: Scenario, plant: plants.WiredPlant) -> Scenario:
         raise ConnectionError(f"a disturbance has no reading ({plant.trouble}); run pcac check")
     if "u0" in scenario.controller or np.isnan(plant.present).any():
         return scenario
-    u0 = np.clip(plant.present, *pcac.Limits(**scenario.limits).interval("u", plant.n_inputs))
-    return scenario.model_copy(update={"controller": scenario.controller | {"u0": u0.tolist()}})
+    return starting_at(scenario, plant.present, plant)
 
 
 def signal_table(plant: plants.WiredPlant, description: dict[str, Any]) -> str:

@@ -211,8 +211,8 @@ class Workspace:
             self._vector[...] = r
             return self._vector
         stages, q = self.planner.qp.prediction.reference.shape
-        if any_length and (shape := checks.numbers("r", r).shape) and (q == 1 or len(shape) == 2):
-            stages = max(shape[0], 1)
+        if any_length and checks.numbers("r", r).ndim:
+            return checks.rows_ahead("r", r, q)
         values = checks.preview("r", r, stages, q)
         if values.ndim == 0:
             self._reference[...] = self._scalar = float(values)

@@ -12,7 +12,7 @@ from .. import checks
 from .._core.planning.bounds import Bounds, make_room
 from .._core.planning.qp import OPTIMAL, RICCATI
 from .._core.rounding import Rounding, round_input, switches
-from .._jit import Array, filled
+from .._jit import Array, buffer, filled
 from ..identification._workspace import load_model
 from ..identification.model import ARMAModel, recent
 from ._blueprint import SOLVERS, Blueprint, Settings, SharedSettings, Sizes
@@ -192,8 +192,8 @@ class MPC:
             The reference: a scalar, a vector, or a preview (horizon, tracked outputs) from k + 1.
         d_past : array_like, shape (at least order, d), optional
             The measured disturbances, if the model has any.
-        d_future : array_like, shape (horizon, d), optional
-            Their forecast from k + 1; by default the last value is held.
+        d_future : array_like, shape (samples, d), optional
+            Their forecast from k + 1, whose last row holds; by default the last value does.
 
         Returns
         -------
@@ -206,11 +206,7 @@ class MPC:
         y_past, u_given = recent("y_past", y_past, n, p), u_past
         u_past = recent("u_past", u_given, n, m)
         d_past = recent("d_past", d_past, n, d)
-        future = (
-            d_past[-1]
-            if d_future is None
-            else checks.preview("d_future", d_future, self.horizon, d)
-        )
+        future = d_past[-1:] if d_future is None else checks.rows_ahead("d_future", d_future, d)
         work, sizes, settings = self._workspace, Sizes(n, m, p, d), self.core.in_force()
         if work is None or work.blueprint.sizes != sizes:
             work = Workspace(Blueprint(settings, sizes), whole_plan=True)
@@ -219,7 +215,11 @@ class MPC:
         reference = work.reference(checks.finite("r", r))
         self._workspace, planner, qp = work, work.planner, work.planner.qp
         load_model(work.model, model, y_past, np.hstack([u_past, d_past]))
-        future = filled(np.broadcast_to(future, (self.horizon, d)))
+        future = (
+            filled(future.take(range(self.horizon), axis=0, mode="clip"))
+            if d
+            else buffer(self.horizon, 0)
+        )
         status = work.plan(filled(u_past[-1]), reference, future)
         u, coarse = (
             planner.inputs.copy(),

@@ -45,7 +45,6 @@ _SCHEMA = {
         "next_step": Entry("ends"),
         "blind_amplitude": Entry("blind", 0, 1),
         "record": Entry("record", 0),
-        "guessed_start": Entry("guessed"),
         "record_time": Entry("record_time", since=3),
         "first_motion": Entry("moved"),
         "time": Entry("time"),

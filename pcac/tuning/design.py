@@ -12,7 +12,7 @@ from ..identification._gain_schedule import MOST_WORK, schedule_work
 from ..identification._multirate import Capacity
 from ..identification.identifier import Identifier
 from ..mpc.cost import Cost
-from ..mpc.limits import Limits, hard_rows
+from ..mpc.limits import Limits
 from ..mpc.mpc import MPC
 
 _REGRESSORS = 160  # over all channels: this keeps a step's time about the same
@@ -34,7 +34,6 @@ class Settings:
     aggressiveness: float
     importance: Any
     u_target: Any
-    guessed: bool = False  # whether `u0` is left out, and every input's range starts at zero
     tolerance: Any = 0.0
     test_size: Any = math.inf
     signs: Any = None
@@ -44,7 +43,6 @@ class Settings:
         checks.real("aggressiveness", self.aggressiveness, 0, 1, closed=True)
         if self.settling_time is not None:
             checks.real("settling_time", self.settling_time, 0)
-        checks.instance("guessed", self.guessed, bool)
         for name in ("importance", "tolerance"):
             if ((values := checks.finite(name, getattr(self, name))) < 0).any():
                 raise ValueError(f"{name} is {checks.show(values)}; give at least 0")
@@ -115,8 +113,8 @@ def design(
     work: float | None,
     share: float,
     scheduled: bool,
-) -> tuple[Identifier, MPC, ArrayLike]:
-    """Return the identifier, the MPC and the first input, at a share of their full size."""
+) -> tuple[Identifier, MPC]:
+    """Return the identifier and the MPC, at a share of their full size."""
     p, disturbances = (
         checks.integer("n_outputs", p),
         checks.integer("n_disturbances", disturbances, 0),
@@ -150,10 +148,6 @@ def design(
         max_outliers=1,
         learn_through_gaps=True,
     )
-    if u0 is None:
-        u0 = np.clip(np.where((low < 0) & (high > 0), 0.0, low + half), lows[0], highs[0])
-        A_u, b_u, inside = hard_rows(limits, m)
-        u0 = u0 if (A_u @ u0 <= b_u).all() else inside
     # The tuner overwrites these weights.
     cost = Cost(Q=0.0, R=half**-2, R_u=settings.pull * half**-2, u_target=settings.u_target)
-    return identifier, _mpc(m, capacity.horizon, cost, limits, share, work), u0
+    return identifier, _mpc(m, capacity.horizon, cost, limits, share, work)

@@ -74,6 +74,10 @@ def _input(name: str, value: Any, m: int) -> Array:
     return u.reshape(m)
 
 
+def _can_step(fallback: Any) -> bool:
+    return hasattr(fallback, "u") and hasattr(fallback, "step")
+
+
 def is_own(fallback: Any) -> bool:
     """Tell whether a fallback is the user's own, which runs in Python."""
     return not isinstance(fallback, str | None) and type(fallback) is not PID
@@ -84,16 +88,17 @@ class Standby:
 
     def __init__(self, given: Any, m: int, p: int) -> None:
         self.given, self.error, self._sizes = given, "", (m, p)
-        self.first: Array | None = None  # its input when it was given
+        self.first: Array | None = None  # its input when it was given, if it had one
         if isinstance(given, str):
             checks.choice("fallback", given, (ELSEWHERE,))
             return
-        if isinstance(given, type) or not (hasattr(given, "u") and hasattr(given, "step")):
+        if isinstance(given, type) or not (isinstance(given, PID) or _can_step(given)):
             raise ValueError(
                 f"fallback is {checks.show(given)}; give a PID, or anything else with u and "
                 "step(y, r, applied)"
             )
-        self.first = _input("fallback.u", given.u, m)
+        first = _input("fallback.u", given.core.u if isinstance(given, PID) else given.u, m)
+        self.first = first if not isinstance(given, PID) or given.has_input else None
         if type(given) is PID and m != p:
             raise ValueError(
                 f"fallback is a PID, which pairs each input with an output, but there are {m} "
@@ -122,6 +127,8 @@ class Standby:
         """Give a controller that has taken no step its fallback, in charge."""
         (m, p), elsewhere = self._sizes, isinstance(self.given, str)
         assert core.fit.learner is not None
+        if isinstance(self.given, PID):
+            self.given.has_input = True  # it goes on from the controller's
         for model in core.fit.learner.models:
             model.fit.heeded = not elsewhere
         core.fallback = Fallback(

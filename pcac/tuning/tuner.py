@@ -142,7 +142,6 @@ class Tuner:
                 began=integers(m),
                 ends=integers(m),
                 record=buffer(p),
-                guessed=settings.guessed,
             ),
             phases=Phases(),
             recheck=Recheck(error=buffer(p)),

@@ -109,7 +109,7 @@ def test_the_scenario_s_log_takes_what_identify_takes():
         "time": "clock",
         "decimal": ",",
     }
-    with pytest.warns(UserWarning, match="sample time of 0.5 s"):
+    with pytest.raises(ValueError, match="sample time is 0.5 s.*auto.log.dt = 1 "):
         firmware.controller_from("auto", {"auto.log": log})
     controller = firmware.controller_from("auto", {"auto.log": log | {"dt": 1}})[0]
     assert controller.model.dc_gain() == pytest.approx(3, rel=0.1)
@@ -124,3 +124,13 @@ def test_a_scenario_may_be_saved_in_another_encoding(encoding):
     Path("other.toml").write_text(text.replace("steps =", "steps\u00a0="), encoding)
     with pytest.raises(ValueError, match="line .* no-break space"):
         experiments.load_scenario("other.toml")
+
+
+def test_nothing_from_another_sample_time_is_learnt_from():
+    Heater().log(steps(1))
+    identify()
+    main(["run", "fit/control.toml", "--out", "run"])
+    for log in ("log.csv", "fit", "fit/model.pcac", "run"):
+        with pytest.raises(ValueError, match="sample time is 0.5 s, and the plant's 1 s; "):
+            firmware.controller_from("auto", {"auto.log": log})
+        assert firmware.controller_from("auto", {"auto.log": log, "plant.dt": 0.5})[0].model.G.any()

@@ -1,7 +1,5 @@
 """PCAC.auto on plants that are not what it learnt, or not at rest when it starts."""
 
-import warnings
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -159,19 +157,6 @@ def test_it_does_not_go_on_filling_a_tank_that_it_cannot_empty(seed):
         level += 0.02 * flow + 0.6 * (k == 1000)  # someone empties a bucket into it
         controller.step(level + 0.003 * rng.normal(), 1.0)
     assert 1.6 <= level + 0.02 < 2.0
-
-
-def test_a_guessed_start_is_warned_of_and_left_before_a_limit():
-    with warnings.catch_warnings(action="error"):
-        pcac.PCAC.auto(1, -1, 1), pcac.PCAC.auto(1, 0, 1, u0=0.5)
-    for seed in range(6):
-        with pytest.warns(UserWarning, match="u0 is not given") as said:
-            controller = pcac.PCAC.auto(1, 0, 10, y_max=60, seed=seed)
-        oven = plants.LinearPlant.from_transfer_function(
-            [80], np.convolve([2500, 1], [30, 1]), continuous=True, noise=0.1, seed=seed
-        )
-        y = [controller.step(y := oven.step(controller.u), 40) * 0 + y for _ in range(3000)]
-        assert len(said) == 1 and np.max(y) < 60 and abs(np.mean(y[-300:]) - 40) < 1
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -352,8 +337,7 @@ def test_a_fast_sampled_inverse_response_is_seldom_driven_far_the_wrong_way():
 def test_two_heaters_that_start_at_mid_range_still_settle_soon():
     errors = []
     for seed in range(20):
-        with pytest.warns(UserWarning, match="u0"):
-            controller = pcac.PCAC.auto(2, [0, 0], [100, 100], seed=seed)
+        controller = pcac.PCAC.auto(2, [0, 0], [100, 100], u0=50, seed=seed)
         y = close_loop(controller, plants.HeaterLab(seed=seed), 300, [45, 35])[1]
         errors.append(np.abs(y[-1] - [45, 35]).max())
     assert np.median(errors) < 0.5 and max(errors) < 1.5

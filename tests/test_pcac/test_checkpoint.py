@@ -79,7 +79,7 @@ def test_released_checkpoints_tuned_by_hand_give_the_same_inputs(version):
 
 # Entries of older checkpoints that only served rules which auto does not have.
 UNUSED = {"idle", "manual_rows", "excited_rows", "novel_rows", "rows_at_rest"}
-UNUSED |= {"first_sign", "worst"}
+UNUSED |= {"first_sign", "worst", "guessed", "guessed_start"}
 
 
 def lost_entries(old, new):

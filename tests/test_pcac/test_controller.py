@@ -108,7 +108,9 @@ def test_a_known_model_is_not_probed():
 def test_probe_is_seeded_and_inside_one_sided_limits():
     def inputs(seed):
         probe = pcac.Probe(40, 0.5, seed, open_loop=True)
-        controller = pcac.PCAC(pcac.Identifier(1, 1, 2), pcac.MPC(5, limits=pcac.Limits(3)), probe)
+        controller = pcac.PCAC(
+            pcac.Identifier(1, 1, 2), pcac.MPC(5, limits=pcac.Limits(3)), probe, u0=3
+        )
         return close_loop(controller, ARMAPlant(LAG), 41)[0]
 
     assert_array_equal(inputs(1), inputs(1))
@@ -160,14 +162,14 @@ def test_any_measurements_give_inputs_within_limits(kind, samples, extras, capfd
     limits = {"u_min": [0.5, -1], "u_max": [2, 1], "du_min": -0.3, "du_max": 0.3}
     limits |= {"y_max": 1} if extras else {}
     if kind == "untuned":
-        controller = pcac.PCAC.auto(2, **limits)
+        controller = pcac.PCAC.auto(2, u0=[1.25, 0], **limits)
     else:
         solver, backend = (kind, "matrix") if kind in ("daqp", "osqp", "cvxpy") else ("auto", kind)
         identifier = pcac.Identifier(
             2, 2, 2, backend, forgetting=0.9 if extras else None, offset=extras
         )
         mpc = pcac.MPC(6, limits=pcac.Limits(**limits), solver=solver, max_iterations=500)
-        controller = pcac.PCAC(identifier, mpc)
+        controller = pcac.PCAC(identifier, mpc, u0=[0.5, 0])
     for y in samples[: 4 if kind == "cvxpy" else None]:
         before, u = controller.u, controller.step(y)
         assert ((u >= limits["u_min"]) & (u <= limits["u_max"])).all()
@@ -250,3 +252,16 @@ def test_without_limits_the_input_is_still_finite(samples):
     controller = siso(pcac.Limits())
     controller.mpc.cost = pcac.Cost(R=1e-12)
     assert np.isfinite([controller.step(y, 1e80) for y in samples]).all()
+
+
+@pytest.mark.parametrize("rows", [1, 3, 8, 200])
+def test_a_forecast_may_have_any_length_and_its_last_row_holds(rows):
+    model, forecast = pcac.ARMAModel([-0.9], [0, 0.1], H=[0, 0.2]), np.arange(1.0, rows + 1)
+    full, found = np.minimum(np.arange(1.0, 9), rows), []
+    for ahead in (forecast, full):
+        controller = pcac.PCAC(pcac.Identifier.from_model(model), pcac.MPC(8))
+        plan = pcac.MPC(8).solve(model, [0], [0], d_past=[0], d_future=ahead)
+        found.append([controller.step(0.0, d=[0], d_future=ahead)[0], plan.u[0, 0]])
+    assert found[0] == found[1] == pytest.approx([plan.u[0, 0]] * 2) and plan.u[0, 0] < 0
+    untuned = pcac.PCAC.auto(1, -1, 1, n_disturbances=1)
+    assert abs(untuned.step(0.0, d=[0], d_future=forecast)) <= 1

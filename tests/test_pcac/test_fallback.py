@@ -150,7 +150,7 @@ def test_an_oven_that_starts_hot_sags_little_more_than_under_its_pid():
         return 180 - experiments.simulate(oven, controller, 1200, 180).y.min()
 
     def pid():
-        return pcac.PID(8, 80, 8, u_min=0, u_max=100)
+        return pcac.PID(8, 80, 8, u_min=0, u_max=100, u0=0)
 
     for seed in range(3):
         ours = sag(pcac.PCAC.auto(1, 0, 100, fallback=pid(), seed=seed), seed)

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
+import experiments
 import pcac
 import plants
 from tests.oracles import close_loop
@@ -210,7 +211,7 @@ def test_the_pid_is_its_transfer_function(seed, td, b):
 
 
 def test_the_pid_does_not_wind_up_holds_without_a_reading_and_follows_what_acted():
-    pid = pcac.PID([1, 1], 10, u_min=0, u_max=1)
+    pid = pcac.PID([1, 1], 10, u_min=0, u_max=1, u0=0)
     for _ in range(500):
         pid.step([0, 0], [0.5, 0])
     assert_array_equal(pid.u, [1, 0])
@@ -218,3 +219,8 @@ def test_the_pid_does_not_wind_up_holds_without_a_reading_and_follows_what_acted
     assert pid.step([np.nan, 0], [0.5, 0], applied=[0.39, 0.7]) == pytest.approx([0.39, 0.7])
     with pytest.raises(ValueError, match="ti is 0"):
         pcac.PID(1, 0)
+
+
+def test_a_trace_that_is_thinner_than_the_run_keeps_the_first_step():
+    result = experiments.run("second-order", {"trace": 10**20, "steps": 20}, out="run")
+    assert len(result.series["theta"]) == len(result.series["parameter_error"]) == 1

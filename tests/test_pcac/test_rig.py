@@ -175,7 +175,7 @@ def test_spare_inputs_go_to_their_target_without_an_error():
     plant = plants.LinearPlant.from_transfer_function(
         [[[0.3], [-0.2]]], [90, 33, 1], continuous=True, noise=0.02
     )
-    controller = pcac.PCAC.auto(1, [0, 0], [100, 100], u_target=0)
+    controller = pcac.PCAC.auto(1, [0, 0], [100, 100], u0=50, u_target=0)
     y, u, _ = run(controller, plant, 1500, 9.0)
     assert_allclose(u[-200:].mean(axis=0), [30, 0], atol=1)
     assert abs(y[-200:].mean() - 9) < 0.01

@@ -26,7 +26,7 @@ def room(seed=0, noise=0.02):
 
 def by_hand(limits, **options):
     identifier = pcac.Identifier(1, 1, 2, offset=True, u_scale=50)
-    return pcac.PCAC(identifier, pcac.MPC(12, pcac.Cost(R=1e-3), limits, **options))
+    return pcac.PCAC(identifier, pcac.MPC(12, pcac.Cost(R=1e-3), limits, **options), u0=0)
 
 
 RULES = [

@@ -31,7 +31,6 @@ from .probe import (
     harmless_amplitude,
     informed_amplitude,
     one_sidedness,
-    retreat,
     wave,
 )
 from .ramp import note_set_point
@@ -147,8 +146,6 @@ def set_probe(tuner: Tuner, learner: Learner, stream: Stream, actuator: Actuator
         assign(actuator.home, 1.0, stream.v, len(actuator.first))
     if not actuator.probing:
         return
-    if actuator.open_loop and stream.started and not theirs:
-        retreat(prober, stream, actuator)
     # In manual mode the probe is still asked for, so that a hand-over shows.
     watch, testing = tuner.watch, learner.evidence.watching and tuner.readiness.state != READY
     if testing:

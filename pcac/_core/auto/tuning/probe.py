@@ -43,7 +43,6 @@ class Prober(Struct):
     began: Integers  # (m,) the time of each input's last step
     ends: Integers  # (m,) and of its next
     record: Vector  # (p,) how far each output had been, when one last got clearly further
-    guessed: bool  # whether the first input is only the middle of a range that starts at zero
     record_time: int = 0
     blind: float = FIRST  # the amplitude while the effect is unknown
     moved: int = 0  # when an output first left its noise, so that any dead time was over; or 0
@@ -112,24 +111,6 @@ def grow(prober: Prober, demand: Demand, bounds: Bounds, stream: Stream, open_lo
         needed = prober.blind * (1.0 + 2.0 / max(prober.time, 1) * (effect < _LITTLE or hidden))
     needed = max(needed, FIRST * prober.time / prober.patience)
     prober.blind = clip(needed, FIRST, min(prober.blind * _GROWTH, LARGEST))
-
-
-@kernel
-def retreat(prober: Prober, stream: Stream, actuator: Actuator) -> None:
-    """Switch the inputs off if a guessed start has taken an output half way to a limit.
-
-    That needs no sign of the gain: a plant that is at rest is most often switched off.
-    """
-    bounds, nearing = actuator.limits, False
-    for a in range(len(stream.y)):
-        start = stream.center[a]
-        limit = own_limit(bounds, a, stream.y[a] > start)
-        inside = own_limit(bounds, a, False) < start < own_limit(bounds, a, True)
-        nearing |= inside and abs(stream.y[a] - start) > abs(limit - start) / 2
-    if nearing and prober.guessed and len(bounds.input_rows) == 0:
-        prober.guessed, prober.blind = False, FIRST
-        for j in range(len(actuator.first)):
-            actuator.first[j] = actuator.home[j] = clip(0.0, bounds.u_min[j], bounds.u_max[j])
 
 
 @kernel
