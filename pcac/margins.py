@@ -20,7 +20,9 @@ from .mpc.limits import Limits
 
 __all__ = ["Margins"]
 
-GRID = np.r_[1e-6, np.geomspace(1e-4, 0.1, 600), np.linspace(0.1, math.pi, 1500)]
+_GRID = np.r_[
+    np.geomspace(1e-6, 1e-4, 100), np.geomspace(1e-4, 0.1, 600), np.linspace(0.1, math.pi, 1500)
+]
 _MOST_SCALINGS = 8  # frequencies at which the best is searched for
 _AROUND_POLE = np.linspace(-5, 5, 81)  # in units of its distance from the unit circle
 
@@ -105,12 +107,20 @@ def _describe(
     return loop if np.isfinite(loop.observed).all() else None
 
 
-def _poles(polynomial: Array) -> Array:
+def poles_of(polynomial: Array) -> Array:
     """Return the roots in z of the determinant of a matrix polynomial in 1 / z."""
     size = polynomial.shape[1]
     companion = np.eye(size * (len(polynomial) - 1), k=-size)
     companion[:size] = -np.linalg.solve(polynomial[0], np.hstack([*polynomial[1:]]))
     return np.linalg.eigvals(companion)
+
+
+def frequencies_for(poles: Array, delay: int = 0) -> Array:
+    """Return frequencies that miss no peak of those poles, nor any turn of so long a dead time."""
+    sharp = poles[(abs(abs(poles) - 1) < 0.01) & (poles.imag > 0), None]
+    near = np.angle(sharp) + (1 - abs(sharp)) * _AROUND_POLE
+    even = np.linspace(0, math.pi, 8 * delay)
+    return np.unique(np.r_[_GRID, near.ravel(), even].clip(_GRID[0], math.pi))
 
 
 def _sensitivity(loop: Loop, rate: float, frequencies: Array) -> Array:
@@ -149,16 +159,16 @@ def find_margins(
 
     `unit` sizes the outputs and then the inputs. The offset follows errors at `rate`.
     """
+    if not model.G.any():
+        return OPEN_LOOP
     loop = _describe(model, settings, unit, smoothing, rate)
     if loop is None:
         return UNSTABLE
     p, terms = model.n_outputs, loop.terms
-    poles = np.r_[_poles(loop.plain[:terms]), _poles(loop.observed[:terms, :p, :p])]
+    poles = np.r_[poles_of(loop.plain[:terms]), poles_of(loop.observed[:terms, :p, :p])]
     if abs(poles).max() > 1 + 1e-6:  # an input that nothing pulls on has a pole at 1
         return UNSTABLE
-    sharp = poles[(abs(poles) > 0.99) & (poles.imag > 0), None]
-    near = np.angle(sharp) + (1 - abs(sharp)) * _AROUND_POLE
-    frequencies = np.unique(np.r_[GRID, near.ravel()].clip(GRID[0], math.pi))
+    frequencies = frequencies_for(poles)
     return margins_of(_sensitivity(loop, rate, frequencies), frequencies, stride)
 
 

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+from functools import reduce
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.polynomial import polyadd, polyval
 from numpy.typing import ArrayLike
 
 from . import checks
@@ -14,7 +16,7 @@ from ._jit import Array, buffer, filled
 from ._stored import ANY, Entry, Stored, store
 from .files import State
 from .identification.model import ARMAModel
-from .margins import GRID, UNSTABLE, Margins, margins_of
+from .margins import UNSTABLE, Margins, frequencies_for, margins_of, poles_of
 
 __all__ = ["PID"]
 
@@ -123,20 +125,28 @@ class PID:
 
     def margins(self, model: ARMAModel) -> Margins:
         """Return the margins of its loop on a model of one input and one output, limits aside."""
-        A, B = single_loop(model)
         if len(self.kp) != 1:
             raise ValueError(f"this PID has {len(self.kp)} loops; use one that has a single loop")
-        top, lag = law_of(self.ti.item(), self.td.item())
-        frequencies = np.union1d(GRID, np.linspace(GRID[0], math.pi, 8 * len(A)))
-        q = np.exp(-1j * frequencies)
-        A, B, top, lag = (np.polyval(part[::-1], q) for part in (A, B, top, lag))
-        open_loop = A * lag * (1 - q)
-        closed = open_loop + self.kp * q * B * top
-        if self.ti == math.inf:  # the integrator cancels
-            open_loop, closed = open_loop / (1 - q), closed / (1 - q)
-        if abs(np.unwrap(np.angle(closed))[[0, -1]]).max() > 2:
-            return UNSTABLE
-        return margins_of((open_loop / closed)[:, None, None], frequencies, 1)
+        return close_loop(*single_loop(model), self.kp.item(), self.ti.item(), self.td.item())[0]
+
+
+def close_loop(A: Array, B: Array, kp: float, ti: float, td: float) -> tuple[Margins, Array]:
+    """Return the margins of a PID on ``A y = B u``, and the frequencies that they come from."""
+    top, lag = law_of(ti, td)
+    summed = np.array([1.0, -1.0])
+    if ti == math.inf or kp == 0:  # there is no integrator
+        top, summed = np.cumsum(top)[:-1], np.ones(1)
+    sides = [A, lag, summed], [np.r_[0, kp * B], top]
+    closed = polyadd(*(reduce(np.convolve, factors) for factors in sides))
+    poles = poles_of(np.r_[closed, 0][:, None, None])
+    frequencies = frequencies_for(np.r_[poles, np.roots(np.trim_zeros(A))], len(A))
+    q = np.exp(-1j * np.r_[0, frequencies])
+    # By factors, since the sum's own coefficients cancel where a slow loop acts.
+    below, above = (math.prod(polyval(q, one) for one in factors) for factors in sides)
+    # A wrong sign puts a pole just beyond 1, where the sign at rest is surer than any root.
+    if not (below + above)[0].real > 0 or abs(poles).max() > 1 + 1e-9:
+        return UNSTABLE, frequencies
+    return margins_of((below / (below + above))[1:, None, None], frequencies, 1), frequencies
 
 
 def single_loop(model: ARMAModel) -> tuple[Array, Array]:

@@ -10,28 +10,35 @@ import itertools
 import math
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 
 from .. import checks
 from .._jit import Array
 from ..identification.model import ARMAModel
-from ..pid import PID, law_of, single_loop
+from ..margins import frequencies_for
+from ..pid import PID, close_loop, law_of, single_loop
 
 __all__ = ["tune_pid"]
 
 _NOISE_GAIN = 100.0  # the most, times the plant's steady gain: no model holds at any frequency
 _WORTH = 0.9  # of a PI's error, for a derivative to be used
 _OVERSHOOT = 0.1
+_TRIES, _LEEWAY = 4, 1.003  # designs, until the peak that is found is within this of its bound
 _SHAPES = 0.06, 0.15, 0.4  # td over ti, to start the search from
 _CYCLES, _SAMPLES = 60, (2**11, 2**18)  # that a response is followed for: of the loop, and in all
 
 
-def _length(A: Array, B: Array) -> int:
-    """Return the samples in many cycles of the frequency at which feedback would oscillate."""
+def _length(A: Array, B: Array, most: float) -> int:
+    """Return the samples in many cycles of the highest frequency at which feedback can act.
+
+    That is where it would oscillate, or where even the `most` gain leaves the loop's under 1.
+    """
     frequencies = np.geomspace(1e-5, math.pi, 3000)
     q = np.exp(-1j * frequencies)
-    phase = np.unwrap(np.angle(1j * q * np.polyval(B[::-1], q) / np.polyval(A[::-1], q)))
-    late = frequencies[phase < math.radians(90 - 200)].min(initial=math.pi)
-    samples = np.clip(max(_CYCLES * 2 * math.pi / late, 4 * len(A)), *_SAMPLES)
+    plant = q * polyval(q, B) / polyval(q, A)
+    late = np.unwrap(np.angle(1j * plant)) < math.radians(90 - 200)
+    highest = frequencies[late | (abs(plant) < 1 / most)].min(initial=math.pi)
+    samples = np.clip(max(_CYCLES * 2 * math.pi / highest, 4 * len(A)), *_SAMPLES)
     return 1 << math.ceil(math.log2(samples))
 
 
@@ -42,20 +49,27 @@ def _roots(a: Array, b: Array, c: float) -> Array:
     return np.array([-b[crosses] - root, -b[crosses] + root]) / a[crosses]
 
 
+class _Spectrum:
+    """The plant, with the loop's own delay, at some frequencies."""
+
+    def __init__(self, frequencies: Array, A: Array, B: Array) -> None:
+        self.q, self.A, self.B = np.exp(-1j * frequencies), A, B
+
+    def loop(self, ti: float, td: float) -> tuple[Array, Array, Array]:
+        """Return its numerator at a gain of 1, its denominator, and the derivative's filter."""
+        top, lag = (polyval(self.q, part) for part in law_of(ti, td))
+        return self.B * top, self.A * lag * (1 - self.q), lag
+
+
 class _Design:
-    """A plant of positive gain, at even frequencies."""
+    """A plant of positive gain: at even frequencies for responses, and at chosen ones for peaks."""
 
-    def __init__(self, A: Array, B: Array, peak: float) -> None:
-        self._size, self._peak = _length(A, B), peak
-        self._A, self._B = self._spectrum(A), self._spectrum(np.r_[0, B])
-        self._q = self._spectrum(np.array([0.0, 1.0]))
-        self._most = _NOISE_GAIN * A.sum() / B.sum() if A.sum() > 1e-9 * abs(A).sum() else math.inf
-
-    def _spectrum(self, polynomial: Array) -> Array:
-        return np.fft.rfft(polynomial, self._size)
-
-    def _law(self, ti: float, td: float) -> list[Array]:
-        return [np.polyval(part[::-1], self._q) for part in law_of(ti, td)]
+    def __init__(self, A: Array, B: Array, peak: float, frequencies: Array) -> None:
+        self._most = _NOISE_GAIN * A.sum() / B.sum() if A.sum() > 1e-13 * abs(A).sum() else math.inf
+        self._size, self._peak, late = _length(A, B, self._most), peak, np.r_[0, B]
+        even, q = 2 * math.pi * np.fft.rfftfreq(self._size), np.exp(-1j * frequencies)
+        self._even = _Spectrum(even, np.fft.rfft(A, self._size), np.fft.rfft(late, self._size))
+        self._chosen = _Spectrum(frequencies, polyval(q, A), polyval(q, late))
 
     def _gains(self, loop: Array, most: float) -> Array:
         """Return the upper end of each range of gains at which S and T are within the peak."""
@@ -70,14 +84,16 @@ class _Design:
 
     def best(self, ti: float, td: float) -> tuple[float, float]:
         """Return the summed error after a unit load, and the highest gain that may be used."""
-        top, lag = self._law(ti, td)
-        forward, open_loop = self._B * top, self._A * lag * (1 - self._q)
+        forward, open_loop, _ = self._chosen.loop(ti, td)
         with np.errstate(all="ignore"):
-            loop = np.nan_to_num(forward[1:] / open_loop[1:], posinf=0, neginf=0)
-        for kp in self._gains(loop, self._most / abs(top[-1] / (2 * lag[-1])))[:3][::-1]:
-            closed = open_loop + kp * forward
-            if abs(np.unwrap(np.angle(closed))[-1]) < 1:  # no root is within the unit circle
-                return float(abs(np.fft.irfft(self._B * lag / closed)).sum()), float(kp)
+            loop = np.nan_to_num(forward / open_loop, posinf=0, neginf=0)
+        top, lag = (polyval(-1, part) for part in law_of(ti, td))
+        for kp in self._gains(loop, self._most / abs(top / (2 * lag)))[:3][::-1]:
+            turns = np.unwrap(np.r_[0, np.angle(open_loop + kp * forward)])[-1]
+            if abs(turns) < 1:  # no root is within the unit circle
+                above, below, lags = self._even.loop(ti, td)
+                errors = np.fft.irfft(self._even.B * lags / (below + kp * above))
+                return float(abs(errors).sum()), float(kp)
         return math.inf, 0.0
 
     def search(self, shapes: tuple[float, ...]) -> tuple[float, float, float]:
@@ -102,10 +118,10 @@ class _Design:
 
     def weight(self, kp: float, ti: float, td: float) -> float:
         """Return the highest weight on the set point, in quarters, that overshoots little."""
-        top, lag = self._law(ti, td)
-        closed = self._A * lag * (1 - self._q) + kp * self._B * top
+        (above, below, lag), q = self._even.loop(ti, td), self._even.q
         for b in (1.0, 0.75, 0.5, 0.25):
-            pulse = np.fft.irfft(kp * self._B * lag * (b * (1 - self._q) + 1 / ti) / closed)
+            asked = kp * self._even.B * lag * (b * (1 - q) + 1 / ti)
+            pulse = np.fft.irfft(asked / (below + kp * above))
             if pulse.cumsum().max() <= 1 + _OVERSHOOT:
                 return b
         return 0.0
@@ -133,12 +149,18 @@ def tune_pid(model: ARMAModel, peak_sensitivity: float = 1.6) -> PID:
     peak = checks.real("peak_sensitivity", peak_sensitivity, 1)
     if not abs(B.sum()) > 1e-9 * abs(B).sum():
         raise ValueError("model has no steady gain, so no PID can hold its output; give another")
-    design = _Design(A, B * np.sign(B.sum()), peak)
-    plain, full = design.search((0.0,)), design.search(_SHAPES)
-    error, ti, td = full if full[0] < _WORTH * plain[0] else plain
-    if error == math.inf:
-        raise ValueError(
-            f"peak_sensitivity is {peak:g}, which no PID achieves on this model; give a larger one"
-        )
-    kp = design.best(ti, td)[1]
-    return PID(np.sign(B.sum()) * kp, ti, td, design.weight(kp, ti, td))
+    sign, frequencies = np.sign(B.sum()), frequencies_for(np.roots(np.trim_zeros(A)), len(A))
+    for _ in range(_TRIES):
+        design = _Design(A, sign * B, peak, frequencies)
+        plain, full = design.search((0.0,)), design.search(_SHAPES)
+        error, ti, td = full if full[0] < _WORTH * plain[0] else plain
+        if error == math.inf:
+            break
+        kp = design.best(ti, td)[1]
+        margins, needed = close_loop(A, sign * B, kp, ti, td)
+        if margins.peak_sensitivity <= _LEEWAY * peak:
+            return PID(sign * kp, ti, td, design.weight(kp, ti, td))
+        frequencies = np.union1d(frequencies, needed)  # the loop has a peak between the old ones
+    raise ValueError(
+        f"peak_sensitivity is {peak:g}, which no PID achieves on this model; give a larger one"
+    )

@@ -72,3 +72,40 @@ def test_plants_that_do_not_settle_are_held(bottom):
 def test_what_has_no_settings_is_refused(model, peak, words):
     with pytest.raises(ValueError, match=words):
         pcac.tune_pid(model, peak)
+
+
+def true_peak(pid, model, near=1.0):
+    frequencies = np.r_[np.geomspace(1e-6, np.pi, 9000), near * np.linspace(0.8, 1.2, 100_000)]
+    z, (kp, ti, td) = np.exp(1j * frequencies), (x.item() for x in (pid.kp, pid.ti, pid.td))
+    law = kp * (1 + z / (z - 1) / ti + td * (z - 1) / ((1 + td / 10) * z - td / 10)) / z
+    return np.abs(1 / (1 + law * loop_of(pid, model)[0](z))).max()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_sharp_resonance_is_not_stepped_over(seed):
+    damping, w = np.exp(
+        np.random.default_rng(seed).uniform(np.log([3e-4, 0.02]), np.log([3e-3, 1]))
+    )
+    model = model_of([w**2], np.convolve([1, 2 * damping * w, w**2], [4, 1]), seed)
+    pid = pcac.tune_pid(model, 1.3)
+    assert true_peak(pid, model, w) < 1.31
+    assert np.abs(control.feedback(1, loop_of(pid, model)[1]).poles()).max() < 1
+    near_the_edge = pcac.PID(0.9 * pid.margins(model).gain[1] * pid.kp, pid.ti, pid.td)
+    stated = near_the_edge.margins(model).peak_sensitivity
+    assert stated > 5 and stated == pytest.approx(true_peak(near_the_edge, model, w), rel=0.02)
+
+
+@pytest.mark.parametrize("lags", [(800, 200), (3000, 900), (20_000, 1500), (900, 500, 100)])
+def test_slow_lags_without_dead_time_get_settings_within_the_bound(lags):
+    A = np.poly(np.exp(-1 / np.array(lags)))
+    model = pcac.ARMAModel(A[1:], np.eye(len(A))[1] * A.sum())
+    pid = pcac.tune_pid(model)
+    assert true_peak(pid, model) < 1.61 and pid.kp / pid.ti > 2 / lags[0]
+
+
+@pytest.mark.parametrize("ti", [5, 1e4, 1e9])
+@pytest.mark.parametrize("kp", [1e-6, 0.3])
+def test_a_pid_of_the_wrong_sign_is_unstable_however_weak(kp, ti):
+    model = model_of([1], [60, 17, 1], 2)
+    assert pcac.PID(-kp, ti).margins(model).peak_sensitivity == np.inf
+    assert pcac.PID(kp, ti).margins(model).peak_sensitivity < 5
