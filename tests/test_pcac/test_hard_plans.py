@@ -158,3 +158,15 @@ def test_a_few_binding_limits_are_enough_to_ride_one(delay):
 def test_only_the_built_in_solver_can_do_with_less_memory():
     with pytest.raises(ValueError, match="has its own memory"):
         pcac.MPC(5, solver="daqp", max_binding=10)
+
+
+@pytest.mark.parametrize(("m", "p", "most"), [(2, 3, 1e9), (8, 12, 4e9)])
+def test_a_model_that_no_input_can_hold_takes_bounded_work(m, p, most):
+    for seed, pole in enumerate((1.5, 1.7, 2.4)):
+        random = np.random.default_rng(seed)
+        G = np.stack([np.zeros((p, m)), 0.1 * random.normal(size=(p, m))])
+        model = pcac.ARMAModel(-np.diag(np.linspace(0.6, pole, p))[None], G)
+        mpc = pcac.MPC(50, pcac.Cost(R=0.1), pcac.Limits(-1, 1, y_min=-0.5, y_max=0.5))
+        plan = mpc.solve(model, np.full((1, p), 3.0), np.zeros((1, m)))
+        assert plan.status == "approximate" and mpc._workspace.planner.budget.work < most
+        assert_array_equal(plan.u[0], -np.sign(G[1, -1]))  # all against the fastest runaway

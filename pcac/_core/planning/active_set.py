@@ -26,6 +26,8 @@ from .working_set import (
 _DEPENDENT = 1e-13
 _TIGHT, _LOOSE, _ROUNDING = 1e-10, 1e-7, 1e-13
 _MOST_REFINEMENTS = 4
+_MOST_SETBACKS = 12  # iterations that lose ground; a search that ends well has a few at most
+_LONGEST_CIRCLE = 32  # entries after which the same members come again
 _SET_ASIDE = 2.0
 _NEARLY = 0.5  # of the worst excess
 _EXACT, _ACCEPTABLE, _WRONG = range(3)
@@ -224,6 +226,26 @@ def _refine(qp: QP, model: Model, search: Search) -> int:
     return _WRONG
 
 
+@kernel
+def _dual_cost(qp: QP, active: WorkingSet) -> float:
+    """Return the least cost under the members alone. In exact arithmetic each new one raises it."""
+    cost = dot(qp.w, qp.w, len(qp.w))
+    for k in range(active.count):
+        compliance = qp.bounds.compliance[active.cell[k] % qp.values.shape[1]]
+        cost += qp.bounds.softness * compliance * active.multiplier[k] ** 2
+    return cost
+
+
+@kernel
+def _fingerprint(active: WorkingSet, entering: int) -> int:
+    """Return a number that tells these members, in any order, and the next one from others."""
+    total = entering
+    for k in range(active.count):
+        key = 2 * active.cell[k] + (active.sign[k] > 0) + 1
+        total += (key * key % 1_000_003 + 1) * key * 7919
+    return total
+
+
 @stage
 def search_active_set(
     qp: QP, model: Model, search: Search, budget: Budget, allowance: float
@@ -245,6 +267,7 @@ def search_active_set(
         return FAILED
     _start_warm(qp, model, search, previous)
     budget.work += entering
+    highest, setbacks, rounds, seen = 0.0, 0, 0, -1
     for _ in range(100 + 10 * len(active.cell)):
         if is_spent(budget):
             return budget.status
@@ -258,6 +281,13 @@ def search_active_set(
         cell = _most_violated(bounds, values, search)
         if cell < 0:
             return FAILED if grade == _WRONG else OPTIMAL
+        cost = _dual_cost(qp, active)
+        setbacks += grade == _WRONG or cost < (1.0 - _TIGHT) * highest
+        highest = max(highest, cost)
+        mark, rounds = _fingerprint(active, cell), rounds + 1
+        if setbacks > _MOST_SETBACKS or mark == seen:  # rounding has it wander, or go in circles
+            return FAILED
+        seen = mark if rounds % _LONGEST_CIRCLE == 0 else seen
         if active.count + 1 == len(active.cell):  # no room: go without the least broken limits
             active.count = 0
             return FAILED if previous > 0 or grade == _WRONG else APPROXIMATE

@@ -26,6 +26,7 @@ from .ranks import Ranks, admit, is_conflict, put_aside, put_back
 _ABSURD = 1e60  # no plant takes it, and the identifier could not square it
 _AS_STATED, _WITH_RIDGE, _SOFTER, _ATTEMPTS = 0, 1, 2, 5
 _QUICK = 1.4e6  # the least work that the active set is allowed: what a warm start needs
+_PATIENCE = 6e8  # and the least that it gets once the other method has failed too
 _RETREATS = 6  # from an unfinished solution, each to a quarter of the way
 _TYPICAL = 12  # iterations of the interior-point method
 
@@ -107,13 +108,14 @@ def _keep_the_better(planner: Planner, model: Model) -> None:
 
 
 @kernel
-def _search_to_the_end(planner: Planner, search: Search, model: Model) -> int:
-    """Run the active set without an allowance. If it fails, the warm start may be to blame."""
-    warm = search.active.count > 0
-    status = search_active_set(planner.qp, model, search, planner.budget, math.inf)
-    if status == FAILED and warm:
+def _search_to_the_end(planner: Planner, search: Search, model: Model, patience: float) -> int:
+    """Run the active set for that much work. If it fails, the warm start may be to blame."""
+    warm, budget = search.active.count > 0, planner.budget
+    end = budget.work + patience
+    status = search_active_set(planner.qp, model, search, budget, patience)
+    if status == FAILED and warm and budget.work < end:
         search.active.count = 0
-        status = search_active_set(planner.qp, model, search, planner.budget, math.inf)
+        status = search_active_set(planner.qp, model, search, budget, end - budget.work)
     return status
 
 
@@ -122,12 +124,16 @@ def _solve_compiled(planner: Planner, solver: Solver, model: Model) -> int:
     """Try the warm active set briefly, then the interior-point method, then the set to its end."""
     qp, search, budget, interior = planner.qp, solver.search, planner.budget, solver.interior
     if interior is None:
-        return _search_to_the_end(planner, search, model)
+        return _search_to_the_end(planner, search, model, math.inf)
     size, cells = len(qp.w), len(interior.cell)
     dense_rows = (qp.form == RICCATI) * cells * (pass_work(qp, model) + _TYPICAL * size**2 / 8)
     allowance = max(_QUICK, 1.0 * size**3)
     affordable = dense_rows == 0 or dense_rows + 2 * allowance < budget.work_limit - budget.work
     allowance += affordable * dense_rows / 2
+    # Where no input can hold the model, its limits would take thousands of iterations to find.
+    # The QP with a ridge comes next, and finds them in twenty.
+    unheld = qp.form == RICCATI and qp.condensed.matrix.size > 0
+    patience = max(_PATIENCE, 2 * allowance) if unheld else math.inf
     if planner.cut_short % 2 == 1 and dense_rows == 0:  # each method gets all the work in turn
         allowance = 0.0
     elif planner.cut_short > 0:
@@ -141,7 +147,7 @@ def _solve_compiled(planner: Planner, solver: Solver, model: Model) -> int:
     else:
         _keep_the_better(planner, model)
     status = follow_central_path(qp, model, interior, search.span, search.active, budget)
-    return _search_to_the_end(planner, search, model) if status == FAILED else status
+    return _search_to_the_end(planner, search, model, patience) if status == FAILED else status
 
 
 @stage
