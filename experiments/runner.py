@@ -25,6 +25,7 @@ from .looping.signals import Interruption, interruptible
 from .reporting.heading import heading
 from .reporting.journal import Journal
 from .reporting.operating_points import profile
+from .reporting.swings import swings_by_itself
 from .result import FILES, Result, make_result
 from .scenario.building import (
     build_any_controller,
@@ -240,6 +241,20 @@ def _add_baseline(other: Recording, kind: str, recording: Recording) -> None:
         recording.outcome = other.outcome
 
 
+def _doubt_margins(controller: pcac.PCAC, recording: Recording, schedule: Schedule) -> str:
+    """Return why the margins of the last model are not the loop's; nothing if they may be."""
+    if not controller.model.G.any():
+        return "the model is still zero, so there is no loop"
+    series, end = recording.series, len(recording.series["u"])
+    faults = (fault.until for fault in schedule.sensor_faults + schedule.actuator_faults)
+    moves = 1 + np.flatnonzero(np.diff(series["r"], axis=0).any(axis=1) | series["probing"][:-1])
+    since = max(k for k in (0, *schedule.events, *faults, *moves[-1:]) if k < end or not k)
+    loads = np.c_[schedule.input_disturbance, schedule.output_disturbance][since:end]
+    if swings_by_itself(series["y"][since:], series["prediction_error"][since:], loads):
+        return "the outputs have swung in a way that the model does not explain"
+    return ""
+
+
 def _learnt(controller: Controller, recording: Recording, schedule: Schedule) -> dict[str, Any]:
     """Return the safeguards' acts, the margins at the end, and the response that was found."""
     if isinstance(controller, Rival):
@@ -252,7 +267,10 @@ def _learnt(controller: Controller, recording: Recording, schedule: Schedule) ->
     with suppress(ValueError):  # a model that is not finite has none
         if (plan := controller.last_plan()) is not None and controller.info.in_charge:
             found["heading"] = heading(plan)
-        found["margins"] = plain(asdict(controller.margins()))
+        if doubt := _doubt_margins(controller, recording, schedule):
+            found["no_margins"] = doubt
+        else:
+            found["margins"] = plain(asdict(controller.margins()))
         u, y = recording.series["u"], recording.series["y"]
         if (model := controller.scheduled_model) is not None and np.isfinite(y).all(axis=1).any():
             d = u[:, :0] if schedule.measured is None else schedule.measured[: len(u)]

@@ -75,6 +75,7 @@ def assemble(
         sensors=make_sensors(sensors, m, scale[:p] * (fit.learner is None)),
         stream=parts.stream,
         fit=fit,
+        dead_zone=None,
         integrator=Integrator(rate=integral_gain, phi=buffer(layout.size), target=buffer(p)),
         model=work.model,
         observer=None,

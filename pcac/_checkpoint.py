@@ -27,6 +27,9 @@ VERSION = 4
 
 _INTEGRAL = {"phi": Entry("phi"), "y": Entry("target"), "weight": Entry("weight", 0, 1 + 1e-9)}
 _OBSERVER = {"faded_errors": Entry("faded")}
+_DEAD_ZONE = {"mean": Entry("mean"), "acts": Entry("acts")}
+_DEAD_ZONE |= {name: Entry(name, 0, math.inf, True) for name in ("motion", "noise")}
+_DEAD_ZONE |= {name: Entry(name, 0) for name in ("rows", "weight")}
 _INPUT = {
     "resting_at": Entry("first", -1e60, 1e60),
     "episode_start": Entry("home", -1e60, 1e60),
@@ -140,6 +143,7 @@ def store_progress(core: Controller, identifier: Identifier, work: Workspace) ->
         "history": store_stream(core.stream),
         "integral": store(core.integrator, _INTEGRAL),
         "observer": core.observer and store(core.observer, _OBSERVER),
+        "dead_zone": core.dead_zone and store(core.dead_zone, _DEAD_ZONE),
         "plan": work.store(),
         "probe": store_probe(core.actuator),
         "watchdog": store(watchdog, _WATCHDOG) | windows,
@@ -158,6 +162,8 @@ def restore_progress(core: Controller, work: Workspace, stored: Stored) -> None:
     stored.table("integral").restore(core.integrator, _INTEGRAL)
     if core.observer is not None:
         stored.table("observer").restore(core.observer, _OBSERVER)
+    if core.dead_zone is not None and stored.has("dead_zone"):
+        stored.table("dead_zone").restore(core.dead_zone, _DEAD_ZONE)
     work.restore(stored.table("plan"))
     restore_probe(actuator, stored.table("probe"))
     if stored.has("input"):

@@ -18,6 +18,7 @@ from ._core.access import is_in_charge, is_ready, read_test_signal, warning_bits
 from ._core.actuator import rest_at
 from ._core.auto.tuning.charge import Charge
 from ._core.estimation.covariance import Covariance
+from ._core.estimation.dead_zone import DeadZone
 from ._core.estimation.noise import Noise
 from ._core.estimation.rivals import Rivals
 from ._core.fallback import Fallback, lose_track
@@ -144,6 +145,10 @@ class PCAC:
         core.sensors.guarded = self._guarded
         if core.fit.covariance is not None:
             core.fit.covariance.guarded = self._guarded
+        built_in = core.fit.covariance is not None or core.fit.rivals is not None
+        if self._guarded and built_in and core.fit.noise is None:  # "els" needs the rows at rest
+            p = layout.n_outputs
+            core.dead_zone = DeadZone(mean=buffer(layout.size), motion=buffer(p), noise=buffer(p))
         if self._smoothing:
             core.observer = make_observer(layout.order, layout.n_outputs, self._smoothing)
         if self._smoothing or core.fit.noise is not None:
@@ -297,7 +302,7 @@ class PCAC:
         )
         most = math.inf if max_bytes is None else checks.integer("max_bytes", max_bytes)
         absent = [Fallback, Charge, Pid] * (standby is None) + [Ranks] * (y_rank is None)
-        prepare(step, Covariance, Noise, Rivals, *absent)
+        prepare(step, Covariance, DeadZone, Noise, Rivals, *absent)
         stack = _STACK if standby is None else _STACK_BESIDE
         for size in SIZES:
             identifier, mpc = design(
@@ -427,6 +432,8 @@ class PCAC:
         if work is not None:
             acts |= {"rollbacks": work.rollbacks, "covariance_caps": work.caps}
             acts["covariance_restarts"] = work.restarts - work.rollbacks
+        if self.core.dead_zone is not None:
+            acts["dead_zone"] = self.core.dead_zone.acts
         return acts if self._guarded else {}
 
     def _warnings(self) -> tuple[str, ...]:

@@ -37,9 +37,9 @@ class StepInfo:
     identify_time, plan_time, total_time : float
         Seconds spent on identification, on the QP, and on the whole step.
     warnings : tuple of str
-        What is wrong now: "frozen_sensor", "sensor_lost", "no_response" or "plans_cut_short" and,
-        from `PCAC.auto` only, "unreachable", "poor_model", "oscillating", "stale_model" or
-        "fallback_failed".
+        What is wrong now: "frozen_sensor", "sensor_lost", "no_response", "poor_model" or
+        "plans_cut_short" and, from `PCAC.auto` only, "unreachable", "oscillating", "stale_model"
+        or "fallback_failed".
     phase : str
         That of `PCAC.auto`: "probing", "learning" or "tracking". Otherwise empty.
     in_charge : bool

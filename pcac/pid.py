@@ -137,7 +137,7 @@ def close_loop(A: Array, B: Array, kp: float, ti: float, td: float) -> tuple[Mar
     if ti == math.inf or kp == 0:  # there is no integrator
         top, summed = np.cumsum(top)[:-1], np.ones(1)
     sides = [A, lag, summed], [np.r_[0, kp * B], top]
-    closed = polyadd(*(reduce(np.convolve, factors) for factors in sides))
+    closed: Array = polyadd(*(reduce(np.convolve, factors) for factors in sides))
     poles = poles_of(np.r_[closed, 0][:, None, None])
     frequencies = frequencies_for(np.r_[poles, np.roots(np.trim_zeros(A))], len(A))
     q = np.exp(-1j * np.r_[0, frequencies])

@@ -219,7 +219,7 @@ class Scribe:
         margins = None
         with suppress(ValueError):  # a model that is not finite has none
             copy = pcac.PCAC.load(self._folder / CHECKPOINT)
-            if copy.info.phase != "probing":
+            if copy.info.phase != "probing" and copy.model.G.any():
                 margins = plain(asdict(copy.margins()))
         self.margins = margins
 

@@ -71,6 +71,8 @@ def _of_pcac(series: dict[str, Array], description: dict[str, Any]) -> dict[str,
         "steps_warned": dict(warned),
         "margins": description.get("margins"),
     }
+    if "no_margins" in description:
+        found["no_margins"] = description["no_margins"]
     if "heading" in description:
         labels = {"u": description["input_labels"], "y": description["output_labels"]}
         found["heading"] = description["heading"] | {"labels": labels}
@@ -158,6 +160,8 @@ def describe(summary: dict[str, Any]) -> str:
         rows["margins at the end"] = describe_margins(summary["margins"])
         if (disk := summary["margins"].get("disk")) and disk[1]:
             rows["  each gain on its own"] = f"x {disk[0]:.2g} to {disk[1]:.3g}"
+    if "no_margins" in summary:
+        rows["margins at the end"] = f"none: {summary['no_margins']}"
     if "heading" in summary and (lines := heading_rows(summary["heading"])):
         rows["heading at the end"] = lines[0]
         rows |= {" " * k: line for k, line in enumerate(lines[1:])}

@@ -32,6 +32,7 @@ from .auto.tuning.readiness import READY
 from .auto.tuning.supervisor import Tuner, supervise
 from .auto.tuning.whisper import listen, speak
 from .clock import LONGEST_GAP, Clock, tick
+from .estimation.dead_zone import DeadZone, keep_still
 from .estimation.estimator import Fit, learn, take_back
 from .estimation.noise import forecast_noise
 from .fallback import Fallback, brief, consult, ease_in, lose_track, obey, pass_over
@@ -55,6 +56,7 @@ class Controller(Struct):
     sensors: Sensors
     stream: Stream
     fit: Fit
+    dead_zone: DeadZone | None
     integrator: Integrator
     model: Model
     observer: Observer | None  # that of a controller tuned by hand
@@ -205,6 +207,8 @@ def _listen(state: Controller, k: int, samples: int, r: Matrix, applied: Vector,
         _on_the_way(state, k / samples)
     reading = state.between[1] if k < samples else state.sensors.reading
     _screen(state, reading, applied, d[0])
+    if state.dead_zone is not None and state.stream.usable:
+        keep_still(state.dead_zone, state.fit, state.stream, state.actuator.probing)
     if state.fallback is not None:
         brief(state.fallback, state.sensors, state.actuator, reading, r[0], k > 1)
 

@@ -148,4 +148,4 @@ class OrderSelector:
     def update(self, phi: ArrayLike, y: ArrayLike) -> None:
         """Learn from consecutive rows `phi` (rows, regressors) and `y` (rows, p)."""
         for row, target in zip(*measurement(phi, y, *self.core.theta.shape[::-1]), strict=True):
-            self._update_row(self.core.theta, row, target)
+            self._update_row(self.core.theta, row, target, True)

@@ -31,7 +31,7 @@ def learn(fit: Fit, stream: Stream) -> None:
         if fit.covariance is not None:
             update_rls(fit.covariance, fit.theta, stream.phi, stream.target, True)
         elif fit.rivals is not None:
-            update_rivals(fit.rivals, fit.theta, stream.phi, stream.target)
+            update_rivals(fit.rivals, fit.theta, stream.phi, stream.target, True)
 
 
 @kernel

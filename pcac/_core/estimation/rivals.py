@@ -157,8 +157,8 @@ def _note_resolution(rivals: Rivals, y: Vector) -> None:
 
 
 @stage
-def update_rivals(rivals: Rivals, estimate: Matrix, phi: Vector, y: Vector) -> None:
-    """Learn from one row and publish the incumbent's estimate."""
+def update_rivals(rivals: Rivals, estimate: Matrix, phi: Vector, y: Vector, whole: bool) -> None:
+    """Learn from a row, the `whole` of it or only its offset, and publish the incumbent's fit."""
     sample, n = rivals.sample, len(rivals.nesting)
     learner = rivals.learners[rivals.incumbent]
     rivals.samples += 1
@@ -170,7 +170,7 @@ def update_rivals(rivals: Rivals, estimate: Matrix, phi: Vector, y: Vector) -> N
     assign(sample[n:], 1.0, y, len(y))
     _note_resolution(rivals, y)
     # A loop at rest shows only the controller, and would slowly bend the model toward it.
-    fitting = rivals.quiet < _QUIET_SAMPLES
+    fitting = whole and rivals.quiet < _QUIET_SAMPLES
     surprise = _teach(rivals, learner, fitting)
     rivals.surprise += 0.1 * (min(surprise, 10 * _ALARM) - rivals.surprise)
     if rivals.trial > 0:
