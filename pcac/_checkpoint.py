@@ -164,6 +164,8 @@ def restore_progress(core: Controller, work: Workspace, stored: Stored) -> None:
         stored.table("observer").restore(core.observer, _OBSERVER)
     if core.dead_zone is not None and stored.has("dead_zone"):
         stored.table("dead_zone").restore(core.dead_zone, _DEAD_ZONE)
+    elif core.dead_zone is not None:  # it has yet to see the outputs rest
+        core.dead_zone.motion[:] = 1.0
     work.restore(stored.table("plan"))
     restore_probe(actuator, stored.table("probe"))
     if stored.has("input"):

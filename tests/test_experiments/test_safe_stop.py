@@ -40,6 +40,7 @@ def scenario():
         "identifier": {"order": 1},
         "mpc": {"horizon": 5},
         "limits": {"u_min": 0, "u_max": 10},
+        "controller": {"u0": 3},
         "references": [{"value": 5}],
     }
 

@@ -12,6 +12,7 @@ from ..linalg import assign, axpy, clear, dot, follow
 from ..stream import HELD, Stream
 from .covariance import Covariance, absorb
 from .estimator import Fit
+from .forgetting import inflation
 from .rivals import update_rivals
 
 _WIDTH = 3.0  # of the zone, in deviations of the noise
@@ -68,8 +69,11 @@ def _learn_steady_state(zone: DeadZone, work: Covariance, theta: Matrix, stream:
             absorb(work.blocks[a % len(work.blocks)], work.root, work.row, 0.0, work.gain)
         spread = dot(work.row, work.gain, len(work.gain))
         error = stream.target[a] - dot(theta[a], stream.phi, size)
+        work.error[0, a] = error
         share = error / (1.0 + zone.weight * max(spread, 0.0))
         axpy(flat(theta) if stacked else theta[a], share, work.gain, len(work.gain))
+    if work.forgetting is not None and work.forgetting.test is not None:
+        inflation(work.forgetting, work.error)  # a later change is judged against these errors
 
 
 @stage
