@@ -46,7 +46,7 @@ from .mpc.cost import slack_matrix
 from .mpc.limits import Limits, soft_rows
 from .mpc.mpc import MPC, Plan
 from .sensors import Sensors, per_output
-from .tuning.design import SIZES, Settings, count_inputs, design
+from .tuning.design import SIZES, Settings, count_inputs, design, first_cost
 from .tuning.fallback import REASONS, Standby, read_standby, restore_standby
 from .tuning.readiness import describe_readiness
 from .tuning.tuner import PHASES, Tuner, Tuning
@@ -167,6 +167,10 @@ class PCAC:
         self._tuner, self.core.tuner, actuator = tuner, tuner.state, self.core.actuator
         actuator.generator, actuator.prices_probe = make_generator(tuner.settings.seed), False
         actuator.most_probe[:], self.core.sensors.ramps = tuner.most_probe, True
+        for sensor, importance in zip(
+            self.core.sensors.each, tuner.state.demand.importance, strict=True
+        ):
+            sensor.has_set_point = importance > 0
         self.core.model.forecast = buffer(len(tuner.state.feedback.observer.free))
         self._shared.chosen_cost = tuner.cost if tuner.state.pricing.owned else None
         if self._standby is not None:
@@ -270,7 +274,8 @@ class PCAC:
         fallback : PID, "plant" or object, optional
             The controller that runs the plant until this one can, and whenever it cannot: anything
             with `u` and ``step(y, r, applied)``. Its `u` is the default `u0`. "plant" stands for
-            one that runs elsewhere, whose input you give to `step` as `applied`.
+            one that runs elsewhere, whose input you give to `step` as `applied`. A `PID` is copied;
+            any other object can serve only one controller.
         y_rank : array_like, shape (p,), optional
             As in `Limits`.
         work_limit : float, optional
@@ -313,6 +318,8 @@ class PCAC:
             controller._standby = standby
             controller._attach(tuner)
             if max_bytes is None or (need := controller.state_bytes + stack) <= most:
+                if standby is not None:
+                    standby.claim()
                 return controller
         raise ValueError(f"max_bytes is {max_bytes}; this controller needs at least {need}")
 
@@ -376,7 +383,7 @@ class PCAC:
 
     @property
     def fallback(self) -> Any:
-        """The fallback that `auto` was given, if any."""
+        """The fallback that `auto` was given, if any; of a `PID`, this controller's own copy."""
         return self._standby and self._standby.given
 
     @property
@@ -570,6 +577,11 @@ class PCAC:
         return np.array([bool(one.lost or one.frozen) for one in self.core.sensors.each])
 
     @property
+    def off_scale(self) -> Array:
+        """Whether each output's reading has stopped at an end of its range, shape (p,)."""
+        return np.array([bool(one.off_scale) for one in self.core.sensors.each])
+
+    @property
     def service(self) -> tuple[Array, Array]:
         """Whether each input and each output is in service, shapes (m,) and (p,)."""
         outputs = np.array([not sensor.idle for sensor in self.core.sensors.each])
@@ -705,6 +717,11 @@ class PCAC:
     def _restore(self, stored: Stored) -> None:
         settings, identifier = stored.table("settings"), _checkpoint.build_identifier(stored)
         mpc = _checkpoint.build_mpc(stored, identifier.regressor.n_inputs)
+        if auto := settings.has("auto"):
+            given = {k: v for k, v in settings.table("auto").values.items() if k != "guessed"}
+            chosen = Settings(**given)
+            if stored.table("auto").table("pricing").flag("chosen_by_auto"):
+                mpc.cost = first_cost(chosen, identifier)
         probe, sensors = Probe(**settings.table("probe").values), settings.table("sensors").values
         options: dict[str, Any] = {
             key: settings.real(key) for key in ("integral_gain", "smoothing")
@@ -712,12 +729,10 @@ class PCAC:
         options["safeguards"] = "safeguards" not in settings.values or settings.flag("safeguards")
         options["u0"] = allowed_input(mpc, _sizes(identifier))  # the stored one follows
         PCAC.__init__(self, identifier, mpc, probe, sensors=Sensors(**sensors), **options)
-        auto = settings.has("auto")
         if auto != (self.core.fit.learner is not None) or (auto and self._smoothing):
             raise ValueError("its estimator and its tuner do not belong together")
         if auto:
-            given = {k: v for k, v in settings.table("auto").values.items() if k != "guessed"}
-            tuner = Tuner(Settings(**given), identifier, mpc)
+            tuner = Tuner(chosen, identifier, mpc)
             tuner.restore(stored.table("auto"))
             if stored.has("fallback"):
                 self._standby = read_standby(stored.table("fallback"), len(self.u), len(self._y))

@@ -37,9 +37,9 @@ class StepInfo:
     identify_time, plan_time, total_time : float
         Seconds spent on identification, on the QP, and on the whole step.
     warnings : tuple of str
-        What is wrong now: "frozen_sensor", "sensor_lost", "no_response", "poor_model" or
-        "plans_cut_short" and, from `PCAC.auto` only, "unreachable", "oscillating", "stale_model"
-        or "fallback_failed".
+        What is wrong now: "frozen_sensor", "sensor_lost", "off_scale", "no_response",
+        "poor_model" or "plans_cut_short" and, from `PCAC.auto` only, "unreachable", "oscillating",
+        "stale_model" or "fallback_failed".
     phase : str
         That of `PCAC.auto`: "probing", "learning" or "tracking". Otherwise empty.
     in_charge : bool
@@ -77,6 +77,7 @@ _WARNINGS = (
     "stale_model",
     "fallback_failed",
     "plans_cut_short",
+    "off_scale",
 )
 
 

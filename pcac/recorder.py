@@ -25,7 +25,7 @@ _STEP = PCAC.step
 _WORDS = {
     "status": (kernels.STATUS, STATUS_NAMES),
     "sample": (kernels.SAMPLE, SAMPLE_NAMES),
-    "warning": (kernels.WARNINGS, [" ".join(warning_names(bits)) for bits in range(512)]),
+    "warning": (kernels.WARNINGS, [" ".join(warning_names(bits)) for bits in range(1024)]),
     "phase": (kernels.PHASE, ["", *PHASES]),
 }
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from . import checks
 from ._core import sensors as core
+from ._core.full_scale import Span
 from ._jit import Array, buffer, filled
 from ._stored import ANY, Entry, Stored, store
 from .files import State
@@ -34,7 +35,10 @@ _SENSOR = {
     "usual_gap": Entry("gap", 0, 2**50),
     "frozen": Entry("frozen"),
     "lost": Entry("lost"),
+    "off_scale": Entry("off_scale", optional=True),
 }
+_SPAN = {name: Entry(name, -math.inf, math.inf) for name in ("top", "bottom")}
+_SPAN |= {"usual": Entry("usual", 0), "raw": Entry("raw", *ANY), "end": Entry("end", 0, 2)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +50,8 @@ class Sensors:
     Parameters
     ----------
     valid_min, valid_max : array_like, optional
-        A reading outside this range is missing. None or infinity means no bound.
+        A reading that jumps out of this range is missing, and one that creeps out counts as its
+        end. None or infinity means no bound.
     period : array_like, optional
         Such as 360 for an angle in degrees; 0 for an output that does not wrap. The readings may
         then jump by a period, and the set point is approached the short way round.
@@ -96,6 +101,7 @@ def make_sensors(sensors: Sensors, m: int, usual_change: Array) -> core.Sensors:
             period=period,
             usual_change=usual,
             early=buffer(core.EARLY),
+            span=Span(),
         )
         for low, high, period, usual in zip(*per_output(sensors, p), usual_change, strict=True)
     )
@@ -106,7 +112,8 @@ def make_sensors(sensors: Sensors, m: int, usual_change: Array) -> core.Sensors:
 
 def store_sensors(sensors: core.Sensors) -> State:
     """Return what has been seen of each."""
-    return {"each": [store(one, _SENSOR) for one in sensors.each], "held_input": sensors.held_input}
+    each = [store(one, _SENSOR) | {"span": store(one.span, _SPAN)} for one in sensors.each]
+    return {"each": each, "held_input": sensors.held_input}
 
 
 def restore_sensors(sensors: core.Sensors, stored: Stored) -> None:
@@ -114,3 +121,6 @@ def restore_sensors(sensors: core.Sensors, stored: Stored) -> None:
     stored.fill("held_input", sensors.held_input)
     for one, table in zip(sensors.each, stored.tables("each", len(sensors.each)), strict=True):
         table.restore(one, _SENSOR)
+        one.span.bottom, one.span.top = one.low, one.high
+        if table.has("span"):
+            table.table("span").restore(one.span, _SPAN)

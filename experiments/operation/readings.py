@@ -53,7 +53,7 @@ class Readings:
         """Return the readings, with NaN for a sensor that has stuck. The input `u` is acting."""
         change = np.abs(y - self._last)
         self._step = np.fmin(self._step, np.where(change > 0, change, np.inf))
-        fresh = (change > 0) | ~controller.service[1]
+        fresh = (change > 0) | ~controller.service[1] | controller.off_scale
         self._repeats = np.where(fresh, 0, self._repeats + (change == 0))
         self._last, self.stuck = np.where(np.isnan(y), self._last, y), self.stuck & ~fresh
         self._expected = {a: one for a, one in self._expected.items() if self._repeats[a]}

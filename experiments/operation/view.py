@@ -22,6 +22,7 @@ _PHASES = {
 _NOTES = {
     "unreachable": "An output has long been off its set point. A limit may be in the way.",
     "poor_model": "The model predicts badly, or the inputs have shown no effect yet.",
+    "off_scale": "A reading is at the end of its sensor's range, so the truth may be beyond it.",
     "stale_model": "The model has gone untested for so long that the plant may have changed.",
     "plans_cut_short": "Plans are being cut short, so the inputs may not be the best ones.",
 }

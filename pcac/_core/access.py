@@ -2,31 +2,32 @@
 
 import math
 
-from .._jit import Matrix, Stack, Vector, flat, kernel
+from .._jit import Matrix, Stack, Vector, kernel
 from .auto.learning.drift import STALE
 from .auto.tuning.charge import TAKEN, UNREADY
 from .auto.tuning.phases import PROBING
 from .auto.tuning.readiness import READY
-from .model import Model
 from .planning.bounds import Bounds
 from .step import Controller
+from .stream import Stream
 from .watchdog import OFF_TARGET
 
 UNREACHABLE, POOR_MODEL, FROZEN_SENSOR, SENSOR_LOST, NO_RESPONSE, OSCILLATING = 1, 2, 4, 8, 16, 32
-STALE_MODEL, FALLBACK_FAILED, PLANS_CUT_SHORT = 64, 128, 256
+STALE_MODEL, FALLBACK_FAILED, PLANS_CUT_SHORT, OFF_SCALE = 64, 128, 256, 512
 _IDLE = 30  # samples, after which a model that is still zero will stay so
 _LONG_SHORTFALL = 20  # plans in a row
 _LONG_SILENCE, _LONG_ALARM = 300, 40  # samples and rows, after which the model is called poor
 
 
 @kernel
-def _is_blank(model: Model) -> bool:
-    """Tell whether no input has any effect in a model, so that no plan will ever move one."""
-    gains = flat(model.ma)
-    for i in range(len(gains)):
-        if gains[i] != 0:
-            return False
-    return True
+def _is_blank(theta: Matrix, stream: Stream, m: int) -> bool:
+    """Tell whether no input has any effect in an estimate, so that no plan will ever move one."""
+    start, width = stream.order * len(theta), len(stream.v)
+    for a in range(len(theta)):
+        for i in range((stream.order + stream.feedthrough) * width):
+            if i % width < m and theta[a, start + i] != 0:
+                return False
+    return stream.basis is None
 
 
 @kernel
@@ -36,6 +37,7 @@ def warning_bits(state: Controller) -> int:
     for a in range(len(y)):
         sensor = state.sensors.each[a]
         found |= FROZEN_SENSOR * sensor.frozen + SENSOR_LOST * sensor.lost
+        found |= OFF_SCALE * sensor.off_scale
     if tuner is not None and learner is not None:
         for a in range(len(y) if state.watchdog.stuck and state.watchdog.barred else 0):
             near = max(OFF_TARGET * tuner.demand.scale[a], tuner.demand.tolerance[a])
@@ -47,7 +49,7 @@ def warning_bits(state: Controller) -> int:
         found |= STALE_MODEL * (learner.drift.largest > STALE)
         found |= OSCILLATING * (tuner.feedback.oscillating > 0)
     elif state.steps > _IDLE and not (state.actuator.probing or state.actuator.overridden):
-        found |= POOR_MODEL * _is_blank(state.model)
+        found |= POOR_MODEL * _is_blank(state.fit.theta, state.stream, len(state.actuator.u))
     if state.fallback is not None:
         found |= FALLBACK_FAILED * state.fallback.failed
     found |= PLANS_CUT_SHORT * (state.planner.cut_short >= _LONG_SHORTFALL)

@@ -1,4 +1,4 @@
-"""Each sensor on its own: whether its reading is valid, missing, absurd, frozen or wrapped.
+"""Each sensor on its own: whether it is valid, missing, absurd, frozen, off scale or wrapped.
 
 These rules need no model, so they hold while the model is poor.
 """
@@ -6,12 +6,16 @@ These rules need no model, so they hold while the model is poor.
 import math
 
 from .._jit import Matrix, Struct, Vector, kernel, stage
+from .full_scale import Span, clip_creeping, extend_span, forget_span, is_wanted_back
+from .linalg import clip
+from .planning.bounds import Bounds, own_limit
 from .stream import DROPPED, LARGEST_SAMPLE, LEARNED, LOST_AFTER, OUTLIER
 
 EARLY = 12  # readings before any jump can be judged
 _SLOW = 2.5  # samples between readings, from which a reading holds until the next
 _OF_RANGE, _OF_STEP = 3.0, 15.0  # a jump is absurd beyond this many of the range and of any step
 _FROZEN_AFTER, _OF_LONGEST = 8, 4  # repeats, plus so many times the longest run before
+_STOPPED_AFTER = 3  # repeats beyond the longest run, at the end of its range
 _NOISY = 0.25  # the share of changes that reverse
 _ROWS_IN_A_GAP = 16.0  # of such a line, so that the quick sensors keep a quick loop
 _FLAGS = 62  # that an integer holds
@@ -26,6 +30,9 @@ class Sensor(Struct):
     period: float  # 0 if it does not wrap
     usual_change: float  # as the user declared it; 0 if unknown
     early: Vector  # (EARLY,) the first readings
+    span: Span
+    has_set_point: bool = True
+    goal: float = math.nan  # where the loop wants its output, within the limits
     readings: int = 0  # accepted so far
     last: float = math.nan  # the last of them, unwrapped
     low: float = math.inf  # the range of them and of the set points
@@ -41,6 +48,7 @@ class Sensor(Struct):
     silent: int = 0  # since the last accepted reading
     gap: float = 0.0  # the usual time between readings
     frozen: bool = False
+    off_scale: bool = False
     lost: bool = False
     idle: bool = False  # whether it is out of service
 
@@ -55,6 +63,7 @@ class Sensors(Struct):
     fate: int = LEARNED  # `DROPPED` or `OUTLIER` if any reading was
     longest_gap: float = 0.0  # of those whose last reading holds
     slow: int = 0  # a flag for each that does so now, among quick ones; see `is_slow`
+    clipped: bool = False  # whether any is off scale, or may be
     ramps: bool = False  # whether a slow one among quick ones goes to each new reading in a line
     false_start: bool = False  # whether an early reading has just turned out to be absurd
     guarded: bool = True  # whether a finite, valid reading may be rejected
@@ -97,23 +106,44 @@ def _is_absurd(sensor: Sensor, value: float) -> bool:
 
 
 @kernel
-def _note_change(sensor: Sensor, change: float, input_moved: bool) -> None:
-    """Find a noisy reading that has stopped dead, although the input has not."""
-    if change == 0:
-        sensor.repeats += 1
-        noisy = sensor.reversals > _NOISY and abs(sensor.change) > max(
-            3 * sensor.smallest, 1e-9 * sensor.largest
-        )
-        unheard_of = sensor.repeats > _FROZEN_AFTER + _OF_LONGEST * sensor.longest
-        sensor.frozen |= noisy and unheard_of and input_moved and sensor.readings > 4 * EARLY
-    elif math.isfinite(change):
+def _is_at_end(sensor: Sensor) -> bool:
+    return sensor.period == 0 and is_wanted_back(sensor.span, sensor.last, sensor.goal)
+
+
+@kernel
+def _is_fine(sensor: Sensor) -> bool:
+    """Tell whether noise moves a reading by more than its steps, so that it seldom repeats."""
+    least = max(sensor.smallest, 1e-9 * sensor.largest)
+    noisy = sensor.readings > 4 * EARLY and sensor.reversals > _NOISY
+    return noisy and sensor.span.usual > 1.5 * least
+
+
+@kernel
+def _note_repeat(sensor: Sensor, input_moved: bool) -> None:
+    """Find a noisy reading that has stopped dead: off scale, or frozen if the input has moved."""
+    sensor.repeats += 1
+    dead = sensor.readings > 4 * EARLY and sensor.reversals > _NOISY and input_moved
+    dead &= abs(sensor.change) > max(3 * sensor.smallest, 1e-9 * sensor.largest)
+    dead &= sensor.repeats > _FROZEN_AFTER + _OF_LONGEST * sensor.longest
+    dead |= sensor.frozen
+    stopped = dead or sensor.off_scale
+    stopped |= _is_fine(sensor) and sensor.repeats > _STOPPED_AFTER + sensor.longest
+    stopped |= sensor.last == sensor.valid_min or sensor.last == sensor.valid_max
+    at_end = _is_at_end(sensor)
+    sensor.off_scale, sensor.frozen = stopped and at_end, dead and not at_end
+
+
+@kernel
+def _note_change(sensor: Sensor, change: float) -> None:
+    if math.isfinite(change):
         sensor.reversals += 0.1 * ((change * sensor.change < 0) - sensor.reversals)
-        sensor.longest = sensor.longest if sensor.frozen else max(sensor.longest, sensor.repeats)
+        if not (sensor.frozen or sensor.off_scale):
+            sensor.longest = max(sensor.longest, sensor.repeats)
         sensor.smallest, sensor.largest = (
             min(sensor.smallest, abs(change)),
             max(sensor.largest, abs(change)),
         )
-        sensor.change, sensor.repeats, sensor.frozen = change, 0, False
+        sensor.change, sensor.repeats, sensor.frozen, sensor.off_scale = change, 0, False, False
 
 
 @kernel
@@ -132,6 +162,7 @@ def _check_start(sensor: Sensor) -> bool:
     if not (found and margin > 0 and low - margin <= sensor.last <= high + margin):
         return False
     sensor.low, sensor.high, sensor.largest = low, high, high - low
+    forget_span(sensor.span, low, high)
     return True
 
 
@@ -150,13 +181,21 @@ def _accept(sensor: Sensor, value: float) -> None:
 def _read(sensors: Sensors, sensor: Sensor, value: float, input_moved: bool) -> int:
     """Judge one reading; return its fate."""
     sensor.silent += 1
+    if sensors.guarded and sensor.period == 0:
+        value = clip_creeping(sensor.span, value, sensor.valid_min, sensor.valid_max)
     if not (sensor.valid_min <= value <= sensor.valid_max and abs(value) <= LARGEST_SAMPLE):
         return DROPPED
     value = nearest(value, sensor.last, sensor.period)
     if sensors.guarded and _is_absurd(sensor, value):
         sensors.sudden += 1
         return OUTLIER
-    _note_change(sensor, value - sensor.last, input_moved and sensors.guarded)
+    if value != sensor.last:
+        extend_span(sensor.span, value, value - sensor.last)
+        _note_change(sensor, value - sensor.last)
+    elif sensors.guarded:
+        _note_repeat(sensor, input_moved)
+    else:
+        sensor.repeats += 1
     if sensor.frozen:
         sensors.stopped += 1
         return DROPPED
@@ -171,7 +210,7 @@ def sense(sensors: Sensors, y: Vector, u: Vector, started: bool) -> None:
     for j in range(len(u)):
         moved |= abs(u[j] - sensors.held_input[j]) > 1e-7 * abs(u[j])
     sensors.fate, sensors.longest_gap, sensors.false_start = LEARNED, 0.0, False
-    quick, sensors.slow = False, 0
+    quick, sensors.slow, sensors.clipped = False, 0, False
     for a in range(len(y)):
         sensor = sensors.each[a]
         quick |= sensors.ramps and 0 < sensor.gap <= _SLOW and not sensor.idle
@@ -185,6 +224,9 @@ def sense(sensors: Sensors, y: Vector, u: Vector, started: bool) -> None:
         fate = _read(sensors, sensor, y[a], moved)
         sensors.false_start |= fate == LEARNED and sensor.readings == EARLY and _check_start(sensor)
         sensor.lost = not sensor.frozen and sensor.silent > max(LOST_AFTER, 4 * sensor.gap)
+        sensor.off_scale &= not sensor.lost
+        suspect = sensors.guarded and sensor.repeats > 0 and _is_at_end(sensor) and _is_fine(sensor)
+        sensors.clipped |= sensor.off_scale or (suspect and not sensor.lost)
         gone = sensor.lost or sensor.frozen
         holds = sensor.gap > _SLOW and not gone
         sensors.reading[a] = sensor.last if fate == LEARNED or holds else math.nan
@@ -198,6 +240,20 @@ def sense(sensors: Sensors, y: Vector, u: Vector, started: bool) -> None:
         sensors.longest_gap = max(sensors.longest_gap, gap if holds else 0.0)
     for j in range(0 if repeating else len(u)):
         sensors.held_input[j] = u[j]
+
+
+@stage
+def note_goals(sensors: Sensors, r: Vector, bounds: Bounds) -> None:
+    """Find which way the set points and the limits take each output from its last reading."""
+    p = len(sensors.each)
+    for a in range(p):
+        sensor, goal = sensors.each[a], sensors.each[a].last
+        for k in range(len(r) if sensor.has_set_point else 0):
+            row, error = sensors.tracked[k], r[k]
+            for b in range(p if row[a] != 0 else 0):
+                error -= row[b] * sensors.each[b].last if row[b] != 0 else 0.0
+            goal += row[a] * error
+        sensor.goal = clip(goal, own_limit(bounds, a, False), own_limit(bounds, a, True))
 
 
 @kernel
@@ -238,4 +294,4 @@ def new_episode(sensors: Sensors) -> None:
     for a in range(len(sensors.each)):
         sensor = sensors.each[a]
         sensor.last, sensor.silent, sensor.repeats = math.nan, 0, 0
-        sensor.frozen = sensor.lost = False
+        sensor.frozen = sensor.off_scale = sensor.lost = False

@@ -41,7 +41,7 @@ from .model import Integrator, Model, last_error, publish
 from .observer import Observer, forecast_errors, forget_errors, most_smoothing, take_error
 from .planning.planner import Planner, hold_input, plan
 from .planning.qp import FAILED
-from .sensors import Sensors, aim, has_dropped_dead, new_episode, sense
+from .sensors import Sensors, aim, has_dropped_dead, new_episode, note_goals, sense
 from .service import leave_out
 from .stream import LOST_AFTER, Stream, screen, usable_inputs
 from .watchdog import Watchdog, stand_by, watch
@@ -81,6 +81,7 @@ def _screen(state: Controller, reading: Vector, applied: Vector, d: Vector) -> N
     stream = state.stream
     if state.tuner is not None and stream.outliers > 0 and has_dropped_dead(state.sensors):
         stream.outliers = 0  # to repeat an outlier exactly does not confirm it
+    stream.clipped = state.sensors.clipped
     screen(stream, state.fit.theta, reading, applied, d)
 
 
@@ -195,6 +196,7 @@ def _open(
     note_applied(actuator, applied, passed)
     if state.charge is not None and not is_ours(state.charge):  # as if an operator had set it
         actuator.manual, actuator.overridden = True, state.charge.samples + 1
+    note_goals(state.sensors, r[0], actuator.limits)
     sense(state.sensors, y, applied, stream.started)
     assign(state.between[0], 1.0, stream.history, len(y))
     return passed if stream.started else 1
@@ -335,7 +337,8 @@ def set_service(state: Controller, inputs: Vector, outputs: Vector) -> None:
         back |= sensor.idle and outputs[a] != 0
         sensor.idle = outputs[a] == 0
         if sensor.idle:  # it is held at once, and no fault
-            state.stream.missing[a], sensor.lost, sensor.frozen = LOST_AFTER, False, False
+            state.stream.missing[a] = LOST_AFTER
+            sensor.lost = sensor.frozen = sensor.off_scale = False
     if back:  # its past is not known, so take the plant to be at rest
         begin_episode(state)
 

@@ -44,6 +44,7 @@ class Stream(Struct):
 
     sample: int = HELD  # what became of the last sample
     fresh: bool = False  # whether it had a good reading of every output that is not gone
+    clipped: bool = False  # whether a reading is off scale: good to act on, but no data
     usable: bool = False  # whether to learn from it
     started: bool = False  # in this episode
     anchored: bool = False  # whether the operating point is settled
@@ -156,6 +157,8 @@ def _judge_row(stream: Stream, sample: int) -> int:
     if sample != LEARNED:
         stream.filled = stream.order
         return sample
+    if stream.clipped:
+        stream.unknown = stream.order + 1
     if stream.unknown > 0:
         stream.unknown -= 1
         return HELD

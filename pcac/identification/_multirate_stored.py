@@ -34,6 +34,7 @@ _EVIDENCE = {
     "last_verdict": Entry("verdict", 0, BLOCKED, since=3),
 }
 _SIZES = {"largest": Entry("size", 0), "least_variance": Entry("floor", 0)}
+_SIZES["slow_outputs"] = Entry("slow", optional=True)
 _DRIFT = {
     "change": Entry("change", -1, 1),
     "checking": Entry("checking"),

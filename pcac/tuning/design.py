@@ -104,6 +104,13 @@ def count_inputs(limits: Limits, u0: ArrayLike | None) -> int:
     return max(np.atleast_1d(side).shape[-1] for side in sides)
 
 
+def first_cost(settings: Settings, identifier: Identifier) -> Cost:
+    """Return the weights that the planner is laid out for. The tuner overwrites their values."""
+    p, m = identifier.regressor.n_outputs, identifier.regressor.n_inputs
+    R = identifier.core.settings.scale[p : p + m] ** -2
+    return Cost(Q=0.0, R=R, R_u=settings.pull * R, u_target=settings.u_target)
+
+
 def design(
     p: int,
     disturbances: int,
@@ -148,6 +155,5 @@ def design(
         max_outliers=1,
         learn_through_gaps=True,
     )
-    # The tuner overwrites these weights.
-    cost = Cost(Q=0.0, R=half**-2, R_u=settings.pull * half**-2, u_target=settings.u_target)
+    cost = first_cost(settings, identifier)
     return identifier, _mpc(m, capacity.horizon, cost, limits, share, work)

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import copy
+import gc
 import math
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -83,10 +86,15 @@ def is_own(fallback: Any) -> bool:
     return not isinstance(fallback, str | None) and type(fallback) is not PID
 
 
+# Who holds each fallback of a user's own, by its identity. It has state, and cannot be copied.
+_HOLDERS: weakref.WeakValueDictionary[int, Standby] = weakref.WeakValueDictionary()
+
+
 class Standby:
     """Holds the `given` fallback of a controller with m inputs and p outputs."""
 
     def __init__(self, given: Any, m: int, p: int) -> None:
+        given = copy.deepcopy(given) if type(given) is PID else given
         self.given, self.error, self._sizes = given, "", (m, p)
         self.first: Array | None = None  # its input when it was given, if it had one
         if isinstance(given, str):
@@ -103,6 +111,18 @@ class Standby:
             raise ValueError(
                 f"fallback is a PID, which pairs each input with an output, but there are {m} "
                 f"inputs and {p} outputs; give a fallback of your own"
+            )
+
+    def claim(self) -> None:
+        """Become the only holder of a user's own fallback, or refuse it."""
+        if not is_own(self.given):
+            return
+        if id(self.given) in _HOLDERS:
+            gc.collect()  # its holder may have been dropped
+        if _HOLDERS.setdefault(id(self.given), self) is not self:
+            raise ValueError(
+                f"fallback is a {type(self.given).__name__} that another controller already "
+                "steps; make a new one for each controller"
             )
 
     @property

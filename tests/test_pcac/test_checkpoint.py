@@ -119,7 +119,7 @@ NOT_STORED = {
     "Regression": "channels heeded",
     "Schedule": "change weights spread",
     "Scratch": "window errors simulated",
-    "Workbench": "projected left shared inverse factors taken gone draws disturbances slow",
+    "Workbench": "projected left shared inverse factors taken gone draws disturbances",
 }
 
 
@@ -152,7 +152,7 @@ def test_format_2_of_auto_keeps_all_that_it_learnt_and_gains_a_margin():
     controller.save("again")
     with read_archive(path, "checkpoint", 2) as old, read_archive("again", "checkpoint", 4) as new:
         for part in ("steps", "u", "history", "sensors"):
-            assert_equal(new[part], old[part])
+            assert not lost_entries(old[part], new[part])
         carried = {"rounding_error": [one["carry"] for one in new["rounding"]]}
         assert_equal({key: (new["input"] | carried)[key] for key in old["input"]}, old["input"])
         was, now = ([one["past"], *one["models"]] for one in (old["estimate"], new["estimate"]))

@@ -328,7 +328,8 @@ def study(learner: Learner, stream: Stream, theta: Matrix) -> None:
     _read_sample(learner, stream)
     upset = evidence.proven and evidence.verdict >= UNEXPLAINED
     marks = UPSET * upset + ANSWERED * (evidence.watching and learner.law.answers)
-    record(ladder, learner.sample, USABLE * (stream.learning and stream.fresh) + marks)
+    usable = stream.learning and stream.fresh and not stream.clipped
+    record(ladder, learner.sample, USABLE * usable + marks)
     new_row = completes_row(ladder, model.level)
     while model.next_row < ladder.count[model.level]:
         _take_new_row(learner, model, rival)

@@ -43,6 +43,14 @@ class Bounds(Struct):
 
 
 @kernel
+def own_limit(bounds: Bounds, a: int, upper: bool) -> float:
+    """Return `y_max` or `y_min` of output a."""
+    if not bounds.boxed:
+        return math.inf if upper else -math.inf
+    return (bounds.upper if upper else bounds.lower)[0, 2 * len(bounds.u_min) + a]
+
+
+@kernel
 def lowest(bounds: Bounds, j: int, previous: float) -> float:
     """Return the least that the rate limit lets input j be next."""
     if bounds.idle[j] != 0:

@@ -4,7 +4,7 @@ import math
 
 from ...._jit import Struct, Vector, kernel
 from ...linalg import clear, clip
-from ...planning.bounds import Bounds
+from ...planning.bounds import Bounds, own_limit
 from ..learning.candidate import Candidate
 from ..learning.response import Response
 
@@ -32,14 +32,6 @@ class Demand(Struct):
     holding: bool = False  # whether that is long enough for the outputs to have settled
     grip: float = 1.0  # on the scales while holding; less than 1 if errors have lasted
     arrived: bool = False  # whether the closed loop has brought every output near its goal
-
-
-@kernel
-def own_limit(bounds: Bounds, a: int, upper: bool) -> float:
-    """Return `y_max` or `y_min` of output a."""
-    if not bounds.boxed:
-        return math.inf if upper else -math.inf
-    return (bounds.upper if upper else bounds.lower)[0, 2 * len(bounds.u_min) + a]
 
 
 @kernel

@@ -8,11 +8,11 @@ import math
 
 from ...._jit import Matrix, Vector, kernel
 from ...linalg import clip, dot
-from ...planning.bounds import Bounds
+from ...planning.bounds import Bounds, own_limit
 from ..learning.response import Response, dead_time
 from ..schedule.local import farthest_target
 from ..schedule.schedule import Schedule
-from .demand import Demand, own_limit
+from .demand import Demand
 
 _DEVIATIONS, _OVERSHOOT = 3.0, 0.4  # such a response, and the share by which it may pass
 _NEAR_LIMIT, _NOTICEABLE = 0.3, 0.1  # of the way that an output has come, and of its reach

@@ -11,11 +11,11 @@ import math
 from ...._jit import Integers, Struct, Vector, kernel
 from ...actuator import Actuator
 from ...linalg import clear, clip
-from ...planning.bounds import Bounds
+from ...planning.bounds import Bounds, own_limit
 from ...random import uniform
 from ...stream import Stream
 from ..learning.response import Response, look_ahead
-from .demand import NOISE_MARGIN, Demand, own_limit
+from .demand import NOISE_MARGIN, Demand
 
 FIRST, LARGEST = 0.05, 0.5  # of an input's half range
 _GROWTH = 1.04  # the most per sample
