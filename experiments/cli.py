@@ -34,6 +34,7 @@ BENCHMARKS = (
     "nonlinear",
     "watching",
     "fallback",
+    "steady",
     "research",
 )
 _INTERRUPTED, _BETWEEN_LINES = 130, 8.0
