@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from . import checks, files
+from .auto._reports import Tuning
 from .controller import PCAC, StepInfo
 from .estimation.batch import batch_least_squares
 from .estimation.forgetting import (
@@ -29,10 +30,9 @@ from .mpc.cost import Cost
 from .mpc.limits import Limits
 from .mpc.mpc import MPC, Plan
 from .pid import PID
+from .pid_settings import tune_pid
 from .recorder import Recorder
 from .sensors import Sensors
-from .tuning.pid_settings import tune_pid
-from .tuning.tuner import Tuning
 
 if TYPE_CHECKING:
     from .codegen import generate_c, generate_fmu

@@ -10,7 +10,7 @@ from . import checks
 from ._core.actuator import Actuator, rest_at
 from ._core.clock import Clock
 from ._core.model import Integrator
-from ._core.step import Controller
+from ._core.stages import Controller
 from ._core.watchdog import Memory, Watchdog
 from ._jit import Array, bind, buffer, filled
 from .excitation import Probe, make_actuator
@@ -66,22 +66,28 @@ def _make_watchdog(m: int, p: int, q: int, theta: Array) -> Watchdog:
 
 
 def assemble(
-    parts: Parts, work: Workspace, probe: Probe, sensors: Sensors, u0: Array, integral_gain: float
+    parts: Parts,
+    work: Workspace,
+    probe: Probe,
+    sensors: Sensors,
+    u0: Array,
+    integral_gain: float,
+    scaled: bool,
 ) -> Controller:
-    """Return the state of a controller that has taken no step."""
+    """Return the state of a controller that has taken no step.
+
+    It is `scaled` if the identifier's scales are the outputs' usual changes.
+    """
     layout, scale, fit = parts.layout, parts.settings.scale, parts.backend.fit
     m, p, bounds = layout.n_inputs, layout.n_outputs, work.blueprint.bounds
     state = Controller(
-        sensors=make_sensors(sensors, m, scale[:p] * (fit.learner is None)),
+        sensors=make_sensors(sensors, m, scale[:p] * scaled),
         stream=parts.stream,
         fit=fit,
         dead_zone=None,
         integrator=Integrator(rate=integral_gain, phi=buffer(layout.size), target=buffer(p)),
         model=work.model,
         observer=None,
-        tuner=None,
-        fallback=None,
-        charge=None,
         targets=buffer(0, 0),
         between=buffer(2, p),
         set_point=buffer(0),

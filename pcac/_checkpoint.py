@@ -1,6 +1,7 @@
 """Checkpoint format 4, as docs/files.md describes it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict, fields
 from typing import Any
 
@@ -8,15 +9,14 @@ import numpy as np
 
 from . import checks
 from ._assembly import is_allowed
-from ._core.step import Controller
+from ._core.stages import Controller
 from ._stored import ANY, Entry, Stored, store
 from .estimation.forgetting import scheme_from_state
 from .excitation import restore_probe, store_probe
 from .files import State
-from .identification._multirate import Capacity
 from .identification._workspace import store_stream
 from .identification.identifier import Identifier
-from .identification.regressor import read_regressor
+from .identification.regressor import Regressor, read_regressor
 from .mpc._workspace import Workspace
 from .mpc.cost import Cost
 from .mpc.limits import Limits
@@ -75,8 +75,15 @@ def identifier_settings(identifier: Identifier) -> State:
     }
 
 
-def build_identifier(stored: Stored) -> Identifier:
-    """Build a checkpoint's identifier, through the checks that any arguments get."""
+def build_identifier(
+    stored: Stored,
+    kind: type[Identifier] = Identifier,
+    backend: Callable[[Regressor], Any] | None = None,
+) -> Identifier:
+    """Build a checkpoint's identifier, through the checks that any arguments get.
+
+    A `backend` that has no name is made by the given function.
+    """
     settings, estimate = stored.table("settings").table("identifier"), stored.table("estimate")
     layout = read_regressor(settings.table("regressor").values)
     p, m = layout.n_outputs, layout.n_inputs
@@ -89,15 +96,13 @@ def build_identifier(stored: Stored) -> Identifier:
     scale = np.split(settings.array("scale", channels, 1e-300), [p, p + m])
     center = np.split(settings.array("center", channels, gaps=True), [p, p + m])
     options = {name: settings.values[name] for name in ("backend", "theta0", "history")}
-    if options["backend"] == "multirate":
-        options["backend"] = Capacity(**settings.table("capacity").values)
-        size = (layout.order + 1) * channels[0]
-        estimate.tables("models", 2)[0].array("sums_of_products", (size, size))
+    if backend is not None:
+        options["backend"] = backend(layout)
     for name, its_scale, its_center in zip("yud", scale, center, strict=True):
         if len(its_scale):
             options[f"{name}_scale"] = its_scale
             options[f"{name}_center"] = None if np.isnan(its_center).all() else its_center
-    identifier = Identifier(
+    identifier = kind(
         **{field.name: getattr(layout, field.name) for field in fields(layout)},
         **options,
         forgetting=scheme,
@@ -124,7 +129,7 @@ def build_mpc(stored: Stored, inputs: int) -> MPC:
 
 
 def store_progress(core: Controller, identifier: Identifier, work: Workspace) -> State:
-    """Return all that has happened since construction, but for the tuner's part."""
+    """Return all that has happened since construction."""
     watchdog = core.watchdog
     windows = {name: store(getattr(watchdog, name), _WINDOW) for name in _WINDOWS}
     return {

@@ -12,7 +12,7 @@ from .identification.identifier import Parts
 
 
 class Run(NamedTuple):
-    """Consecutive samples, in the order that the kernel `observe` takes them."""
+    """Consecutive samples, in the order that the kernel `replay` takes them."""
 
     y: Array
     u: Array

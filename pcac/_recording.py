@@ -2,11 +2,11 @@
 
 import math
 
-from ._core.access import warning_bits
 from ._core.linalg import assign, axpy
-from ._core.step import REFUSED, Controller, step
+from ._core.stages import REFUSED
 from ._core.stream import LEARNED
 from ._jit import Matrix, Struct, Vector, call_plant, clock, flat, stage
+from ._layers import Layers, read_reason, step, warning_bits
 
 TIME, FACTOR, ITERATIONS, RESTARTS, STATUS, SAMPLE, WARNINGS, PHASE, PROBING, CONFLICT = range(10)
 REASON, ERRORS = 10, 11  # the second is the first of several columns
@@ -41,24 +41,23 @@ class Course(Struct):
 
 
 @stage
-def note_step(state: Controller, table: Matrix, trace: Snapshots, k: int) -> None:
+def note_step(layers: Layers, table: Matrix, trace: Snapshots, k: int) -> None:
     """Write what `StepInfo` tells into row k."""
+    state = layers.controller
     row, stream, covariance = table[k], state.stream, state.fit.covariance
     row[TIME], row[FACTOR], row[ITERATIONS] = state.total_time, 1.0, state.planner.budget.iterations
     row[STATUS], row[SAMPLE], row[WARNINGS] = (
         state.planner.status,
         stream.sample,
-        warning_bits(state),
+        warning_bits(layers),
     )
     row[PROBING], row[CONFLICT] = state.actuator.probing, state.actuator.conflict
     if covariance is not None:
         row[RESTARTS] = covariance.restarts
         if covariance.forgetting is not None and stream.sample == LEARNED:
             row[FACTOR] = 1.0 / covariance.forgetting.inflation
-    if state.tuner is not None:
-        row[PHASE] = 1 + state.tuner.phases.phase
-    if state.charge is not None:
-        row[REASON] = state.charge.reason
+    if layers.auto is not None:
+        row[PHASE], row[REASON] = 1 + layers.auto.modes.mode, read_reason(layers)
     assign(row[ERRORS:], 1.0, stream.error, len(stream.error))
     if trace.every > 0 and k % trace.every == 0 and trace.count < len(trace.rows):
         row, size = trace.rows[trace.count], state.fit.theta.size
@@ -69,8 +68,9 @@ def note_step(state: Controller, table: Matrix, trace: Snapshots, k: int) -> Non
 
 
 @stage
-def run_course(state: Controller, table: Matrix, trace: Snapshots, course: Course) -> int:
+def run_course(layers: Layers, table: Matrix, trace: Snapshots, course: Course) -> int:
     """Close the loop, and return the samples done. It stops at one that is out of the ordinary."""
+    state = layers.controller
     u, m, p, last = state.actuator.u, len(course.acting), len(course.reading), len(course.r) - 1
     for k in range(len(course.u)):
         y, course.measured = course.y[k], False
@@ -91,9 +91,9 @@ def run_course(state: Controller, table: Matrix, trace: Snapshots, course: Cours
             else course.r[k : k + 1]
         )
         start = clock()
-        if step(state, course.reading, r, u, course.d[k : k + 1], 1.0) == REFUSED:
+        if step(layers, course.reading, r, u, course.d[k : k + 1], 1.0) == REFUSED:
             return k
         state.total_time = clock() - start
-        note_step(state, table, trace, course.first + k)
+        note_step(layers, table, trace, course.first + k)
     course.measured = False
     return len(course.u)

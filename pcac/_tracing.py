@@ -19,8 +19,6 @@ class Trace:
     def __init__(self, identifier: Identifier, steps: int, every: int) -> None:
         self._identifier, self._fit = identifier, identifier.core.backend.fit
         fit, rows = self._fit, -(-steps // every)
-        if fit.learner is not None:
-            raise ValueError("trace is set, but auto has no one estimate; see its tuning instead")
         self._shape = (0, 0, 0) if fit.covariance is None else fit.covariance.blocks.shape
         self._own = fit.covariance is None and hasattr(identifier.estimator, "P")
         if self._own:

@@ -4,67 +4,40 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict
 from functools import partial
 from time import perf_counter
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checkpoint, checks
-from ._assembly import allowed_input, assemble, first_input, follow, keep_dwelling
-from ._core.access import is_in_charge, is_ready, read_test_signal, warning_bits
+from ._building import build_auto, layers_of, read_arguments, read_engine
 from ._core.actuator import rest_at
-from ._core.auto.tuning.charge import Charge
-from ._core.estimation.covariance import Covariance
-from ._core.estimation.dead_zone import DeadZone
-from ._core.estimation.noise import Noise
-from ._core.estimation.rivals import Rivals
-from ._core.fallback import Fallback, lose_track
-from ._core.pid import Pid
-from ._core.planning.prediction import simulate_inputs
-from ._core.planning.ranks import Ranks
-from ._core.step import REFUSED, Controller, begin_episode, observe, restart, set_service, step
-from ._jit import Array, bind, buffer, filled, prepare
+from ._core.stages import REFUSED, Controller
+from ._engine import Engine
+from ._jit import Array, bind, buffer, filled
+from ._layers import new_episode, restart, set_service
 from ._logs import read_log
 from ._migration import FIRST_FORMAT, MIGRATIONS
-from ._observer import make_observer
+from ._reports import Reports
 from ._stored import Stored
-from .excitation import Probe, make_generator
+from .auto._settings import Settings, count_inputs
+from .excitation import Probe
 from .files import PathLike, read_archive, write_archive
 from .identification.identifier import Identifier, read_disturbance, unusable_input
-from .identification.model import ARMAModel
-from .identification.scheduled_model import ScheduledModel
-from .info import StepInfo, warning_names
-from .margins import Held, Margins, find_margins, holding
-from .mpc._blueprint import Blueprint, Sizes, check_periods
-from .mpc._dense import QuadraticProgram, stated_problem
-from .mpc._workspace import STATUS_NAMES, Workspace
-from .mpc.binding import find_binding
-from .mpc.cost import slack_matrix
-from .mpc.limits import Limits, soft_rows
-from .mpc.mpc import MPC, Plan
-from .sensors import Sensors, per_output
-from .tuning.design import SIZES, Settings, count_inputs, design, first_cost
-from .tuning.fallback import REASONS, Standby, read_standby, restore_standby
-from .tuning.readiness import describe_readiness
-from .tuning.tuner import PHASES, Tuner, Tuning
+from .info import StepInfo
+from .mpc.limits import Limits
+from .mpc.mpc import MPC
+from .sensors import Sensors
+from .supervision._standby import Standby
 
 __all__ = ["PCAC", "StepInfo"]
 
-_INTEGRAL_GAIN = 0.1
 _TOTAL_TIME = Controller.fields["total_time"].word
-# Bytes that generated C needs beside its state, however optimised: alone, and with a fallback.
-_STACK, _STACK_BESIDE = 5248, 5888
 
 
-def _sizes(identifier: Identifier) -> Sizes:
-    layout = identifier.regressor
-    return Sizes(layout.order, layout.n_inputs, layout.n_outputs, layout.n_disturbances)
-
-
-class PCAC:
+class PCAC(Reports):
     """Predictive cost adaptive control: refit the model, then solve the QP, at every sample.
 
     Construction compiles the kernels, or loads them from the disk cache; a step never does.
@@ -106,95 +79,19 @@ class PCAC:
         smoothing: float = 0.0,
         safeguards: bool = True,
     ) -> None:
-        self._identifier: Identifier = checks.instance("identifier", identifier, Identifier)
-        self._mpc: MPC = checks.instance("mpc", mpc, MPC)
-        layout = identifier.regressor
-        m, p = layout.n_inputs, layout.n_outputs
-        if isinstance(excitation, str) and excitation == "default":
-            excitation = None if identifier.model.G.any() else Probe()
-        probe = Probe(steps=0) if excitation is None else excitation
-        self._probe: Probe = checks.instance("excitation", probe, Probe)
-        gain = _INTEGRAL_GAIN * layout.offset if integral_gain is None else integral_gain
-        gain = checks.real("integral_gain", gain, 0, 1, closed=True)
-        self._smoothing = checks.real("smoothing", smoothing, 0, 1, closed=True)
-        if self._smoothing == 1:
-            raise ValueError("smoothing is 1, at which no reading would count; give less, as 0.9")
-        if self._smoothing and identifier.core.backend.fit.noise is not None:
-            raise ValueError(f'smoothing is {smoothing}, but "els" learns its own; leave it out')
-        self._guarded: bool = checks.instance("safeguards", safeguards, bool)
-        if not safeguards and (most := identifier.core.settings.outlier_threshold) is not None:
-            raise ValueError(f"outlier_threshold is {most}, which is a safeguard; leave it out")
-        self._sensors: Sensors = checks.instance("sensors", sensors or Sensors(), Sensors)
-        sizes, period = _sizes(identifier), per_output(self._sensors, p)[2]
-        self._work = Workspace(Blueprint(mpc.core.in_force(), sizes))
-        check_periods(mpc.core.settings, period)
-        u0 = first_input(u0, identifier.core.settings.center[p : p + m], self._work.blueprint)
-        self._y, self._applied, self._d = buffer(p), buffer(m), buffer(1, layout.n_disturbances)
-        self._tuner: Tuner | None = None
-        self._standby: Standby | None = None
-        self._shared, self._settings = mpc.core, mpc.core.settings
-        self._begin(u0, gain)
-        mpc.core.blueprints[sizes] = self._work.blueprint  # last, so a refusal leaves no trace
-        mpc.core.periods += [period] if period.any() else []
+        parts = identifier, mpc, excitation, sensors
+        self._drive(Engine(read_arguments(*parts, integral_gain, smoothing, safeguards), u0))
 
-    def _begin(self, u0: Array, integral_gain: float) -> None:
-        """Put together a state that has taken no step."""
-        parts = self._identifier.core, self._work, self._probe, self._sensors
-        self.core, self._u0 = assemble(*parts, u0, integral_gain), u0
-        core, layout = self.core, self._identifier.regressor
-        core.sensors.guarded = self._guarded
-        if core.fit.covariance is not None:
-            core.fit.covariance.guarded = self._guarded
-        built_in = core.fit.covariance is not None or core.fit.rivals is not None
-        if self._guarded and built_in and core.fit.noise is None:  # "els" needs the rows at rest
-            p = layout.n_outputs
-            core.dead_zone = DeadZone(mean=buffer(layout.size), motion=buffer(p), noise=buffer(p))
-        if self._smoothing:
-            core.observer = make_observer(layout.order, layout.n_outputs, self._smoothing)
-        if self._smoothing or core.fit.noise is not None:
-            core.model.forecast = buffer((layout.order + 1) * layout.n_outputs)
-        self._connect()
+    def _drive(self, engine: Engine) -> None:
+        _, m, p, d = engine.given.sizes
+        self._y, self._applied, self._d = buffer(p), buffer(m), buffer(1, d)
+        self._engine, self.core, self.layers = engine, engine.core, layers_of(engine)
 
-    def __repr__(self) -> str:
-        layout, info = self._identifier.regressor, self.info
-        kind = f"order {layout.order}, horizon {self._mpc.horizon}"
-        kind = f"auto, {info.phase}" if info.phase else kind
-        sizes = f"{layout.n_inputs} in, {layout.n_outputs} out"
-        return f"<PCAC: {sizes}, {kind}, after {self.core.steps} steps>"
-
-    def _attach(self, tuner: Tuner) -> None:
-        """Let a tuner set the weights and the probe."""
-        self._tuner, self.core.tuner, actuator = tuner, tuner.state, self.core.actuator
-        actuator.generator, actuator.prices_probe = make_generator(tuner.settings.seed), False
-        actuator.most_probe[:], self.core.sensors.ramps = tuner.most_probe, True
-        for sensor, importance in zip(
-            self.core.sensors.each, tuner.state.demand.importance, strict=True
-        ):
-            sensor.has_set_point = importance > 0
-        self.core.model.forecast = buffer(len(tuner.state.feedback.observer.free))
-        self._shared.chosen_cost = tuner.cost if tuner.state.pricing.owned else None
-        if self._standby is not None:
-            self._standby.attach(self.core)
-        self._connect()
-
-    def _connect(self) -> None:
-        """Bind the step to today's parts, compiling whatever they need."""
-        stand_ins = self._identifier.core.backend.stand_ins | self._work.stand_ins
-        stand_ins |= self._standby.stand_ins if self._standby else {}
-        self._step = bind(step, self.core, **stand_ins)
-
-    def _follow_settings(self) -> None:
-        """Take on limits and weights that were assigned to the MPC."""
-        core, shared, planner = self.core, self._shared, self.core.planner
-        if shared.settings is self._settings:
-            return
-        self._settings = shared.settings
-        self._work.adopt(shared.blueprints[self._work.blueprint.sizes])
-        follow(core, self._work)
-        if core.planner is not planner:
-            self._connect()
-        if core.tuner is not None:
-            core.tuner.pricing.owned = shared.chosen_cost is not None
+    @classmethod
+    def _around(cls, engine: Engine) -> Self:
+        controller = cls.__new__(cls)
+        PCAC._drive(controller, engine)
+        return controller
 
     @classmethod
     def auto(
@@ -305,205 +202,9 @@ class PCAC:
             math.inf if test_size is None else test_size,
             signs,
         )
-        most = math.inf if max_bytes is None else checks.integer("max_bytes", max_bytes)
-        absent = [Fallback, Charge, Pid] * (standby is None) + [Ranks] * (y_rank is None)
-        prepare(step, Covariance, DeadZone, Noise, Rivals, *absent)
-        stack = _STACK if standby is None else _STACK_BESIDE
-        for size in SIZES:
-            identifier, mpc = design(
-                n_outputs, n_disturbances, limits, u0, settings, work_limit, *size
-            )
-            tuner = Tuner(settings, identifier, mpc)
-            controller = cls(identifier, mpc, None, u0=u0, integral_gain=0.0, sensors=sensors)
-            controller._standby = standby
-            controller._attach(tuner)
-            if max_bytes is None or (need := controller.state_bytes + stack) <= most:
-                if standby is not None:
-                    standby.claim()
-                return controller
-        raise ValueError(f"max_bytes is {max_bytes}; this controller needs at least {need}")
-
-    @property
-    def identifier(self) -> Identifier:
-        """The identifier."""
-        return self._identifier
-
-    @property
-    def mpc(self) -> MPC:
-        """The predictive controller, whose `limits` and `cost` can be assigned between steps."""
-        return self._mpc
-
-    @property
-    def excitation(self) -> Probe:
-        """The probe's settings; its `steps` is 0 if there is none."""
-        return self._probe
-
-    @property
-    def sensors(self) -> Sensors:
-        """What was declared of the sensors."""
-        return self._sensors
-
-    @property
-    def model(self) -> ARMAModel:
-        """The current model, in your units; with a schedule, at the present operating point."""
-        return self._identifier.model
-
-    @property
-    def scheduled_model(self) -> ScheduledModel | None:
-        """The model over all operating points; None unless a schedule is in use."""
-        return self._identifier.scheduled_model
-
-    @property
-    def tuning(self) -> Tuning | None:
-        """What `auto` has chosen so far; None for a controller tuned by hand."""
-        return None if self._tuner is None else self._tuner.tuning(self.core, self._warnings())
-
-    @property
-    def ready(self) -> bool:
-        """Whether experiments have shown `auto` enough of the plant for it to take over.
-
-        A controller tuned by hand makes no such judgement, and is always ready.
-        """
-        return is_ready.function(self.core)  # type: ignore[attr-defined]
-
-    @property
-    def readiness(self) -> str:
-        """One sentence: why it is `ready`, or what is missing and how to supply it."""
-        return describe_readiness(self.core)
-
-    @property
-    def test_signal(self) -> Array:
-        """What to add to another controller's next input so that this one learns, shape (m,).
-
-        It is zero once this one is `ready`, and while it is frozen.
-        """
-        signal = np.empty(len(self._applied))
-        read_test_signal.function(self.core, signal)  # type: ignore[attr-defined]
-        return signal
-
-    @property
-    def fallback(self) -> Any:
-        """The fallback that `auto` was given, if any; of a `PID`, this controller's own copy."""
-        return self._standby and self._standby.given
-
-    @property
-    def fallback_error(self) -> str:
-        """What went wrong when a fallback of your own was last called; empty if nothing did."""
-        return self._standby.error if self._standby else ""
-
-    @property
-    def state_bytes(self) -> int:
-        """The memory that its state takes, here and in generated C."""
-        return self.core.size_in_bytes()
-
-    @property
-    def u(self) -> Array:
-        """The input to apply now, shape (m,)."""
-        self._follow_settings()
-        return self.core.actuator.u.copy()
-
-    @property
-    def info(self) -> StepInfo:
-        """What happened in the last step."""
-        core, identifier, planner = self.core, self._identifier, self.core.planner
-        status, sample = STATUS_NAMES[planner.status], identifier.sample
-        estimator = identifier.estimator
-        return StepInfo(
-            core.steps,
-            status,
-            status not in ("optimal", "approximate"),
-            planner.budget.iterations,
-            sample,
-            identifier.error,
-            getattr(estimator, "forgetting_factor", 1.0) if sample == "learned" else 1.0,
-            getattr(estimator, "restarts", 0),
-            core.actuator.conflict,
-            core.actuator.probing,
-            core.identify_time,
-            core.plan_time,
-            core.total_time,
-            self._warnings(),
-            "" if core.tuner is None else PHASES[core.tuner.phases.phase],
-            is_in_charge.function(core),  # type: ignore[attr-defined]
-            "" if core.charge is None else REASONS[core.charge.reason],
-        )
-
-    @property
-    def safeguard_acts(self) -> dict[str, int]:
-        """How often each safeguard that applies to this controller has acted; empty without any.
-
-        The readings are counted from when it was built, reset or loaded.
-        """
-        sensors, work = self.core.sensors, self.core.fit.covariance
-        acts = {"sudden_readings": sensors.sudden, "frozen_readings": sensors.stopped}
-        if work is not None:
-            acts |= {"rollbacks": work.rollbacks, "covariance_caps": work.caps}
-            acts["covariance_restarts"] = work.restarts - work.rollbacks
-        if self.core.dead_zone is not None:
-            acts["dead_zone"] = self.core.dead_zone.acts
-        return acts if self._guarded else {}
-
-    def _warnings(self) -> tuple[str, ...]:
-        return warning_names(warning_bits.function(self.core))  # type: ignore[attr-defined]
-
-    def margins(self) -> Margins:
-        """Return the stability margins of the loop on its present model.
-
-        While an output rides a soft limit, that is part of the loop; other limits are left aside.
-        This takes milliseconds, so do not call it at every sample. While `auto` is still probing
-        there is no loop, and the margins are infinite.
-        """
-        self._follow_settings()
-        if self._tuner is not None:
-            return self._tuner.margins(self._held())
-        if self.core.fit.noise is not None:
-            raise ValueError('margins do not cover the noise model of "els"; use another backend')
-        core, scale, p = self.core, self._identifier.core.settings.scale, len(self._y)
-        span = core.actuator.limits.u_max - core.actuator.limits.u_min
-        inputs = np.where((span > 0) & (span < math.inf), span / 2, scale[p : p + len(span)])
-        settings, unit = holding(self._shared.settings, self._held()), np.r_[scale[:p], inputs]
-        return find_margins(self.model, settings, unit, self._smoothing, core.integrator.rate, 1)
-
-    def _held(self) -> Held:
-        """Return the limits that the last plan rests on."""
-        plan, limits, p = self.last_plan(), self._mpc.limits, len(self._y)
-        lasting = [one for one in (plan.binding if plan else ()) if one.lasts]
-        rows, inputs = soft_rows(limits, p)[0], self.core.actuator.limits.idle > 0
-        first = {"y_min": 0, "y_max": 0, "b": p * self.core.actuator.limits.boxed}
-        chosen = [first[one.limit] + one.channel for one in lasting if one.limit in first]
-        inputs[[one.channel for one in lasting if one.limit in ("u_min", "u_max", "tested")]] = True
-        weights = np.diag(slack_matrix(self._mpc.cost, len(rows)))
-        return Held(rows[chosen], weights[chosen], inputs)
-
-    def last_qp(self) -> QuadraticProgram:
-        """Return the QP of the last step, as a general-purpose solver would take it."""
-        if not self.core.steps:
-            raise ValueError("there is no QP yet; call step first")
-        return stated_problem(self._work)
-
-    def last_plan(self, held: ArrayLike | None = None) -> Plan | None:
-        """Return the last plan, before rounding, with the outputs that the model expects of it.
-
-        For `auto` a row is `tuning.stride` samples. There is none before the loop has closed.
-
-        Parameters
-        ----------
-        held : array_like, shape (m,), optional
-            Inputs to put in the plan's place, to see what the model expects if they are held.
-        """
-        planner, model = self.core.planner, self.core.model
-        if not (planner.has_plan and model.ma.any()) or self.core.actuator.open_loop:
-            return None
-        u = filled(planner.inputs)
-        if held is not None:
-            u[:] = checks.per_channel("held", checks.finite("held", held), u.shape[1])
-        simulate_inputs(model, planner.qp.prediction, u)
-        y = planner.qp.prediction.responses[0].reshape(len(planner.inputs), -1).copy()
-        status, iterations = STATUS_NAMES[planner.status], planner.budget.iterations
-        bounds = planner.qp.bounds, self.core.actuator.limits
-        previous, chosen = model.v_past[: u.shape[1]], self._mpc.control_horizon
-        binding = find_binding(u, y, previous, *bounds, chosen) if held is None else ()
-        return Plan(u, y, status, iterations, planner.qp.conflict, binding)
+        sizes = n_outputs, n_disturbances
+        engine = build_auto(*sizes, limits, u0, settings, sensors, standby, work_limit, max_bytes)
+        return cls._around(engine)
 
     def step(
         self,
@@ -542,10 +243,10 @@ class PCAC:
         ndarray, shape (m,)
             Finite and within the hard limits, whatever happens; `info` reports any trouble.
         """
-        start = perf_counter()
-        if self._shared.settings is not self._settings:
-            self._follow_settings()
-        reference, u = self._work.reference(r, self._tuner is not None), self.core.actuator.u
+        start, engine = perf_counter(), self._engine
+        if engine.shared.settings is not engine.settings:
+            engine.follow_settings()
+        reference, u = engine.work.reference(r, not engine.by_hand), self.core.actuator.u
         checks.read_sample("y", y, self._y)
         acted, disturbance = u, self._d
         if applied is not None:
@@ -555,7 +256,7 @@ class PCAC:
             elapsed = checks.real("elapsed", elapsed, 0, closed=True)
         if d is not None or d_future is not None or disturbance.size:
             disturbance = self._disturbances(d, d_future)
-        if self._step(self._y, reference, acted, disturbance, elapsed) == REFUSED:
+        if engine.step(self._y, reference, acted, disturbance, elapsed) == REFUSED:
             checks.real("elapsed", elapsed, 0, closed=True)
             checks.finite("r", r)
             raise unusable_input("u", acted, disturbance[0])
@@ -570,22 +271,6 @@ class PCAC:
             return self._d
         future = checks.rows_ahead("d_future", d_future, self._d.size)
         return np.vstack([self._d, future])
-
-    @property
-    def failed_sensors(self) -> Array:
-        """Whether each output's sensor is lost or frozen, shape (p,)."""
-        return np.array([bool(one.lost or one.frozen) for one in self.core.sensors.each])
-
-    @property
-    def off_scale(self) -> Array:
-        """Whether each output's reading has stopped at an end of its range, shape (p,)."""
-        return np.array([bool(one.off_scale) for one in self.core.sensors.each])
-
-    @property
-    def service(self) -> tuple[Array, Array]:
-        """Whether each input and each output is in service, shapes (m,) and (p,)."""
-        outputs = np.array([not sensor.idle for sensor in self.core.sensors.each])
-        return self.core.actuator.limits.idle == 0, outputs
 
     def set_service(
         self, inputs: ArrayLike | None = None, outputs: ArrayLike | None = None
@@ -606,16 +291,16 @@ class PCAC:
             if not np.isin(values, (0, 1)).all():
                 raise ValueError(f"{name} is {checks.show(given)}; give True or False for each")
             flags.append(filled(checks.per_channel(name, values, len(now))))
-        self._follow_settings()
-        bind(set_service, self.core)(*flags)
+        self._engine.follow_settings()
+        bind(set_service, self.layers)(*flags)
 
     def freeze(self) -> None:
         """Stop learning and go on controlling with the current model."""
-        self._identifier.freeze()
+        self.identifier.freeze()
 
     def resume(self) -> None:
         """Learn again after `freeze`."""
-        self._identifier.resume()
+        self.identifier.resume()
 
     def reset(self, keep_model: bool = False) -> None:
         """Start over. The limits and weights stay as last assigned.
@@ -626,24 +311,15 @@ class PCAC:
             If true, begin a new episode: forget the recent history and the last plan, go back to
             the first input, and keep all that was learnt. Otherwise forget that too.
         """
-        self._follow_settings()
-        core, tuner = self.core, self._tuner
+        self._engine.follow_settings()
         if keep_model:
-            bind(restart, core)()
+            bind(restart, self.layers)()
             return
         service = self.service
-        self._identifier.reset()
-        self._work.reset()
-        self._begin(self._u0, core.integrator.rate)
-        keep_dwelling(core.actuator, self.core.actuator)
+        self._engine.reset()
+        self._drive(self._engine)
         if not all(map(np.all, service)):
             self.set_service(*service)
-        if core.fallback is not None:
-            bind(lose_track, core.fallback)(self.core.actuator.u)
-        if tuner is not None:
-            tuner.state = tuner.fresh_state()
-            tuner.state.pricing.owned = self._shared.chosen_cost is not None
-            self._attach(tuner)
 
     def learn(self, u: ArrayLike, y: ArrayLike, d: ArrayLike | None = None) -> None:
         """Learn from a log, as if it had just happened. The next input is then its last one.
@@ -654,12 +330,12 @@ class PCAC:
             Inputs, the outputs measured with them applied, and any measured disturbances. A row
             with NaN in `u` or `d` parts one run from the next. NaN in `y` is a missing reading.
         """
-        self._follow_settings()
-        core, runs = self.core, read_log(self._identifier.core, u, y, d)
-        take = bind(observe, core, **self._identifier.core.backend.stand_ins)
+        self._engine.follow_settings()
+        core, runs = self.core, read_log(self.identifier.core, u, y, d)
+        take = self._engine.replayer()
         first, home = core.actuator.first.copy(), core.actuator.home.copy()
         for run in runs:
-            bind(begin_episode, core)()
+            bind(new_episode, self.layers)()
             for row in zip(*run, strict=True):
                 take(*row)
         core.actuator.overridden, core.actuator.home[:] = 0, home
@@ -676,28 +352,9 @@ class PCAC:
 
         This is quick, and the function may run on another thread while the loop goes on.
         """
-        self._follow_settings()
-        core, tuner = self.core, self._tuner
-        settings = {
-            "identifier": _checkpoint.identifier_settings(self._identifier),
-            "mpc": _checkpoint.mpc_settings(self._mpc),
-            "probe": asdict(self._probe),
-            "sensors": asdict(self._sensors),
-            "integral_gain": core.integrator.rate,
-            "smoothing": self._smoothing,
-            "safeguards": self._guarded,
-            "u0": self._u0,
-            "auto": tuner and asdict(tuner.settings),
-        }
-        state: dict[str, Any] = {"settings": settings, "auto": tuner and tuner.store()}
-        state["fallback"] = self._standby and self._standby.store(core)
-        state |= _checkpoint.store_progress(core, self._identifier, self._work)
-        return partial(
-            write_archive,
-            kind="checkpoint",
-            version=_checkpoint.VERSION,
-            state=_checkpoint.copied(state),
-        )
+        self._engine.follow_settings()
+        state = _checkpoint.copied(self._engine.store())
+        return partial(write_archive, kind="checkpoint", version=_checkpoint.VERSION, state=state)
 
     @classmethod
     def load(cls, path: PathLike) -> PCAC:
@@ -709,35 +366,5 @@ class PCAC:
             If the file is damaged, is not a checkpoint, or is from a later release.
         """
         with read_archive(path, "checkpoint", _checkpoint.VERSION, MIGRATIONS) as state:
-            controller: Any = cls.__new__(cls)
             version = state.get(FIRST_FORMAT, _checkpoint.VERSION)
-            PCAC._restore(controller, Stored(state, version=version))
-        return controller
-
-    def _restore(self, stored: Stored) -> None:
-        settings, identifier = stored.table("settings"), _checkpoint.build_identifier(stored)
-        mpc = _checkpoint.build_mpc(stored, identifier.regressor.n_inputs)
-        if auto := settings.has("auto"):
-            given = {k: v for k, v in settings.table("auto").values.items() if k != "guessed"}
-            chosen = Settings(**given)
-            if stored.table("auto").table("pricing").flag("chosen_by_auto"):
-                mpc.cost = first_cost(chosen, identifier)
-        probe, sensors = Probe(**settings.table("probe").values), settings.table("sensors").values
-        options: dict[str, Any] = {
-            key: settings.real(key) for key in ("integral_gain", "smoothing")
-        }
-        options["safeguards"] = "safeguards" not in settings.values or settings.flag("safeguards")
-        options["u0"] = allowed_input(mpc, _sizes(identifier))  # the stored one follows
-        PCAC.__init__(self, identifier, mpc, probe, sensors=Sensors(**sensors), **options)
-        if auto != (self.core.fit.learner is not None) or (auto and self._smoothing):
-            raise ValueError("its estimator and its tuner do not belong together")
-        if auto:
-            tuner = Tuner(chosen, identifier, mpc)
-            tuner.restore(stored.table("auto"))
-            if stored.has("fallback"):
-                self._standby = read_standby(stored.table("fallback"), len(self.u), len(self._y))
-            self._attach(tuner)
-            if self._standby is not None:
-                restore_standby(self.core, stored.table("fallback"))
-        _checkpoint.restore_progress(self.core, self._work, stored)
-        self._u0 = settings.array("u0", self._u0.shape, -1e60, 1e60)
+            return cls._around(read_engine(Stored(state, version=version)))

@@ -9,15 +9,16 @@ from numpy.typing import ArrayLike
 
 from . import _recording as kernels
 from . import checks
-from ._core.auto.tuning.charge import UNREADY
 from ._jit import Array, bind, buffer
 from ._tracing import Trace
+from .auto._reports import PHASES
 from .controller import PCAC
 from .identification.identifier import SAMPLE_NAMES
 from .info import warning_names
 from .mpc._workspace import STATUS_NAMES
-from .tuning.fallback import REASONS, is_own
-from .tuning.tuner import PHASES
+from .supervision._engine import REASONS
+from .supervision._standby import is_own
+from .supervision.authority import UNREADY
 
 __all__ = ["Recorder"]
 
@@ -64,19 +65,21 @@ class Recorder:
         self._table = buffer(checks.integer("steps", steps), width)
         every = checks.integer("trace", int(trace) if isinstance(trace, bool) else trace, 0)
         every = min(every, steps)  # any longer gap keeps only the first step too
+        if every and controller.layers.auto is not None:
+            raise ValueError("trace is set, but auto has no one estimate; see its tuning instead")
         self._trace = Trace(controller.identifier, steps, every) if every else None
         self._snapshots = kernels.Snapshots(every=0, rows=buffer(0, 0))
         if self._trace is not None:
             self._snapshots = self._trace.pending
-        self._note: Any = bind(kernels.note_step, controller.core, self._table, self._snapshots)
+        self._note: Any = bind(kernels.note_step, controller.layers, self._table, self._snapshots)
         self._own_estimator = bool(controller.identifier.core.backend.stand_ins)
 
     def note(self, k: int) -> None:
         """Write the controller's last step into row k."""
         if not 0 <= k < len(self._table):
             raise ValueError(f"k is {k}; give a row from 0 to {len(self._table) - 1}")
-        if self._note.args[0] is not self._controller.core:  # it has been reset
-            self._note = bind(kernels.note_step, self._controller.core, *self._note.args[1:])
+        if self._note.args[0] is not self._controller.layers:  # it has been reset
+            self._note = bind(kernels.note_step, self._controller.layers, *self._note.args[1:])
         self._note(k)
         if self._trace is not None:
             self._trace.after_step(k)
@@ -200,7 +203,7 @@ class Recorder:
         )
         flush = self._trace.flush if self._trace else lambda: None
         flush()
-        done = bind(kernels.run_course, controller.core, self._table, self._snapshots, course)()
+        done = bind(kernels.run_course, controller.layers, self._table, self._snapshots, course)()
         flush()
         taken = done + course.measured
         stretch.finish(taken)

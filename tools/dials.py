@@ -1,6 +1,6 @@
 """Copies a version of pcac so that auto's constants and kernels can be set without compiling.
 
-In the copy, each kernel under `_core/auto` reads its module's constants from a table of *dials*. It
+In the copy, each kernel of `auto` or `supervision` reads its constants from a table of *dials*. It
 also starts by looking at a dial of its own: if that is set, it returns that value and does nothing.
 """
 
@@ -93,7 +93,7 @@ def with_dials(sources: dict[Path, bytes]) -> dict[Path, bytes]:
     modules = {
         path: ast.parse(source)
         for path, source in sources.items()
-        if path.suffix == ".py" and path.is_relative_to("pcac/_core/auto")
+        if path.match("[a-z]*.py") and path.parts[1] in ("auto", "supervision")
     }
     dials = {
         f"{path.stem}.{name}": value

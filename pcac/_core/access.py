@@ -1,27 +1,21 @@
-"""What a program reads and changes between steps. Generated C has no other way in."""
+"""What a program reads and changes between steps."""
 
 import math
 
 from .._jit import Matrix, Stack, Vector, kernel
-from .auto.learning.drift import STALE
-from .auto.tuning.charge import TAKEN, UNREADY
-from .auto.tuning.phases import PROBING
-from .auto.tuning.readiness import READY
 from .planning.bounds import Bounds
-from .step import Controller
+from .stages import Controller
 from .stream import Stream
-from .watchdog import OFF_TARGET
 
 UNREACHABLE, POOR_MODEL, FROZEN_SENSOR, SENSOR_LOST, NO_RESPONSE, OSCILLATING = 1, 2, 4, 8, 16, 32
 STALE_MODEL, FALLBACK_FAILED, PLANS_CUT_SHORT, OFF_SCALE = 64, 128, 256, 512
 _IDLE = 30  # samples, after which a model that is still zero will stay so
 _LONG_SHORTFALL = 20  # plans in a row
-_LONG_SILENCE, _LONG_ALARM = 300, 40  # samples and rows, after which the model is called poor
 
 
 @kernel
 def _is_blank(theta: Matrix, stream: Stream, m: int) -> bool:
-    """Tell whether no input has any effect in an estimate, so that no plan will ever move one."""
+    """Tell whether no input has any effect in an estimate."""
     start, width = stream.order * len(theta), len(stream.v)
     for a in range(len(theta)):
         for i in range((stream.order + stream.feedthrough) * width):
@@ -31,61 +25,23 @@ def _is_blank(theta: Matrix, stream: Stream, m: int) -> bool:
 
 
 @kernel
-def warning_bits(state: Controller) -> int:
-    """Return what is wrong, as a sum of flags. Python runs this one as it stands."""
-    found, y, tuner, learner = 0, state.stream.y, state.tuner, state.fit.learner
-    for a in range(len(y)):
+def is_idle(state: Controller) -> bool:
+    """Tell whether the estimate is such that no plan will ever move an input."""
+    excited = state.actuator.probing or state.actuator.overridden > 0
+    waited = state.steps > _IDLE and not excited
+    return waited and _is_blank(state.fit.theta, state.stream, len(state.actuator.u))
+
+
+@kernel
+def loop_warnings(state: Controller) -> int:
+    """Return what is wrong with the sensors, the plans or the actuator, as a sum of flags."""
+    found = 0
+    for a in range(len(state.stream.y)):
         sensor = state.sensors.each[a]
         found |= FROZEN_SENSOR * sensor.frozen + SENSOR_LOST * sensor.lost
         found |= OFF_SCALE * sensor.off_scale
-    if tuner is not None and learner is not None:
-        for a in range(len(y) if state.watchdog.stuck and state.watchdog.barred else 0):
-            near = max(OFF_TARGET * tuner.demand.scale[a], tuner.demand.tolerance[a])
-            if abs(y[a] - tuner.demand.goal[a]) > near and not state.sensors.each[a].idle:
-                found |= UNREACHABLE
-        silent = tuner.phases.phase == PROBING and tuner.prober.time > _LONG_SILENCE
-        silent &= not learner.evidence.watching  # its readiness says what is missing
-        found |= POOR_MODEL * (silent or learner.surprise.rows > _LONG_ALARM)
-        found |= STALE_MODEL * (learner.drift.largest > STALE)
-        found |= OSCILLATING * (tuner.feedback.oscillating > 0)
-    elif state.steps > _IDLE and not (state.actuator.probing or state.actuator.overridden):
-        found |= POOR_MODEL * _is_blank(state.fit.theta, state.stream, len(state.actuator.u))
-    if state.fallback is not None:
-        found |= FALLBACK_FAILED * state.fallback.failed
     found |= PLANS_CUT_SHORT * (state.planner.cut_short >= _LONG_SHORTFALL)
     return found + NO_RESPONSE * state.watchdog.no_response
-
-
-@kernel
-def is_ready(state: Controller) -> bool:
-    """Tell whether it may take over. Python runs this one as it stands."""
-    return state.tuner is None or state.tuner.readiness.state == READY
-
-
-@kernel
-def is_in_charge(state: Controller) -> bool:
-    """Tell whether the input is pcac's and not the fallback's. Python runs this as it stands."""
-    return state.charge is None or state.charge.reason < UNREADY
-
-
-@kernel
-def read_reason(state: Controller) -> int:
-    """Return why the plant last changed hands."""
-    if state.charge is None:
-        return TAKEN
-    return state.charge.reason
-
-
-@kernel
-def read_test_signal(state: Controller, out: Vector) -> None:
-    """Write what another controller should add to its next input. So too does Python run this."""
-    tuner = state.tuner
-    for j in range(len(out)):
-        out[j] = 0.0
-        if tuner is not None and tuner.readiness.state != READY and state.stream.learning:
-            out[j] = tuner.watch.signal[j]
-        if state.fallback is not None and not state.fallback.elsewhere:
-            out[j] = state.fallback.signal[j]
 
 
 @kernel

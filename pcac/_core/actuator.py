@@ -215,3 +215,22 @@ def keep_to_limits(actuator: Actuator) -> None:
         allowed &= dot(bounds.input_rows[k], u, len(u)) <= limit + 1e-12 * abs(limit)
     if not allowed:
         rest_at(actuator, u)
+
+
+@kernel
+def go_home(actuator: Actuator) -> None:
+    """Go back to the input that an episode starts from."""
+    if actuator.open_loop:
+        assign(actuator.first, 1.0, actuator.home, len(actuator.home))
+    rest_at(actuator, actuator.home)
+
+
+@kernel
+def set_idle(actuator: Actuator, in_service: Vector) -> None:
+    """Leave each input that has a zero where it last acted."""
+    bounds = actuator.limits
+    for j in range(len(in_service)):
+        if in_service[j] == 0 and bounds.idle[j] == 0 and not math.isnan(actuator.applied[j]):
+            actuator.u[j] = clip(actuator.applied[j], bounds.u_min[j], bounds.u_max[j])
+        bounds.idle[j] = in_service[j] == 0
+    keep_to_limits(actuator)

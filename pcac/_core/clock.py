@@ -12,6 +12,8 @@ class Clock(Struct):
     spare: float = 0.0  # that has passed, less the samples counted; from -0.5 to 0.5
     usual: float = 1.0  # the recent gap between calls, which one long gap hardly changes
     age: int = 0  # of the plan
+    after_gap: bool = False  # whether this call comes after more than `LONGEST_GAP`
+    began: float = 0.0  # this call, in seconds
 
 
 @kernel

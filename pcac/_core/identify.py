@@ -1,7 +1,7 @@
 """The identification step."""
 
 from .._jit import Vector, stage
-from .estimation.estimator import Fit, learn
+from .estimation.estimator import Fit, estimate
 from .stream import Stream, screen, usable_inputs
 
 
@@ -11,5 +11,5 @@ def identify(stream: Stream, fit: Fit, y: Vector, u: Vector, d: Vector) -> bool:
     if not usable_inputs(stream, u, d):
         return False
     screen(stream, fit.theta, y, u, d)
-    learn(fit, stream)
+    estimate(fit, stream)
     return True

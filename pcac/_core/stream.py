@@ -3,7 +3,7 @@
 import math
 
 from .._jit import Integers, Matrix, Struct, Vector, kernel, stage
-from .linalg import assign, dot, push
+from .linalg import assign, clear, dot, push
 from .scheduled import Basis, expand
 
 LEARNED, HELD, DROPPED, OUTLIER = range(4)
@@ -87,6 +87,13 @@ def place(stream: Stream, theta: Matrix, at_rest: bool) -> None:
                 own = theta[a][copy * size :]
                 for i in range(end):
                     own[end] += own[i] * stream.gain[i] * stream.center[i]
+
+
+@kernel
+def forget_start(stream: Stream) -> None:
+    """Take the operating point anew, from the next sample."""
+    clear(stream.variance, len(stream.y))
+    stream.started, stream.anchored, stream.errors = False, False, 0
 
 
 @kernel

@@ -1,6 +1,6 @@
 """What the compiled layer is written with: its types, decorators and primitives."""
 
-from .kernels import Kernel, bind, kernel, prepare, stage, vectorized
+from .kernels import Kernel, bind, in_python, kernel, prepare, stage, vectorized
 from .memory import Array, Integers, Matrix, Stack, Struct, Vector, buffer, filled, integers
 from .primitives import TILE, add_tile, call_plant, clock, flat, lapack_cholesky
 
@@ -20,6 +20,7 @@ __all__ = [
     "clock",
     "filled",
     "flat",
+    "in_python",
     "integers",
     "kernel",
     "lapack_cholesky",

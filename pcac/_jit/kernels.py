@@ -176,6 +176,11 @@ class Kernel:
         return _copy(self.function, calls | stand_ins)
 
     @cached_property
+    def in_python(self) -> Callable[..., Any]:
+        """The same function, with no compiled code under it."""
+        return _copy(self.function, {name: one.in_python for name, one in self.calls.items()})
+
+    @cached_property
     def _signature(self) -> Any:
         return numba_type(self.result)(*map(numba_type, self.parameters.values()))
 
@@ -254,6 +259,11 @@ def vectorized(function: _Function) -> _Function:
     What it writes through one argument, it must not touch through another.
     """
     return cast(_Function, Kernel(function, fastmath={"reassoc", "contract"}, forceinline=True))
+
+
+def in_python(function: _Function) -> _Function:
+    """Return a kernel as plain Python, for a small one that is not worth compiling."""
+    return cast(_Function, cast(Kernel, function).in_python)
 
 
 class _Bound(partial[Any]):

@@ -31,8 +31,10 @@ def c_name(name: str) -> str:
 
 
 def function_name(kernel: Kernel) -> str:
-    """Return a kernel's name, after that of its file."""
-    return f"{kernel.function.__module__.rpartition('.')[2]}_{kernel.function.__name__.lstrip('_')}"
+    """Return a kernel's name, after that of its file, and of its layer if that is not the first."""
+    path = kernel.function.__module__.split(".")
+    layer = path[1:2] if path[1] in ("auto", "supervision") else []
+    return "_".join(part.lstrip("_") for part in (*layer, path[-1], kernel.function.__name__))
 
 
 def type_name(kind: Kind) -> str:

@@ -76,7 +76,7 @@ class Memory:
         self.filling: list[str] = []
         self.linking: list[str] = []
         self._names: dict[int, str] = {}  # parts may be shared
-        self._struct(root, "controller")
+        self._struct(root, "layers")
 
     def types(self) -> list[Any]:
         """Return the views and structs that fields name, with or without an instance here."""
@@ -98,7 +98,7 @@ class Memory:
     def _struct(self, part: Struct, name: str) -> str:
         if id(part) in self._names:
             return self._names[id(part)]
-        self._names[id(part)], stem = name, "" if name == "controller" else f"{name}_"
+        self._names[id(part)], stem = name, "" if name in ("layers", "controller") else f"{name}_"
         self.members.append(f"{self.prefix}{type(part).__name__} {name};")
         for field, (kind, _) in part.fields.items():
             value, place, own = (

@@ -8,10 +8,9 @@ from importlib import resources
 from pathlib import Path
 from string import Template
 
-from .. import checks
+from .. import _layers, checks
 from .._core import access
 from .._core.actuator import keep_to_limits
-from .._core.step import restart, set_service, step
 from ..controller import PCAC
 from ..files import PathLike, atomic
 from ._expressions import literal
@@ -24,9 +23,10 @@ from ._vector import STEPS, record
 
 __all__ = ["generate_c"]
 
-_ROOTS: list = [step, access.warning_bits, access.set_learning, access.read_model]
-_ROOTS += [access.set_input_limits, access.set_output_limits, keep_to_limits, restart, set_service]
-_ROOTS += [access.is_ready, access.read_test_signal, access.is_in_charge, access.read_reason]
+_ROOTS: list = [_layers.step, _layers.restart, _layers.set_service, _layers.warning_bits]
+_ROOTS += [_layers.is_ready, _layers.read_test_signal, _layers.is_in_charge, _layers.read_reason]
+_ROOTS += [access.set_learning, access.read_model, access.set_input_limits]
+_ROOTS += [access.set_output_limits, keep_to_limits]
 _BUILD = ("types", "members", "constants", "kernels", "tables", "filling", "linking")
 
 
@@ -58,7 +58,7 @@ def _indented(lines: list[str]) -> str:
 def _parts(controller: PCAC, name: str) -> dict[str, object]:
     """Return what the templates are filled with. This uses the controller up."""
     core, layout = controller.core, controller.identifier.regressor
-    program, memory = settle(core, _ROOTS), Memory(core, f"{name}_")
+    program, memory = settle(controller.layers, _ROOTS), Memory(controller.layers, f"{name}_")
     functions = translate(_ROOTS, program)
     own: tuple[str, ...] = (
         "step",

@@ -3,7 +3,6 @@
 import inspect
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -19,8 +18,6 @@ from ..estimation._workspace import restore_covariance, start_from, store_covari
 from ..estimation.forgetting import scheme_state
 from ..estimation.recursive import RLS, ColumnRLS, MatrixRLS, SqrtRLS, VecRLS, stand_ins_of
 from ..files import State
-from ._multirate import Capacity, MultirateSelector
-from ._multirate_stored import restore_learner, store_learner
 from .regressor import Regressor
 from .selection import OrderSelector, restore_rivals, store_rivals
 
@@ -112,32 +109,10 @@ class _ExtendedBackend(Backend):
         stored.fill("row", self._noise.row)
 
 
-class _MultirateBackend(Backend):
-    def __init__(self, estimator: MultirateSelector) -> None:
-        self.estimator, self.fit, self.stand_ins = estimator, estimator.core, {}
-
-    def reset(self) -> None:
-        self.estimator.reset()
-
-    def arguments(self) -> State:
-        return {
-            "backend": "multirate",
-            "forgetting": None,
-            "capacity": asdict(self.estimator.capacity),
-        }
-
-    def store(self) -> State:
-        return {"theta": self.fit.theta.T, **store_learner(self.estimator.learner)}
-
-    def restore(self, stored: Stored) -> None:
-        stored.fill("theta", self.fit.theta.T)
-        restore_learner(self.estimator.learner, stored)
-
-
 class _UserBackend(Backend):
     def __init__(self, estimator: Any, n: int, p: int) -> None:
         self.estimator, self.fit = estimator, Fit(theta=buffer(p, n))
-        self.stand_ins = {"learn": _UserUpdate(estimator)}
+        self.stand_ins = {"estimate": _UserUpdate(estimator)}
         self.fit.theta[...] = np.transpose(estimator.theta)
 
     def reset(self) -> None:
@@ -157,7 +132,7 @@ class _UserBackend(Backend):
 
 
 class _UserUpdate:
-    """Stands in for the kernel `learn`."""
+    """Stands in for the kernel `estimate`."""
 
     def __init__(self, estimator: Any) -> None:
         self._estimator = estimator
@@ -188,8 +163,8 @@ def make_backend(
         return Backend(estimator)
     if isinstance(backend, str) and backend == "els":
         return _ExtendedBackend(layout, p0, forgetting)
-    if isinstance(backend, Capacity):
-        return _MultirateBackend(MultirateSelector(layout, backend))
+    if isinstance(backend, Backend):
+        return backend
     if has_theta0 or forgetting is not None:
         raise ValueError(
             f"backend is {checks.show(backend)}, which has its own initial estimate and "

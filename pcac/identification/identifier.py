@@ -170,7 +170,12 @@ class Identifier:
         self.regressor, self._stream = layout, make_stream(layout, settings, engine.fit.theta)
         self.core = Parts(layout, settings, engine, self._stream)
         self._y, self._u, self._d = buffer(n_outputs), buffer(n_inputs), buffer(n_disturbances)
-        self._identify = bind(identify, self._stream, engine.fit, **engine.stand_ins)
+        self._identify = self._connect()
+
+    def _connect(self) -> Callable[..., bool]:
+        """Return what `update` calls."""
+        backend = self.core.backend
+        return bind(identify, self._stream, backend.fit, **backend.stand_ins)
 
     def __repr__(self) -> str:
         layout, kind = self.regressor, type(self.estimator).__name__
@@ -221,8 +226,6 @@ class Identifier:
         """The current estimate, in your units; with a schedule, at the last sample."""
         stream, layout = self._stream, self.regressor
         p, m = layout.n_outputs, layout.n_inputs
-        if self.core.backend.fit.learner is not None:
-            return self.estimator.model(*self._units())
         if layout.schedule is None:
             theta = self._theta()
             signed = theta * np.sign(stream.gain)[:, None]
@@ -235,16 +238,9 @@ class Identifier:
     @property
     def scheduled_model(self) -> ScheduledModel | None:
         """The current estimate with its schedule, in your units; None if it has none."""
-        if self.core.backend.fit.learner is not None:
-            return self.estimator.scheduled_model(*self._units())
         if self.regressor.schedule is None:
             return None
         return ScheduledModel(self.regressor, self._theta())
-
-    def _units(self) -> tuple[Array, Array]:
-        """Return the scales and the centres of the channels ``[y, u, d]``."""
-        scale, layout = self.core.settings.scale, self.regressor
-        return scale, self._stream.center[(layout.order - 1) * layout.n_outputs :][: len(scale)]
 
     def _theta(self) -> Array:
         """Undo the scaling and the centring."""

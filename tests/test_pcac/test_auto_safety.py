@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 
 import pcac
 import plants
-from pcac._core.auto.learning import verdict
 from tests.oracles import close_loop
 
 PLANTS = {  # numerator, denominator, dead time
@@ -165,21 +164,6 @@ def test_probing_ends_under_loads_that_are_far_larger_than_its_effect(seed):
     load = rng.uniform(-0.5, 0.5, 30).repeat(200)
     errors = rig.run(0, len(load), lambda u, k: u + load[k])
     assert np.abs(errors[3000:]).mean() < 0.35 * np.abs(load[3000:]).mean()
-
-
-@pytest.mark.parametrize(
-    ("known", "alarmed", "shown", "expected"),
-    [
-        ({}, True, True, verdict.RESPONSE),
-        ({}, False, False, verdict.AT_REST),
-        ({"proven": True}, True, True, verdict.UNEXPLAINED),
-        ({"proven": True}, False, True, verdict.RESPONSE),
-        ({"proven": True, "upset": verdict.UNEXPLAINED}, False, False, verdict.UNEXPLAINED),
-        ({"proven": True, "upset": verdict.BLOCKED}, False, True, verdict.BLOCKED),
-    ],
-)
-def test_each_row_gets_one_verdict(known, alarmed, shown, expected):
-    assert verdict.judge_row(verdict.Evidence(**known), alarmed, shown) == expected
 
 
 @pytest.mark.parametrize("name", ["lag", "three lags"])

@@ -1,6 +1,7 @@
 import json
 import os
 import pickle
+import re
 import subprocess
 import sys
 import zipfile
@@ -107,19 +108,23 @@ def test_checkpoints_of_auto_keep_all_that_was_stored(name):
 # What PCAC.auto need not store: the arguments and sizes, and what is written before it is read.
 NOT_STORED = {
     "Candidate": "span",
+    "Conditions": "asked known_excitation validated shadow checking upset failing pinned off "
+    "on_target",
     "Demand": "importance tolerance tolerant",
     "Equation": "output row",
-    "Feedback": "bound haste",
+    "Fallback": "elsewhere reading acted overruled failed",
+    "Feedback": "bound",
     "Law": "row window",
-    "Learner": "order span",
-    "Pricing": "gain pull half overlap",
+    "Learner": "order span restated",
+    "Weighting": "gain pull half overlap",
     "Prober": "boldness allowed patience",
     "Ranges": "outputs inputs",
-    "Readiness": "signs",
-    "Regression": "channels heeded",
+    "Validation": "signs",
+    "Regression": "channels",
     "Schedule": "change weights spread",
     "Scratch": "window errors simulated",
-    "Workbench": "projected left shared inverse factors taken gone draws disturbances",
+    "Workbench": "projected left shared inverse factors taken gone draws disturbances "
+    "slow known_excitation",
 }
 
 
@@ -128,7 +133,11 @@ def test_all_state_of_auto_is_stored(monkeypatch):
     monkeypatch.setattr("pcac.controller.write_archive", lambda _, **given: saved.append(given))
     controller = pcac.PCAC.auto(1, -1, 1, fallback=pcac.PID(1))
     controller.save("state")
-    own = [part for part in controller.core.parts() if ".auto." in type(part).__module__]
+    own = [
+        part
+        for part in controller.layers.parts()
+        if re.search("auto|supervision", type(part).__module__)
+    ]
     for part, name in [(one, field) for one in own for field in one.fields]:
         was = getattr(part, name)
         if isinstance(was, np.ndarray | int | float):

@@ -105,8 +105,8 @@ def test_a_gain_that_jumps_is_handed_back_early_and_learnt_anew(seed):
 def test_a_model_that_loses_its_proof_is_tested_under_the_fallback():
     loop = Loop().learn()
     assert loop.controller.info.in_charge
-    learner = loop.controller.core.fit.learner  # as a challenger that has won leaves it
-    learner.evidence.proven, learner.evidence.on_target, learner.relearned = False, 0, 1
+    auto = loop.controller.layers.auto  # as a challenger that has won leaves it
+    auto.validation.validated, auto.upset.on_target, auto.estimator.learner.relearned = False, 0, 1
     loop.run(5)
     assert loop.reasons[-1] == "model" and loop.controller.info.probing
     loop.run(1000)

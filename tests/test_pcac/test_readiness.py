@@ -11,8 +11,8 @@ import plants
 from experiments.bench import watching
 from experiments.bench.incumbents import INCUMBENTS
 from experiments.bench.process_batch import batch
-from pcac._core.auto.learning import candidate, experiment
-from pcac._core.auto.learning.regression import refit
+from pcac.auto.identify import candidate, experiment
+from pcac.auto.identify.regression import refit
 from tests.oracles import close_loop
 
 
@@ -253,7 +253,9 @@ def test_without_tests_the_doubt_grows_and_the_margin_is_lowered():
 
 
 def test_restating_a_fit_is_fitting_it_to_smaller_inputs():
-    learner = Loop().by_hand(np.repeat([45, 55, 40, 50], 80)).controller.core.fit.learner
+    learner = (
+        Loop().by_hand(np.repeat([45, 55, 40, 50], 80)).controller.identifier.estimator.learner
+    )
     model = learner.models[learner.in_use]
     refit(model.fit, learner.scratch.bench, 0, 10**9)
     candidate.restate(model, 1, 1.25)
@@ -269,7 +271,7 @@ def test_restating_a_fit_is_fitting_it_to_smaller_inputs():
 def test_a_move_counts_while_it_is_a_fair_share_of_the_travel(move, travel, rows):
     shown = experiment.Experiment()
     experiment.note_move(shown, move, 40)
-    experiment.drown(shown, np.array([9.0, 0.0, -9.0, travel]), 2, 1, 1)
+    experiment.check_excitation_ratio(shown, np.array([9.0, 0.0, -9.0, travel]), 2, 1, 1)
     assert shown.rows == rows
 
 

@@ -3,6 +3,7 @@
 import ctypes
 import importlib
 import pkgutil
+import re
 import shutil
 import subprocess
 
@@ -22,11 +23,12 @@ from tests.oracles import positive_definite
 
 def test_every_function_of_the_compiled_layer_is_a_kernel_in_the_subset():
     found = []
-    for info in pkgutil.walk_packages(pcac._core.__path__, "pcac._core."):
-        members = vars(importlib.import_module(info.name)).values()
-        own = [m for m in members if callable(m) and m.__module__ == info.name]
-        found += [member for member in own if not isinstance(member, type)]
-    assert len(found) > 80
+    for info in pkgutil.walk_packages(pcac.__path__, "pcac."):
+        if re.match(r"pcac\.(_layers|(_core|auto|supervision)(\.[a-z]\w*)+$)", info.name):
+            members = vars(importlib.import_module(info.name)).values()
+            own = [m for m in members if callable(m) and m.__module__ == info.name]
+            found += [member for member in own if not isinstance(member, type)]
+    assert len(found) > 400
     assert all(isinstance(member, Kernel) for member in found)
     assert set(translate(found, Program())) == set(found)
 

@@ -187,7 +187,7 @@ def test_steps_and_a_noisy_set_point_are_no_ramp():
         slopes = []
         for r in signal:
             controller.step(plant.step(controller.u), r)
-            slopes.append(controller.core.tuner.ramps[0].slope)
+            slopes.append(controller.layers.auto.ramps[0].slope)
         assert np.count_nonzero(slopes) <= most * len(signal)
 
 

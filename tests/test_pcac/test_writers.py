@@ -6,13 +6,15 @@ from pathlib import Path
 
 import pcac
 
-CORE = Path(pcac.__file__).parent / "_core"
+ROOT = Path(pcac.__file__).parent
+LAYERS = [ROOT / "auto", ROOT / "supervision"]
+FILES = [file for folder in (ROOT / "_core", *LAYERS) for file in folder.rglob("[a-z]*.py")]
 SCRATCH = {"Equation.row", "Schedule.spread", "Schedule.weights", "Scratch.errors"}
 STARTED = {"Equation.reversed", "Equation.theta", "Equation.variance"}  # set up by `start_from`
 
 
 def nodes(kind):
-    for file in CORE.rglob("*.py"):
+    for file in FILES:
         tree = ast.parse(file.read_text("utf-8"))
         yield from ((file, node) for node in tree.body if isinstance(node, kind))
 
@@ -55,7 +57,7 @@ def written(function):
 
 
 def test_each_field_of_auto_is_assigned_in_one_file():
-    ours = {node.name for file, node in nodes(ast.ClassDef) if CORE / "auto" in file.parents}
+    ours = {node.name for file, node in nodes(ast.ClassDef) if set(LAYERS) & set(file.parents)}
     writers = defaultdict(set)
     for file, function in nodes(ast.FunctionDef):
         for field in written(function):

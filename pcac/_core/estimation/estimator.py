@@ -1,7 +1,6 @@
 """One face for the built-in estimators."""
 
 from ..._jit import Matrix, Struct, flat, kernel
-from ..auto.learner import Learner, study
 from ..linalg import assign
 from ..stream import Stream
 from .covariance import Covariance, restart, update_rls
@@ -10,22 +9,18 @@ from .rivals import Rivals, update_rivals
 
 
 class Fit(Struct):
-    """An estimate and what updates it: one of three kinds, or none if that is Python's job."""
+    """An estimate and what updates it: one of two kinds, or none if that is Python's job."""
 
     theta: Matrix  # (m, n), so that its memory is vec(theta)
     covariance: Covariance | None = None
     rivals: Rivals | None = None
-    learner: Learner | None = None
     noise: Noise | None = None  # with a covariance, which then covers its longer row
 
 
 @kernel
-def learn(fit: Fit, stream: Stream) -> None:
+def estimate(fit: Fit, stream: Stream) -> None:
     """Update the estimate on the screened sample."""
-    if fit.learner is not None:
-        if stream.started:
-            study(fit.learner, stream, fit.theta)
-    elif fit.noise is not None and fit.covariance is not None:
+    if fit.noise is not None and fit.covariance is not None:
         update_extended(fit.noise, fit.covariance, fit.theta, stream)
     elif stream.usable:
         if fit.covariance is not None:

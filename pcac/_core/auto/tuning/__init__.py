@@ -1,1 +1,0 @@
-"""Kernels that make the decisions of `PCAC.auto`."""

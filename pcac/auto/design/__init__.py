@@ -1,0 +1,1 @@
+"""The weights, targets and limits of the plan, and the observer that keeps its margin."""

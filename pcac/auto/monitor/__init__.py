@@ -1,0 +1,1 @@
+"""Detectors. Each follows the loop, reports events, and changes nothing but itself."""

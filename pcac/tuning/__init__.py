@@ -1,1 +1,0 @@
-"""The decisions behind `PCAC.auto`: sizes, weights, and when to probe."""
