@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.estimation.covariance import Covariance
+from .._core.estimation.rls import Covariance
 from .._jit import Array
 from ._workspace import read_blocks, write_blocks
 

@@ -8,8 +8,8 @@ from scipy import linalg
 
 from .. import checks
 from .._core.estimation import forgetting as schemes
-from .._core.estimation.covariance import Covariance
 from .._core.estimation.forgetting import ErrorTest, Forgetting
+from .._core.estimation.rls import Covariance
 from .._jit import Array, buffer, filled
 from .._stored import Stored
 from ..files import State

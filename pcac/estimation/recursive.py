@@ -8,8 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
-from .._core.estimation.covariance import forget, restart, update_rls
+from .._core.estimation.discounting import forget
 from .._core.estimation.estimator import Fit
+from .._core.estimation.rls import restart
+from .._core.estimation.update import update_rls
 from .._core.stream import LARGEST_SAMPLE
 from .._jit import Array, bind, filled
 from ._block_updates import covariance_form, information_form

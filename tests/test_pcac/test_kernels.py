@@ -9,8 +9,8 @@ from scipy import linalg
 
 import pcac
 from pcac._core import linalg as _linalg
-from pcac._core.estimation import covariance as _covariance
 from pcac._core.estimation import nested as _nested
+from pcac._core.estimation import rls as _rls
 from pcac._core.planning import qp as _qp
 from pcac._core.random import uniform
 from pcac.excitation import make_generator
@@ -128,7 +128,7 @@ def test_absorbing_a_row_adds_its_information(seed, size, root):
     S, phi, gain = np.tril(positive_definite(rng, size)), rng.standard_normal(size), np.zeros(size)
     P = S.T @ S
     block = S if root else np.tril(P)
-    assert _covariance.absorb(block, root, phi, 0.7, gain) == pytest.approx(phi @ P @ phi)
+    assert _rls.absorb(block, root, phi, 0.7, gain) == pytest.approx(phi @ P @ phi)
     assert_allclose(gain, P @ phi, atol=1e-10)
     after = block.T @ block if root else block + np.tril(block, -1).T
     assert_allclose(after, np.linalg.inv(np.linalg.inv(P) + 0.7 * np.outer(phi, phi)), atol=1e-9)

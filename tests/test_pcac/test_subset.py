@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import pcac
 from pcac._core import linalg
-from pcac._core.estimation import covariance
+from pcac._core.estimation import rls
 from pcac._jit import Kernel, Matrix, Vector, kernel
 from pcac.codegen import _support
 from pcac.codegen._expressions import OutsideSubset, Program
@@ -68,11 +68,11 @@ def test_anything_else_is_refused_by_file_and_line(bad):
 @pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
 def test_translated_kernels_compute_what_numpy_does(tmp_path):
     program = Program()
-    kernels = translate([covariance.absorb, linalg.solve_lower], program)
+    kernels = translate([rls.absorb, linalg.solve_lower], program)
     lines = [f"#include <{name}.h>" for name in ("math", "stdbool", "stdint")]
     lines += [*map(_support.view_type, _support.VIEWS), *_support.helpers(program.helpers)]
     wrapper = """void run(double *S, double *x, double *gain) {
-        covariance_absorb((Matrix){S, 5, 5}, true, (Vector){x, 5}, 1.0, (Vector){gain, 5});
+        rls_absorb((Matrix){S, 5, 5}, true, (Vector){x, 5}, 1.0, (Vector){gain, 5});
         linalg_solve_lower((Matrix){S, 5, 5}, (Vector){x, 5}, 5);
     }"""
     (tmp_path / "k.c").write_text("\n".join([*lines, *kernels.values(), wrapper]))

@@ -10,10 +10,10 @@ the steady gain. So it takes the regressor's place in the gain, as an instrument
 from ..._jit import Matrix, Struct, Vector, flat, kernel, stage
 from ..linalg import assign, axpy, clear, dot, follow
 from ..stream import HELD, Stream
-from .covariance import Covariance, absorb
 from .estimator import Fit
 from .forgetting import inflation
 from .rivals import update_rivals
+from .rls import Covariance, absorb
 
 _WIDTH = 3.0  # of the zone, in deviations of the noise
 _RECENT = 10.0  # rows: the memory of the mean squares, and of the mean while the outputs move

@@ -3,9 +3,10 @@
 from ..._jit import Matrix, Struct, flat, kernel
 from ..linalg import assign
 from ..stream import Stream
-from .covariance import Covariance, restart, update_rls
 from .noise import Noise, update_extended
 from .rivals import Rivals, update_rivals
+from .rls import Covariance, restart
+from .update import update_rls
 
 
 class Fit(Struct):

@@ -4,7 +4,8 @@ from ..._jit import Matrix, Struct, Vector, stage
 from ..linalg import assign, clear, dot, push
 from ..model import Model
 from ..stream import LARGEST_SAMPLE, Stream
-from .covariance import Covariance, update_rls
+from .rls import Covariance
+from .update import update_rls
 
 _RUNAWAY = 100.0  # times the variance of the errors that the noise model is meant to lessen
 
