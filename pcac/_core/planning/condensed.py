@@ -1,5 +1,8 @@
 """The cost as ``u' H u + 2 f' u``, and its factor ``H = L' L`` with L lower triangular.
 
+It is ``sum e' Q e + du' R du + v' R_u v`` over the horizon, where the errors e are the model's free
+response plus its impulse responses times the inputs u, less the set points.
+
 The factor runs backward in time, so that in ``u = L^-1 (w - c)`` an input depends only on the
 whitened variables w up to its own stage. Limits bind mostly early, and their rows are then short.
 """
