@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from tabulate import tabulate
 
 from pcac import checks
 from pcac.files import PathLike
@@ -35,23 +36,16 @@ _FIGURES = {
     "step_time_us": ("step time (us)", math.nan),
 }
 _FILES = (*(f"comparison.{kind}" for kind in ("csv", "md", "tex", "png", "pdf")), "runs.csv")
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "*": "{*}"}
-_LATEX |= {character: "\\" + character for character in "&%$#_{}"}
 _LINES = ("-", "--", "-.", ":")  # so that they can be told apart without colour
 
 
 def median_interval(values: Array) -> tuple[float, float, float]:
     """Return the median and its 95% confidence interval, which assumes no distribution."""
-    ordered, n, left_out = np.sort(values), len(values), 0
-    chance = ways = 1  # of so few values on one side of the median, in units of 2^-n
-    while 40 * chance <= 2**n:
-        left_out += 1
-        ways = ways * (n - left_out + 1) // left_out
-        chance += ways
-    padded = np.r_[-math.inf, ordered, math.inf]
+    from scipy.stats import quantile_test  # slow to import
+
+    low, high = quantile_test(values).confidence_interval(0.95)  # NaN for too few values
     with np.errstate(invalid="ignore"):
-        return float(np.median(ordered)), float(padded[left_out]), float(padded[-1 - left_out])
+        return float(np.median(values)), float(np.fmax(low, -np.inf)), float(np.fmin(high, np.inf))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -126,11 +120,11 @@ class Comparison:
 
     def to_latex(self) -> str:
         """Return the table as a ``tabular``, which needs the package booktabs."""
-        cells = self._cells()
-        header, *rows = (" & ".join(map(_in_latex, row)) + r" \\" for row in cells)
-        start = r"\begin{tabular}{l" + "r" * (len(cells[0]) - 1) + "}"
-        lines = [start, r"\toprule", header, r"\midrule", *rows, r"\bottomrule", r"\end{tabular}"]
-        return "\n".join(lines) + "\n"
+        header, *rows = ([printable(cell) for cell in row] for row in self._cells())
+        sides = ["left"] + ["right"] * (len(header) - 1)
+        table = tabulate(rows, header, "latex_booktabs", disable_numparse=True, colalign=sides)
+        # A row's first [ or * would be read as an option of the line break before it.
+        return re.sub(r"(?m)^ (?=[\[*])", "{}", table).replace("|", r"\textbar{}") + "\n"
 
     def _draw_curves(self, axes: Any, curve: str) -> None:
         for number, (name, runs) in enumerate(self.runs.items()):
@@ -197,12 +191,8 @@ class Comparison:
         self.plot(folder / "comparison.pdf")
 
 
-def _in_latex(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in printable(text))
-
-
 def _in_markdown(text: str) -> str:
-    return re.sub(r"([\\`*_\[\]<>$])", r"\\\1", text)
+    return re.sub(r"([\\`*_\[\]<>$~&])", r"\\\1", text)
 
 
 def _warn_if_unfair(runs: dict[str, list[Row]]) -> None:

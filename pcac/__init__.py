@@ -1,7 +1,8 @@
 """Predictive cost adaptive control: learn a plant online and control it within its limits."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+import lazy_loader
 
 from . import checks, files
 from .auto._reports import Tuning
@@ -79,9 +80,5 @@ __all__ = [
     "tune_pid",
 ]
 
-
-def __getattr__(name: str) -> Any:
-    """Import the C generator at its first use, since most programs never need it."""
-    if name not in ("generate_c", "generate_fmu"):
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.codegen"), name)
+# Most programs never need the C generator.
+__getattr__ = lazy_loader.attach(__name__, [], {"codegen": ["generate_c", "generate_fmu"]})[0]

@@ -4,8 +4,6 @@ The batch and the AMIGO rules are from K. J. Åström and T. Hägglund, *Advance
 The columns are those of R. K. Wood and M. W. Berry (1973), and of D. M. Prett and M. Morari (1987).
 """
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -42,7 +40,7 @@ class Process(NamedTuple):
         """Whether it has a pole at zero."""
         return bool(self.denominator[-1] == 0)
 
-    def sampled(self, pace: int) -> Sampled:
+    def sampled(self, pace: int) -> "Sampled":
         """Sample it `pace` times in its mean residence time."""
         residence = 1.0 if self.integrates else self.dead_time + self.denominator[-2]
         dt = residence / pace

@@ -64,10 +64,10 @@ def watch(process: Process, pace: int, kind: str, source: str, seed: int) -> dic
             if ours and k == watched:
                 assert controller.tuning is not None
                 found = judge_model(controller.tuning, process, pace)
-                found["ready"] = getattr(controller, "ready", True)  # older versions never said
+                found["ready"] = controller.ready
             if ours:
                 asked = controller.step([y], r[k], applied=[u])[0]
-            tests = ours and source == "test signal" and hasattr(controller, "test_signal")
+            tests = ours and source == "test signal"
             u = law(y, r[k]) + (controller.test_signal[0] if tests else 0.0)
             u = asked if ours and k >= watched else min(max(u, -1.0), 1.0)
     before, after = errors[:, :watched], errors[:, watched:]

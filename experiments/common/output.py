@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from tabulate import tabulate
 
 import pcac
 from pcac.files import PathLike, atomic, sync_folder
@@ -94,9 +95,7 @@ def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any
 def markdown_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """Lay out a table that also reads well on a terminal."""
     cells = [[printable(str(cell)).replace("|", "\\|") for cell in row] for row in (header, *rows)]
-    widths = [max(3, *map(len, column)) for column in zip(*cells, strict=True)]
-    cells.insert(1, ["-" * width for width in widths])
-    return "".join("| " + " | ".join(map(str.ljust, row, widths)) + " |\n" for row in cells)
+    return tabulate(cells[1:], cells[0], "github", disable_numparse=True) + "\n"
 
 
 def environment() -> dict[str, str]:

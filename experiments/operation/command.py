@@ -104,7 +104,9 @@ def operate(
                 supervisor.run(count, stop)
         finally:
             stop.disarm()
-            owed = supervisor.end(stop.name or ("an error" if sys.exception() else "its last step"))
+            pending = supervisor.end(
+                stop.name or ("an error" if sys.exception() else "its last step")
+            )
     lost = scribe.losses and f"Lost: {scribe.losses}. {scribe.trouble}".rstrip()
-    if owed or lost:
-        raise (ConnectionError if owed else OSError)(f"{owed} {lost}".strip())
+    if pending or lost:
+        raise (ConnectionError if pending else OSError)(f"{pending} {lost}".strip())

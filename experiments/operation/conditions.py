@@ -58,11 +58,11 @@ class Excursions:
         self.side = (y > high + margin).astype(int) - (y < low - margin)
 
 
-def debts(station: Station) -> list[Condition]:
+def pending_writes(station: Station) -> list[Condition]:
     """Return each thing that has yet to reach the plant."""
-    reason = next(iter(station.wire.owed.values()), "") if station.wire else ""
+    reason = next(iter(station.wire.pending.values()), "") if station.wire else ""
     why, found = f" ({reason})" * bool(reason), []
-    if station.owed:
+    if station.pending:
         text = f"The safe input is not yet written, so the inputs may still be on{why}."
         advice = "Make the plant safe by hand. pcac goes on trying."
         found.append(Condition("owed", text, advice, sampled=False))
@@ -119,7 +119,7 @@ def find_conditions(
 ) -> list[Condition]:
     """Return all that is wrong. `sides` are those of `Excursions`, and `disk` is any trouble."""
     found = [
-        *debts(station)[:1],  # the safe input brings the bias with it
+        *pending_writes(station)[:1],  # the safe input brings the bias with it
         *_of_inputs(station, sample, description["input_labels"]),
         *_of_outputs(station, sample, sides, description["output_labels"]),
     ]

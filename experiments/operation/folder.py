@@ -2,7 +2,6 @@
 
 import csv
 import io
-import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -14,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from filelock import FileLock, Timeout
 
 import pcac
 from pcac.files import PathLike
@@ -35,21 +35,13 @@ RECORD, NOTES, LIMITS, ALARMS = "record.csv", "changes.csv", "limits.csv", "alar
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Hold a folder. The system lets go of it however the process ends."""
-    with (folder / "lock").open("a+b") as file:
-        try:
-            if sys.platform == "win32":
-                import msvcrt
-
-                file.seek(0)
-                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-            else:
-                import fcntl
-
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError:
-            raise OSError(
-                f"another pcac operate is using {folder}; stop that one, or give another --out"
-            ) from None
+    try:
+        held = FileLock(folder / "lock", blocking=False, thread_local=False).acquire()
+    except Timeout:
+        raise OSError(
+            f"another pcac operate is using {folder}; stop that one, or give another --out"
+        ) from None
+    with held:
         yield
 
 

@@ -50,14 +50,14 @@ def _edited_limits(now: pcac.Limits, before: str, scenario: Scenario, plant: Any
 
 
 def _reach(scenario: Scenario, plant: Any, kept: Kept | None) -> Scenario:
-    """Connect. If something is owed to a plant that does not answer, start all the same."""
+    """Connect. If something is pending for a plant that does not answer, start all the same."""
     if not isinstance(plant, plants.WiredPlant):
         return scenario
     if kept is None or not (kept.owed or kept.biased):
         return connect(scenario, plant)
-    debt = "the safe input" if kept.owed else "the end of the test signal"
-    print(f"pcac: {debt} is still owed, and is written as soon as it can be", file=sys.stderr)
-    plant.owe(kept.safe if kept.owed else None)
+    what = "the safe input" if kept.owed else "the end of the test signal"
+    print(f"pcac: {what} is still pending, and is written as soon as it can be", file=sys.stderr)
+    plant.keep_writing(kept.safe if kept.owed else None)
     try:
         return connect(scenario, plant)
     except ConnectionError:
@@ -68,7 +68,7 @@ def _reach(scenario: Scenario, plant: Any, kept: Kept | None) -> Scenario:
 def _go_on(station: Station, kept: Kept, start: str | None) -> None:
     """Take up an earlier operation. No input that was only passing is held."""
     station.r, station.acting, station.safe = kept.set_point, kept.acting, kept.safe
-    station.state, station.owed, station.biased = kept.state, kept.owed, kept.biased
+    station.state, station.pending, station.biased = kept.state, kept.owed, kept.biased
     how = f"was ended by {kept.ended}" if kept.ended else "was cut off; its state was last saved"
     past = f"pcac started again. In {kept.mode}, it {how}{f' at {kept.time}' * bool(kept.time)}."
     if station.wire is None:

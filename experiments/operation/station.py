@@ -38,7 +38,7 @@ class Sample:
 class Station:
     """The controller follows the plant in every state, but sets its inputs only in automatic.
 
-    The safe input is `owed` from a stop until it, or a later input, is known to have arrived.
+    The safe input is `pending` from a stop until it, or a later input, is known to have arrived.
     """
 
     def __init__(self, plant: Any, controller: pcac.PCAC, r: Array, safe_input: Any) -> None:
@@ -50,7 +50,7 @@ class Station:
         self.safe_input = safe_input_of(safe_input, controller, True, lambda: self.acting)
         self.holds_on_stop = isinstance(safe_input, str)
         self.safe: Array | None = None  # what the last stop has written, or is to write
-        self.owed = self.biased = False  # the second: whether a test signal may be on the plant
+        self.pending = self.biased = False  # the second: whether a test signal may be on the plant
         self.readings, self.astray = Readings(plant.n_outputs), np.zeros(plant.n_inputs, bool)
         self._off, self._off_for = np.zeros(plant.n_inputs), np.zeros(plant.n_inputs, int)
         self._since, self._d = 0, np.zeros(controller.identifier.regressor.n_disturbances)
@@ -127,8 +127,8 @@ class Station:
             self.notice = notice and f"At {datetime.now():%H:%M:%S}, {notice}"
         if self.state is State.STOPPED and (event == "stopped" or was.drives):
             assert self.safe_input is not None
-            self.safe, self.owed = self.safe_input(), not (self.wire and self.holds_on_stop)
-        if self.owed and self.safe is not None:
+            self.safe, self.pending = self.safe_input(), not (self.wire and self.holds_on_stop)
+        if self.pending and self.safe is not None:
             self.held = self.safe
         elif self.state is not was:
             self.held = self.acting
@@ -138,21 +138,21 @@ class Station:
         self.pay()
 
     def pay(self) -> None:
-        """Have the wire write what is owed, at once and until it has arrived."""
-        safe = self.safe if self.owed and not self.state.drives else None
+        """Have the wire write what is pending, at once and until it has arrived."""
+        safe = self.safe if self.pending and not self.state.drives else None
         if self.wire is not None and (safe is not None or self.biased):
-            self.wire.owe(safe)
+            self.wire.keep_writing(safe)
 
     def note_arrivals(self) -> None:
         """Find what the wire has got through by now."""
         if self.wire is None:
             return
-        owed = self.wire.owed
+        pending = self.wire.pending
         if not self.state.drives:
-            was, self.owed = self.owed, any(signal in owed for signal in self.wire.inputs)
-            if was and not self.owed and self.safe is not None:
+            was, self.pending = self.pending, any(signal in pending for signal in self.wire.inputs)
+            if was and not self.pending and self.safe is not None:
                 self.acting, self.known = self.safe, True
-        self.biased = self._is_testing or any(s.bias in owed for s in self.wire.inputs)
+        self.biased = self._is_testing or any(s.bias in pending for s in self.wire.inputs)
 
     def new_limits(self) -> None:
         """Let the next input meet limits that have just been assigned."""
@@ -184,7 +184,7 @@ class Station:
         except ConnectionError:
             return np.full(wire.n_outputs, np.nan)
         arrived = not (wire.trouble and np.isnan(y).all()) and not wire.refusals
-        self.owed, self.known = self.owed and not arrived, self.known or arrived
+        self.pending, self.known = self.pending and not arrived, self.known or arrived
         self.acting = wire.applied if wire.applied is not None else u if arrived else self.acting
         return y
 
@@ -201,7 +201,7 @@ class Station:
         if self.wire is None:
             y = np.empty(self.plant.n_outputs)
             checks.read_sample("the plant's output", self.plant.step(u), y)
-            self.acting, self.owed = u, False
+            self.acting, self.pending = u, False
             return y
         y = self._drive(self.wire, u) if self.state.drives else self._watch(self.wire)
         self._d[: self.wire.n_disturbances] = np.nan_to_num(self.wire.d)
@@ -211,7 +211,7 @@ class Station:
     def _watch_stop(self) -> None:
         """Find the inputs that are off the safe input after a stop, and not on their way to it."""
         off = np.zeros(len(self.acting))
-        if self.state is State.STOPPED and self.safe is not None and not self.owed:
+        if self.state is State.STOPPED and self.safe is not None and not self.pending:
             off = np.abs(self.acting - self.safe) * (not self.holds_on_stop)
         low, high = self.controller.mpc.limits.interval("u", len(off))
         far = off > _NEAR * np.where(np.isfinite(high - low), high - low, np.abs(self.acting))
@@ -226,7 +226,7 @@ class Station:
             "link": wire and wire.trouble and not wire.refusals,
             "refused": wire and wire.refusals,
             "overridden": wire and wire.overridden.any(),
-            "not_yet_written": self.owed,
+            "not_yet_written": self.pending,
             "off_safe_input": self.astray.any(),
         }
         return info.warnings + tuple(name for name, present in found.items() if present)

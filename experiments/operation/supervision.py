@@ -15,7 +15,7 @@ from ..looping.signals import Interruption
 from . import view
 from .alarms import Alarms, Condition
 from .changes import Desk, Question, limits_by_name
-from .conditions import Excursions, debts, find_conditions
+from .conditions import Excursions, find_conditions, pending_writes
 from .folder import Scribe
 from .kept import Kept
 from .modes import State
@@ -27,7 +27,7 @@ _TREND_STEP = 0.02  # seconds between the samples that its trends get
 _SAVES = (1.0, 60.0)  # the seconds between checkpoints grow with the time, from one to the other
 _ROOM = 0.02  # seconds before a sample, in which nothing else is begun
 _LONGEST_WAIT = 0.2  # seconds, so that a request to stop is heard
-_LAST_TRIES = 5.0  # seconds, at the end, for what is owed
+_LAST_TRIES = 5.0  # seconds, at the end, for what is pending
 
 
 class Supervisor:
@@ -113,20 +113,22 @@ class Supervisor:
     def _save(self, at_once: bool = False, mode: str = "", ended: str = "") -> None:
         station, date = self._station, datetime.now().isoformat(" ", "seconds")
         set_by_hand = station.r, mode or station.state.mode, station.acting, *self._identity
-        debts = station.safe, station.owed, station.biased
-        kept = Kept(*set_by_hand, station.state is State.HOLDING, *debts, date, ended)
+        pending_writes = station.safe, station.pending, station.biased
+        kept = Kept(*set_by_hand, station.state is State.HOLDING, *pending_writes, date, ended)
         self._scribe.keep(station.controller, kept, at_once)
 
     def _store_news(self) -> None:
-        """Store a new state or debt. What binds a later run is on the disk before it is told."""
-        station, (_, was_owed, was_biased) = self._station, self._stored
-        if (now := (station.state, station.owed, station.biased)) == self._stored:
+        """Store a new state. What binds a later run is on the disk before it is told."""
+        station, (_, was_pending, was_biased) = self._station, self._stored
+        if (now := (station.state, station.pending, station.biased)) == self._stored:
             return
         self._stored, self._changed = now, time.monotonic()
         self._save(station.state is State.STOPPED or station.biased > was_biased)
-        if station.owed != was_owed:
+        if station.pending != was_pending:
             paid = "replaced" if station.state.drives else "written"
-            self._scribe.note(self.clock, "safe input", "not yet written" if station.owed else paid)
+            self._scribe.note(
+                self.clock, "safe input", "not yet written" if station.pending else paid
+            )
         self._tell()
 
     def _note_news(self) -> None:
@@ -180,7 +182,9 @@ class Supervisor:
             )
         self._scribe.note(self.clock, request["change"], request["to"])
         self._note_news()
-        if station.owed and station.wire is None:  # its next sample is its only way, so take it now
+        if (
+            station.pending and station.wire is None
+        ):  # its next sample is its only way, so take it now
             self._take_sample(1)
             self._due, self._samples = self._due + self._period, self._samples + 1
         self._changed = time.monotonic()
@@ -223,7 +227,7 @@ class Supervisor:
             self._samples += elapsed - 1
 
     def end(self, reason: str) -> str:
-        """Leave the plant safe, unless it is in other hands; return what is still owed."""
+        """Leave the plant safe, unless it is in other hands; return what is still pending."""
         station, mode = self._station, self._station.state.mode
         station.go("fault")
         self._scribe.note(self.clock, "end", reason)
@@ -233,19 +237,21 @@ class Supervisor:
                 while isinstance(plant, plants.DeadTime):
                     plant = plant.plant
                 plant.step(station.safe)
-                station.acting, station.owed = station.safe, False
+                station.acting, station.pending = station.safe, False
             self._save(True, mode, reason)
             end = time.monotonic() + _LAST_TRIES
-            while (station.owed or station.biased) and time.monotonic() < end:
+            while (station.pending or station.biased) and time.monotonic() < end:
                 time.sleep(_ROOM)
                 station.note_arrivals()
         finally:
             self._save(True, mode, reason)
-        owed = [debt.text for debt in debts(station)]
-        if owed:
+        pending = [one.text for one in pending_writes(station)]
+        if pending:
             self._scribe.note(
-                self.clock, "safe input" if station.owed else "bias", "not yet written"
+                self.clock, "safe input" if station.pending else "bias", "not yet written"
             )
         return (
-            " ".join([*owed, "Check the plant; the same command goes on trying."]) if owed else ""
+            " ".join([*pending, "Check the plant; the same command goes on trying."])
+            if pending
+            else ""
         )

@@ -110,9 +110,9 @@ def status(station: Station, sample: Sample, first: list[str]) -> dict[str, Any]
             "mode": state.mode,
             "in_charge": station.in_charge,
             "why": why(station) if state.mode == "automatic" else "",
-            "writes": state.drives or station.owed or station.wire is None,
+            "writes": state.drives or station.pending or station.wire is None,
             "wired": station.wire is not None,
-            "owed": station.owed,
+            "owed": station.pending,
             "stop": "hold"
             if station.holds_on_stop
             else "astray"

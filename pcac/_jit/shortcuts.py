@@ -1,4 +1,4 @@
-"""Private parts of numba that save time. Without them kernels still work, more slowly."""
+"""Private parts of numba that save time. `pyproject.toml` allows only a tested version."""
 
 from contextlib import suppress
 from typing import Any
@@ -7,25 +7,19 @@ import numba
 from numba.core import caching, codegen, compiler
 from numba.core.registry import cpu_target
 
-_LIBRARY: Any = getattr(codegen, "JITCodeLibrary", object)
-_LAST_PASSES = ("_optimize_final_module", "_finalize_final_module")
 _NEEDLESS = {"WithLifting", "InlineClosureLikes", "InlineInlinables", "InlineOverloads"}
 _NEEDLESS |= {"NopythonRewrites", "DeadBranchPrune", "RewriteSemanticConstants", "LiteralUnroll"}
 
 
-class _Stage(_LIBRARY):
+class _Stage(codegen.JITCodeLibrary):
     """Code that is optimised once. numba does so twice, for reference counts that kernels lack."""
 
     def _optimize_final_module(self) -> None:
-        try:
-            passes, builder = self._codegen._module_pass_manager()  # noqa: SLF001
-        except (TypeError, ValueError):  # numba has changed
-            super()._optimize_final_module()
-        else:
-            passes.run(self._final_module, builder)
+        passes, builder = self._codegen._module_pass_manager()  # noqa: SLF001
+        passes.run(self._final_module, builder)
 
 
-class _Unfinished(_LIBRARY):
+class _Unfinished(codegen.JITCodeLibrary):
     """Code that is only ever linked into a stage, which is optimised and assembled as a whole."""
 
     def _optimize_final_module(self) -> None:
@@ -39,7 +33,7 @@ class _Lean(compiler.CompilerBase):
     """numba's passes, without those for what no kernel has: closures, arrays and `with`."""
 
     def define_pipelines(self) -> list[Any]:
-        if self.state.library is None and hasattr(codegen.JITCPUCodegen, "_module_pass_manager"):
+        if self.state.library is None:
             self.state.library = _Stage(
                 self.state.targetctx.codegen(), self.state.func_id.func_name
             )
@@ -52,8 +46,7 @@ class _Lean(compiler.CompilerBase):
 
 def for_entry() -> dict[str, Any]:
     """Return options for a function that Python calls."""
-    plain = {"no_cfunc_wrapper": True} if hasattr(cpu_target.options, "no_cfunc_wrapper") else {}
-    return plain | {"pipeline_class": _Lean}
+    return {"no_cfunc_wrapper": True, "pipeline_class": _Lean}
 
 
 def from_read_only_cache(function: Any, signature: Any, options: dict[str, Any]) -> Any:
@@ -61,10 +54,8 @@ def from_read_only_cache(function: Any, signature: Any, options: dict[str, Any])
 
     numba passes over a cache that it cannot write to, however good it is.
     """
-    with suppress(AttributeError, LookupError, OSError, RuntimeError, TypeError):
-        in_tree = (
-            getattr(caching, "InTreeCacheLocator", None) or vars(caching)["_InTreeCacheLocator"]
-        )
+    with suppress(LookupError, OSError):
+        in_tree = caching.InTreeCacheLocator
         locator = type("Locator", (in_tree,), {"ensure_cache_path": lambda self: None})
         finder = type("Finder", (caching.CompileResultCacheImpl,), {"_locator_classes": [locator]})
 
@@ -85,13 +76,6 @@ def from_read_only_cache(function: Any, signature: Any, options: dict[str, Any])
 
 def compile_for_linking(function: Any, signature: Any, options: dict[str, Any]) -> Any:
     """Compile a function that only kernels call, and return numba's result."""
-    if all(hasattr(_LIBRARY, name) for name in _LAST_PASSES):
-        with suppress(AttributeError, KeyError, TypeError):  # numba has changed
-            return _compile_unfinished(function, signature, options)
-    return numba.njit(signature, **options)(function).overloads[signature.args]
-
-
-def _compile_unfinished(function: Any, signature: Any, options: dict[str, Any]) -> Any:
     flags, typing, target = compiler.Flags(), cpu_target.typing_context, cpu_target.target_context
     cpu_target.options.parse_as_flags(flags, options | {"nopython": True})
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import Array, positive, vector
-from .debt import Debt
 from .link import Exchange, Link, Readings, Writes
+from .pending import PendingWrites
 from .signals import Signal, Signals, read_signal, read_signals
 from .talker import RETRY, Talker
 
@@ -97,18 +97,18 @@ class WiredPlant:
         self._biases = [signal.bias for signal in self.inputs if signal.bias is not None]
 
     def _attach(self, link: Link, secret: str | None = None) -> None:
-        self._link, self._debt = (
+        self._link, self._pending_writes = (
             link,
-            Debt(link, self.outputs, max(self.give_up_after, 5 * self.dt)),
+            PendingWrites(link, self.outputs, max(self.give_up_after, 5 * self.dt)),
         )
-        self._talker = Talker(link, self._debt, secret)
+        self._talker = Talker(link, self._pending_writes, secret)
         whole = ["int" in (signal.type or link.kind(signal) or "") for signal in self.inputs]
         self._allow(np.abs([signal.scale for signal in self.inputs]) * whole)
 
     def _allow(self, slack: Array) -> None:
         """Let the read-backs differ by so much from what was written."""
         self._slack = np.maximum(self._slack, slack)
-        self._debt.slack = dict(zip(self.inputs, self._slack.tolist(), strict=True))
+        self._pending_writes.slack = dict(zip(self.inputs, self._slack.tolist(), strict=True))
 
     @property
     def sent(self) -> list[Signal]:
@@ -142,7 +142,7 @@ class WiredPlant:
         problems += [f"writing {at}: {why}" for at, why in self.refusals.items()]
         self.trouble = "; ".join(problems) if exchange.readings else exchange.failure
         if np.isnan(y).all():
-            self._debt.note_silence()
+            self._pending_writes.note_silence()
         works = not np.isnan(y).all() and exchange.written == bool(exchange.writes)
         self._bad_since = math.inf if works else min(self._bad_since, time.monotonic())
         return values
@@ -204,14 +204,14 @@ class WiredPlant:
         """
         values = vector("bias", bias, self.n_inputs)[[s.bias is not None for s in self.inputs]]
         writes = self._writes(self._biases, values)
-        self._debt.cancel(self._biases)
+        self._pending_writes.cancel(self._biases)
         return self._watch(writes)
 
     def step(self, u: ArrayLike) -> Array:
         """Write u_k, shape (n_inputs,), and return y_k, shape (n_outputs,), with NaN if missing."""
         u = vector("u", u, self.n_inputs)
         writes, self._beats = self._writes(self.inputs, u), self._beats + 1
-        self._debt.cancel(self.inputs)
+        self._pending_writes.cancel(self.inputs)
         if (beat := self.heartbeat) is not None:
             counts = _HEARTBEATS.get(beat.type or self._link.kind(beat) or "", 2**15)
             writes.append((beat, beat.value(self._beats % counts)))
@@ -242,20 +242,25 @@ class WiredPlant:
         if not taken.all():  # what never arrived is nothing that a later reading could follow
             self._requests.append(np.where(np.isnan(acted), u, acted))
 
-    def owe(self, u: ArrayLike | None = None) -> None:
+    def keep_writing(self, u: ArrayLike | None = None) -> None:
         """Start to write u, shape (n_inputs,), and zero for every bias, until they have arrived.
 
         This returns at once. There is no heartbeat. `step` and `test` cancel what they replace.
+
+        :meta private:
         """
         writes = [] if u is None else self._writes(self.inputs, vector("u", u, self.n_inputs))
-        self._debt.owe(writes + [(signal, 0.0) for signal in self._biases])
+        self._pending_writes.add(writes + [(signal, 0.0) for signal in self._biases])
         self._requests.clear()
-        self._talker.pay_now()
+        self._talker.retry_now()
 
     @property
-    def owed(self) -> dict[Signal, str]:
-        """The signals that `owe` has yet to get through, with the reason, if there is one yet."""
-        return {signal: self._debt.reason for signal, _ in self._debt.due()}
+    def pending(self) -> dict[Signal, str]:
+        """The signals that `keep_writing` has yet to get through, each with any reason.
+
+        :meta private:
+        """
+        return {signal: self._pending_writes.reason for signal, _ in self._pending_writes.due()}
 
     def write(self, u: ArrayLike, timeout: float = 2.0) -> None:
         """Write u, shape (n_inputs,), without a heartbeat, trying for up to `timeout` seconds.
@@ -266,18 +271,18 @@ class WiredPlant:
             self._writes(self.inputs, vector("u", u, self.n_inputs)),
             time.monotonic() + timeout,
         )
-        self._debt.owe(writes)
-        self._talker.pay_now()
+        self._pending_writes.add(writes)
+        self._talker.retry_now()
         try:
-            while any(signal in self.inputs for signal in self.owed):
+            while any(signal in self.inputs for signal in self.pending):
                 if time.monotonic() > end:
-                    why = self._debt.reason or "it does not answer"
+                    why = self._pending_writes.reason or "it does not answer"
                     raise ConnectionError(
                         f"the inputs could not be written, and may still be on ({why})"
                     )
                 time.sleep(RETRY / 100)
         finally:
-            self._debt.cancel(self.inputs)
+            self._pending_writes.cancel(self.inputs)
 
     def close(self) -> None:
         """Disconnect. Nothing more is written."""

@@ -4,17 +4,17 @@ import threading
 import time
 from contextlib import suppress
 
-from .debt import Debt
 from .link import Exchange, Link, in_plain_words
+from .pending import PendingWrites
 
-RETRY = 0.5  # seconds between tries at a lost link, and at what is owed
+RETRY = 0.5  # seconds between tries at a lost link, and at what is pending
 
 
 class Talker:
-    """Does each exchange in turn, and in between pays the `debt`. It opens a lost link again."""
+    """Does each exchange in turn, retries `pending` writes between them, and reopens a lost link."""
 
-    def __init__(self, link: Link, debt: Debt, secret: str | None) -> None:
-        self._link, self._debt, self._secret = link, debt, secret or "\0"
+    def __init__(self, link: Link, pending: PendingWrites, secret: str | None) -> None:
+        self._link, self._pending_writes, self._secret = link, pending, secret or "\0"
         self._next: Exchange | None = None
         self._changed, self._closing = threading.Condition(), False
         self._thread: threading.Thread | None = None
@@ -47,12 +47,12 @@ class Talker:
 
     def _pay(self) -> None:
         self._pay_at = time.monotonic() + RETRY
-        exchange = Exchange(self._debt.due(), self._debt.witnesses())
+        exchange = Exchange(self._pending_writes.due(), self._pending_writes.witnesses())
         self._do(exchange)
-        self._debt.settle(exchange)
+        self._pending_writes.settle(exchange)
 
     def _is_pay_day(self) -> bool:
-        return time.monotonic() >= self._pay_at and bool(self._debt.due())
+        return time.monotonic() >= self._pay_at and bool(self._pending_writes.due())
 
     def _talk(self) -> None:
         while not self._closing:
@@ -60,7 +60,7 @@ class Talker:
                 self._pay()
             with self._changed:
                 if self._next is None and not (self._closing or self._is_pay_day()):
-                    self._changed.wait(RETRY / 5 if self._debt.due() else None)
+                    self._changed.wait(RETRY / 5 if self._pending_writes.due() else None)
                 exchange, self._next = self._next, None
             if exchange is not None:
                 self._do(exchange)
@@ -76,8 +76,8 @@ class Talker:
             self._thread.start()
         self._changed.notify()
 
-    def pay_now(self) -> None:
-        """Write what is owed without waiting for the next try."""
+    def retry_now(self) -> None:
+        """Write what is pending without waiting for the next try."""
         with self._changed:
             self._pay_at = self._retry_at = 0.0
             self._wake()

@@ -13,7 +13,7 @@ import pcac
 import plants
 from experiments.operation import resuming
 from experiments.operation.changes import Desk, Question, Refusal
-from experiments.operation.conditions import debts
+from experiments.operation.conditions import pending_writes
 from experiments.operation.kept import Kept, read_kept
 from experiments.operation.modes import _TABLE, MODES, State
 from experiments.operation.supervision import Supervisor
@@ -124,7 +124,7 @@ class Shift:
         return self.out.verdict.get("error")
 
     def settle(self):
-        eventually(lambda: not self.wire.owed)
+        eventually(lambda: not self.wire.pending)
         self.station.note_arrivals()
         self.supervisor._store_news()
 
@@ -170,7 +170,7 @@ class Operator(RuleBasedStateMachine):
     def pull_or_plug_the_cable(self):
         self.device.cut = not self.device.cut
 
-    @precondition(lambda self: not self.device.cut or self.shift.station.owed)
+    @precondition(lambda self: not self.device.cut or self.shift.station.pending)
     @rule()
     def kill_and_start_again(self):
         was = self.shift.station.state
@@ -207,7 +207,7 @@ def test_a_stop_is_written_between_samples_and_a_refusal_is_no_lost_link(folder)
     shift.change("input", [80]), shift.sample(), device.refused.add("u")
     assert "refused" in shift.sample().warnings and shift.out.sample.u == 80
     shift.change("mode", "stopped")
-    eventually(lambda: "it is locked" in debts(shift.station)[0].text)
+    eventually(lambda: "it is locked" in pending_writes(shift.station)[0].text)
     assert read_kept(folder)[1].owed and shift.out.status["owed"]
     assert "not_yet_written" in shift.sample().warnings
     device.refused.clear(), shift.settle()

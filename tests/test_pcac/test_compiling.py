@@ -64,12 +64,6 @@ def test_a_read_only_install_uses_its_cache_or_says_where_to_put_one(monkeypatch
     assert run(READ_ONLY + FIT) == (0.5, 0)
 
 
-def test_numbas_private_parts_may_go(tmp_path):
-    gone = "import numba.core.cpu as cpu, pcac._jit.shortcuts as shortcuts\n"
-    gone += "shortcuts._LIBRARY = object\ndel cpu.CPUTargetOptions.__base__.no_cfunc_wrapper\n"
-    assert run(gone + FIT, NUMBA_CACHE_DIR=str(tmp_path)) == (0.5, 1)
-
-
 def test_the_step_is_the_same_with_the_compiler_off():
     assert_allclose(run(LOOP, NUMBA_DISABLE_JIT="1")[0], run(LOOP)[0], atol=1e-9)
 

@@ -113,11 +113,11 @@ def test_on_mqtt_a_safe_input_is_owed_until_the_device_is_back(readback):
             plant.connect(20)
             eventually(lambda: plant.step(31) and device.oven.power == 31)
             heat, device.oven.heat, device.quiet = device.oven.heat, lambda power: None, True
-            plant.owe([0])  # it has gone, though its last reading is still fresh
-            eventually(lambda: np.isnan(plant.read()) and plant.owed)
-            eventually(lambda: "not been heard from" in "".join(plant.owed.values()))
+            plant.keep_writing([0])  # it has gone, though its last reading is still fresh
+            eventually(lambda: np.isnan(plant.read()) and plant.pending)
+            eventually(lambda: "not been heard from" in "".join(plant.pending.values()))
             device.oven.heat, device.quiet = heat, False
-            eventually(lambda: not plant.owed)
+            eventually(lambda: not plant.pending)
             assert device.oven.power == 0
 
 
@@ -134,5 +134,5 @@ def test_a_broker_that_wants_a_name_and_forbids_the_topic():
         address = f"127.0.0.1:{listener.getsockname()[1]}"
         with closing(plants.MQTTPlant(address, 10, ["u"], ["y"])) as plant:
             assert plant.connect(20)[0] == 20
-            plant.owe([0])
-            eventually(lambda: list(plant.owed.values()) == ["u does not show it"])
+            plant.keep_writing([0])
+            eventually(lambda: list(plant.pending.values()) == ["u does not show it"])

@@ -1,4 +1,4 @@
-"""Values that are owed to a device: they are written again and again until they have arrived.
+"""Pending writes: values are written to a device again and again until they have arrived.
 
 A device that replies confirms each write itself. A message may go to nobody, so it has arrived only
 when the device is heard from and the input, where anything shows it, reads as written.
@@ -14,45 +14,45 @@ from .signals import Signal
 _ROUNDS = 2  # of writing to a device that has just returned, which may not be listening yet
 
 
-class Debt:
-    """One thread says what is owed, and another pays it."""
+class PendingWrites:
+    """One thread says what is pending, and another writes it."""
 
     def __init__(self, link: Link, outputs: list[Signal], patience: float) -> None:
         self._replies, self._echoes, self._outputs = link.replies, link.echoes, outputs
-        self._owed: dict[Signal, float] = {}
+        self._pending: dict[Signal, float] = {}
         self._presumed: dict[Signal, float] = {}  # that no reply or read-back has confirmed
         self._patience, self._doubted_until = patience, 0.0  # by then its absence would have shown
         self._lock, self._heard = threading.Lock(), _ROUNDS
         self.slack: dict[Signal, float] = {}  # by which a read-back may differ
-        self.reason = ""  # why the last try has left something owed
+        self.reason = ""  # why the last try has left something pending
 
-    def owe(self, values: Writes) -> None:
-        """Add to what is owed."""
+    def add(self, values: Writes) -> None:
+        """Add to what is pending."""
         with self._lock:
-            self._owed, self.reason = self._owed | dict(values), ""
+            self._pending, self.reason = self._pending | dict(values), ""
 
     def cancel(self, signals: list[Signal]) -> None:
-        """Owe these no more."""
+        """Give these up."""
         with self._lock:
-            self._owed = {s: value for s, value in self._owed.items() if s not in signals}
+            self._pending = {s: value for s, value in self._pending.items() if s not in signals}
             self._presumed = {s: value for s, value in self._presumed.items() if s not in signals}
 
     def due(self) -> Writes:
-        """Return what is owed."""
-        return list(self._owed.items())
+        """Return what is pending."""
+        return list(self._pending.items())
 
     def note_silence(self) -> None:
-        """Owe again what was only presumed to have arrived: the device may have been gone then."""
+        """Write again what was only presumed to have arrived: the device may have been gone."""
         with self._lock:
             doubted = self._presumed if time.monotonic() < self._doubted_until else {}
-            self._owed, self._presumed, self._heard = doubted | self._owed, {}, 0
+            self._pending, self._presumed, self._heard = doubted | self._pending, {}, 0
 
     def _shown_by(self, signal: Signal) -> Signal | None:
         return signal.readback or (signal if self._echoes and not signal.write_only else None)
 
     def witnesses(self) -> list[Signal]:
         """Return the signals whose readings tell whether the writes have arrived."""
-        shown = [self._shown_by(signal) for signal in self._owed]
+        shown = [self._shown_by(signal) for signal in self._pending]
         return [] if self._replies else [*self._outputs, *filter(None, shown)]
 
     def _lack(self, signal: Signal, value: float, readings: dict[Signal, float | str]) -> str:
@@ -80,8 +80,8 @@ class Debt:
                     lacks.append(f"{signal.at}: {tried.refusals[k]}")
                 elif not self._replies and (lack := self._lack(signal, value, readings)):
                     lacks.append(lack)
-                elif self._owed.get(signal) == value:
-                    self._owed = {s: v for s, v in self._owed.items() if s is not signal}
+                elif self._pending.get(signal) == value:
+                    self._pending = {s: v for s, v in self._pending.items() if s is not signal}
                     if not (self._replies or signal.readback):
                         self._presumed[signal] = value
                         self._doubted_until = time.monotonic() + self._patience

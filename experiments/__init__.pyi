@@ -1,0 +1,15 @@
+from .comparison import Comparison as Comparison
+from .comparison import compare as compare
+from .logs.fit import Identification as Identification
+from .logs.fit import identify as identify
+from .operation.command import operate as operate
+from .operation.worth import Review as Review
+from .operation.worth import review as review
+from .result import Result as Result
+from .runner import run as run
+from .runner import simulate as simulate
+from .scenario.builtins import list_scenarios as list_scenarios
+from .scenario.loading import load_scenario as load_scenario
+from .scenario.schema import Scenario as Scenario
+from .sweeps import Sweep as Sweep
+from .sweeps import sweep as sweep
