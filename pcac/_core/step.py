@@ -49,12 +49,13 @@ def step(
 @kernel
 def _regressor(state: Controller, k: int, samples: int, applied: Vector, d: Matrix) -> None:
     """Form that of the k-th sample, and find whether it is to be learnt from."""
-    stream = state.stream
+    stream, actuator = state.stream, state.actuator
     if k < samples:  # a straight line is no data
         stream.unknown = stream.order + 1
     form_regressor(state, reading_at(state, k, samples), applied, d[0], False)
     if state.dead_zone is not None and stream.usable:
-        keep_still(state.dead_zone, state.fit, stream, state.actuator.probing)
+        pushed = actuator.overridden > 0 and actuator.moved
+        keep_still(state.dead_zone, state.fit, stream, actuator.probing, pushed)
 
 
 @kernel

@@ -104,3 +104,13 @@ def test_a_zero_model_without_a_probe_is_warned_of_and_has_no_margins():
     )
     assert controller.info.warnings == ("poor_model",) and not result.u.any()
     assert result.summary["margins"] is None and "still zero" in str(result)
+
+
+def test_a_test_by_hand_is_learnt_from_even_if_the_noise_hides_it():
+    random, y, alone = np.random.default_rng(0), 0.0, pcac.Identifier(1, 1, 1)
+    controller = pcac.PCAC(pcac.Identifier(1, 1, 1), pcac.MPC(3), None)
+    for u in random.choice([-1.0, 1.0], 2000):
+        y = 0.8 * y + 0.1 * u + 0.3 * random.normal()
+        controller.step(y, applied=[u])
+        alone.update([u], [y])
+    assert np.abs(controller.identifier.estimator.theta - alone.estimator.theta).max() < 0.005

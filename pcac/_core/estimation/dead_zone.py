@@ -33,7 +33,7 @@ class DeadZone(Struct):
 
 
 @kernel
-def _is_at_rest(zone: DeadZone, stream: Stream, theta: Matrix, excited: bool) -> bool:
+def _is_at_rest(zone: DeadZone, stream: Stream, theta: Matrix, excited: bool, pushed: bool) -> bool:
     """Take in a usable row, and tell whether it is inside the zone. None is while `excited`."""
     zone.rows += 1.0
     follow(zone.mean, 1.0 / zone.rows, stream.phi)
@@ -46,6 +46,7 @@ def _is_at_rest(zone: DeadZone, stream: Stream, theta: Matrix, excited: bool) ->
         work = 0.0  # inputs that cancel a vibration keep the outputs still, and are no rest
         for i in range(stream.order * len(theta), len(zone.mean)):
             work += (theta[a, i] * (stream.phi[i] - zone.mean[i]) / _WIDTH) ** 2
+        work = max(work, pushed * _WIDTH**4 * zone.noise[a])
         square = 0.0 if stream.gone[a] else max(away**2, error**2, work)
         zone.motion[a] += (square - zone.motion[a]) / _RECENT
         inside &= zone.motion[a] < _WIDTH**2 * zone.noise[a] or stream.gone[a] != 0
@@ -77,9 +78,12 @@ def _learn_steady_state(zone: DeadZone, work: Covariance, theta: Matrix, stream:
 
 
 @stage
-def keep_still(zone: DeadZone, fit: Fit, stream: Stream, excited: bool) -> None:
-    """If a usable row is inside the zone, learn only the steady state from it, and hold it back."""
-    if not _is_at_rest(zone, stream, fit.theta, excited):
+def keep_still(zone: DeadZone, fit: Fit, stream: Stream, excited: bool, pushed: bool) -> None:
+    """If a usable row is inside the zone, learn only the steady state from it, and hold it back.
+
+    An input that someone else has `pushed` is no answer of ours to noise, however small its effect.
+    """
+    if not _is_at_rest(zone, stream, fit.theta, excited, pushed):
         return
     if fit.covariance is not None:
         _learn_steady_state(zone, fit.covariance, fit.theta, stream)
