@@ -1,12 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs floors cortex
+.PHONY: demo test test-all lint docs floors cortex
 
 demo: .venv/base
 	$(BIN)/pcac run truss
 
 test: .venv/test
+	$(BIN)/pytest -n auto --maxprocesses 4 -m "not slow"
+
+test-all: .venv/test
 	$(BIN)/pytest -n auto --maxprocesses 4
 
 lint: .venv/dev

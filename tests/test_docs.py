@@ -63,6 +63,7 @@ def text(page):
 
 @pytest.mark.usefixtures("quick_compiler")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_examples_run_and_links_lead_somewhere(page, text, capsys):
     names = {}
     for language, code in BLOCK.findall(text):

@@ -11,7 +11,7 @@ RETRY = 0.5  # seconds between tries at a lost link, and at what is pending
 
 
 class Talker:
-    """Does each exchange in turn, retries `pending` writes between them, and reopens a lost link."""
+    """Does each exchange in turn, retries `pending` writes, and reopens a lost link."""
 
     def __init__(self, link: Link, pending: PendingWrites, secret: str | None) -> None:
         self._link, self._pending_writes, self._secret = link, pending, secret or "\0"

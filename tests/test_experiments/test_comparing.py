@@ -144,7 +144,8 @@ def test_failures_count_and_names_stay_text():
     assert list(found.table()["failed"]) == [1, 2] and list(found.table()["rms"]) == [2, np.inf]
     assert found.differences()["median"].item() == 1
     assert (
-        r"=5\% \textless{}b\textgreater{}\$x\_1\$\textbackslash{} \textbar{} &" in found.to_latex()
+        r"=5\% \ensuremath{<}b\ensuremath{>}\$x\_1\$\textbackslash{} \textbar{} "
+        in found.to_latex()
     )
     assert r"\<b\>\$x\_1\$\\ \|" in repr(found)
     found.plot("figure.pdf")

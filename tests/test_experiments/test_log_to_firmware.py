@@ -45,6 +45,7 @@ def identify():
 
 @needs_c
 @pytest.mark.parametrize("u", [steps(0), 10.0 * (np.arange(400) > 30)], ids=["steps", "one step"])
+@pytest.mark.slow
 def test_by_the_tutorial_s_commands_the_c_reaches_its_set_point_without_probing(u, capsys):
     (plant := Heater()).log(u)
     identify()

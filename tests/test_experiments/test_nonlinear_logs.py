@@ -29,6 +29,7 @@ def write_log(name, seed, curved=True, gap=False):
 
 
 @pytest.mark.parametrize("gap", [False, True])
+@pytest.mark.slow
 def test_it_simulates_new_inputs_and_finds_the_gain_at_each_level(folder, gap, capsys):
     write_log("log.csv", 0, gap=gap)
     main(

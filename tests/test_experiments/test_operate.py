@@ -77,6 +77,7 @@ def oven_scenario(device, **plant):
     return "oven.toml"
 
 
+@pytest.mark.slow
 def test_on_a_wire_it_watches_then_takes_over_without_a_bump_and_ends_safely():
     with devices.BareModbus() as device, Operation(oven_scenario(device)) as loop:
         oven, random = device.oven, np.random.default_rng(0)
@@ -135,6 +136,7 @@ def test_a_lost_link_ends_in_the_safe_input_as_soon_as_that_gets_through():
                 )
 
 
+@pytest.mark.slow
 def test_after_a_kill_it_comes_back_stopped_with_all_that_it_had():
     with Operation("auto", "--speed", 300) as loop:
         eventually(lambda: loop.status()["phase"].startswith("Tracking"))

@@ -22,9 +22,12 @@ from tests.test_experiments.test_operate import Operation, oven_scenario, rows
 CHROMIUM = next(
     filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
 )
-pytestmark = pytest.mark.skipif(
-    CHROMIUM is None and not os.environ.get("PCAC_NEEDS_BROWSER"), reason="there is no Chromium"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        CHROMIUM is None and not os.environ.get("PCAC_NEEDS_BROWSER"), reason="there is no Chromium"
+    ),
+]
 LABEL = "<img src=x onerror=document.title='hacked'>"
 PHONE = {"viewport": {"width": 390, "height": 780}, "has_touch": True, "is_mobile": True}
 

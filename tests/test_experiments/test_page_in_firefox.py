@@ -14,9 +14,12 @@ from tests.devices import eventually
 from tests.test_experiments.test_operate import Operation
 
 FIREFOX = shutil.which("firefox-esr") or shutil.which("firefox")
-pytestmark = pytest.mark.skipif(
-    FIREFOX is None and not os.environ.get("PCAC_NEEDS_BROWSER"), reason="there is no Firefox"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        FIREFOX is None and not os.environ.get("PCAC_NEEDS_BROWSER"), reason="there is no Firefox"
+    ),
+]
 ENTER, LEFT = "\ue007", "\ue012"
 
 

@@ -43,6 +43,7 @@ def test_correlated_noise_favours_the_fuller_weights():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_auto_settles_a_plant_of_each_family(family):
     settled, overshoot, _, ratio = zip(*(untuned.score(family, s) for s in range(3)), strict=True)
     assert all(settled) and max(overshoot) < 1.5
@@ -78,8 +79,17 @@ def test_the_peers_solve_the_same_problems(monkeypatch):
         assert rows[case, "DAQP, cold"] < 1e-6
         assert rows[case, "OSQP, warm"] < 0.1
     assert (("truss", "do-mpc") in rows) == (find_spec("do_mpc") is not None)
-    slowest = worst.measure(quick=True).numbers
-    assert all(slowest[name][0]["worst"] > 0 for name in worst.LOOPS)
+
+
+@pytest.mark.parametrize("name", worst.LOOPS)
+def test_the_peer_that_is_timed_on_the_hardest_steps_finds_our_plan(name):
+    loop = worst.LOOPS[name](0)
+    loop.advance(200)
+    while (plan := loop.controller.last_plan()) is None:
+        loop.advance(100)
+    plan = plan.u
+    theirs = peers.GENERAL_PEERS["DAQP"](loop.controller.last_qp())()
+    assert np.abs(theirs[: plan.shape[1]] - plan[0]).max() < 1e-4 * np.abs(plan).max()
 
 
 @pytest.mark.parametrize("name", peers.GENERAL_PEERS)

@@ -143,6 +143,7 @@ def test_names_that_no_font_has_give_one_note():
 
 @settings(max_examples=40)
 @given(st.integers(0, 9999), st.floats(0, 1), st.floats(0, 1), st.integers(0, 12), st.booleans())
+@pytest.mark.slow
 def test_wherever_the_moves_and_the_gaps_lie_the_error_is_ours(seed, start, end, gaps, feedback):
     random = np.random.default_rng(seed)
     count = int(random.integers(40, 500))
@@ -202,6 +203,7 @@ def test_a_plant_that_starts_within_the_row_is_not_taken_for_its_controller():
     assert not warned(found, "feedback") and found.model.G[0] == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_many_inputs_are_fitted_by_their_simulation():
     found = logs.score(30, 0.3, 7, 4000, 0)
     assert found["method"] == "output error" and found["error"] < 0.1

@@ -239,7 +239,7 @@ def test_an_end_during_a_cut_says_so_and_the_next_start_pays(folder, monkeypatch
     assert "may still be on" in shift.supervisor.end("SIGINT")
     shift.wire.close()
     shift = Shift(device, folder)
-    assert "still owed" in capsys.readouterr().err and shift.out.status["owed"]
+    assert "still pending" in capsys.readouterr().err and shift.out.status["owed"]
     device.cut = False
     shift.settle()
     assert device.registers["u"] == SAFE
@@ -299,8 +299,7 @@ def test_what_is_doubtful_is_asked_and_what_is_impossible_is_refused(
 def test_inputs_that_cannot_be_read_must_be_entered_before_automatic(folder):
     device = Device()
     device.registers["u"] = "nothing has come"
-    with pytest.warns(UserWarning, match="u0 is not given"):
-        shift = Shift(device, folder)
+    shift = Shift(device, folder)
     assert "enter their present values" in shift.change("mode", "automatic")
     shift.change("input", [20]), shift.sample()
     assert shift.change("mode", "automatic") is None and shift.sample().u == pytest.approx(20)

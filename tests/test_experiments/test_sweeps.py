@@ -13,6 +13,7 @@ def untimed(study):
     return [{key: row[key] for key in row if key != "step_time_us"} for row in study.rows]
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_rows_as_local_processes():
     local = experiments.sweep("second-order", GRID, 2)
     assert [row["outcome"] for row in local.rows] == [
@@ -47,6 +48,7 @@ def test_an_interrupted_sweep_resumes():
         experiments.sweep("unstable", GRID, 2, out="study")
 
 
+@pytest.mark.slow
 def test_a_run_that_kills_its_process_is_a_row(pcac_command, rig):
     vary = ("--vary", "plant.arguments.fault=none,exit,raise,fine")
     assert pcac_command("sweep", rig, *vary, "--out", "study")[0] == 0

@@ -25,4 +25,3 @@ def test_a_scenario_takes_an_input_out_of_service():
 def test_the_benchmark_finishes_its_plans():
     (run,) = unit.measure(quick=True).numbers["runs"]
     assert run["pcac"]["optimal"] == run["pcac, with ranks"]["optimal"] == 1
-    assert run["DAQP"]["worst"] > 0

@@ -36,7 +36,8 @@ def test_probes_gently_then_stops_and_tells_what_it_chose():
 
 
 @pytest.mark.parametrize("max_bytes", [None, 65536])
-def test_it_keeps_to_output_limits_on_a_plant_that_is_all_dead_time(max_bytes):
+@pytest.mark.slow
+def test_seven_starts_in_ten_keep_the_output_limits_of_a_plant_that_is_all_dead_time(max_bytes):
     breaches = []
     for seed in range(40):
         plant = plants.LinearPlant.from_transfer_function(

@@ -103,6 +103,7 @@ def test_it_backs_off_when_the_dead_time_is_wrong_even_if_frozen():
     assert np.abs(rig.run(0, 12_000)).max() < 0.15 and "oscillating" in rig.warned
 
 
+@pytest.mark.slow
 def test_it_seldom_oscillates_a_second_time_on_the_same_gain():
     def relapses(rig):
         rig.run(0.2), rig.run(-0.1), rig.run(0)
@@ -172,7 +173,7 @@ def test_a_much_longer_dead_time_is_relearnt(name):
     rig.plant = plants.DeadTime(rig.plant, 12)
     rig.run(0.2, 700)
     assert np.abs(rig.run(-0.1, 500)[-150:]).max() < 0.02
-    assert "oscillating" in rig.warned or name != "lag"  # that one is thrown from limit to limit
+    assert np.abs(rig.controller.model.simulate(np.ones(12))).max() < 0.1
 
 
 def test_a_sensor_that_gets_ten_times_noisier_is_got_used_to():
@@ -236,6 +237,7 @@ def test_a_block_still_teaches_nothing_when_an_operator_has_taken_over():
     assert rig.controller.model.dc_gain() == pytest.approx(1, rel=0.15)
 
 
+@pytest.mark.slow
 def test_holding_a_plant_where_it_began_does_not_prove_the_wrong_sign():
     def succeeds(rig):
         held = rig.run(0, 5000, lambda u, k: u + 0.03 * np.sin(k / 300))[-1000:]
@@ -246,6 +248,7 @@ def test_holding_a_plant_where_it_began_does_not_prove_the_wrong_sign():
     assert sum(succeeds(Rig("wrong way first", seed)) for seed in range(64)) >= 57
 
 
+@pytest.mark.slow
 def test_a_level_that_is_falling_at_the_start_is_seldom_overfilled():
     peaks, good = [], 0
     for seed in range(32):
@@ -306,6 +309,7 @@ def test_a_load_on_a_long_first_way_seldom_stalls_it():
     assert np.median(delays) < 100 and np.quantile(delays, 0.85) < 200
 
 
+@pytest.mark.slow
 def test_a_fast_sampled_inverse_response_is_seldom_driven_far_the_wrong_way():
     far = 0
     for seed in range(60):
@@ -338,7 +342,8 @@ def test_errors_that_last_correct_a_model_that_play_has_made_sure_and_wrong():
             assert table > -5, seed
 
 
-@pytest.mark.parametrize("seed", [4, 6, 96, 118])  # of 147: those that need the guards
+@pytest.mark.parametrize("seed", range(40))  # one run in thirty needs the guards
+@pytest.mark.slow
 def test_a_load_does_not_lengthen_the_stride_of_a_plant_that_is_sampled_fast(seed):
     plant = plants.LinearPlant.from_transfer_function([1], [125_000, 7500, 150, 1], continuous=True)
     controller, rng = pcac.PCAC.auto(1, -1, 1, seed=seed), np.random.default_rng(seed)

@@ -115,6 +115,7 @@ def test_c_and_python_agree(case):
     "case",
     ["truss, every limit", "steps, a polytope, forgetting", "auto", "auto in 64 KiB, at a limit"],
 )
+@pytest.mark.slow
 def test_a_trained_controller_replays_under_the_sanitizers(case):
     controller, plant, r = CASES[case]()
     experiments.simulate(plant, controller, 60, r)
@@ -159,6 +160,7 @@ def test_limits_learning_warnings_and_the_model():
 
 @needs_c
 @pytest.mark.parametrize("name", experiments.list_scenarios())
+@pytest.mark.slow
 def test_in_closed_loop_it_meets_the_scenarios_goals(name, monkeypatch):
     scenario = experiments.load_scenario(name, {"preview": False})
     c = CompiledController(controller_of(scenario), Path(), [quickest(name)])
@@ -182,6 +184,7 @@ def test_in_closed_loop_it_meets_the_scenarios_goals(name, monkeypatch):
 @pytest.mark.skipif(
     not (shutil.which("c++") and shutil.which("nm")), reason="there is no C++ compiler"
 )
+@pytest.mark.slow
 def test_two_controllers_link_into_one_cpp_program_without_globals():
     small().save("*evil??")
     main(["codegen", "*evil??", "--out", ".", "--name", "left"])

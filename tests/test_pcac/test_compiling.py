@@ -36,6 +36,7 @@ def run(script, **environment):
     return float(done.stdout), done.stderr.count("compiling")
 
 
+@pytest.mark.slow
 def test_a_first_start_says_so_once_and_a_damaged_cache_is_rebuilt(tmp_path):
     assert run(FIT, NUMBA_CACHE_DIR=str(tmp_path)) == (0.5, 1)
     for file in tmp_path.rglob("*absorb*.nbi"):
@@ -55,6 +56,7 @@ os.access, tempfile.TemporaryFile = lambda path, mode: mode != os.W_OK, refuse
 """
 
 
+@pytest.mark.slow
 def test_a_read_only_install_uses_its_cache_or_says_where_to_put_one(monkeypatch):
     shutil.copytree(Path(pcac.__file__).parent, "pcac", ignore=lambda *_: ["__pycache__"])
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)

@@ -113,6 +113,7 @@ USES = {
 @pytest.mark.parametrize("name", ["by hand", "auto", *USES])
 @settings(max_examples=150, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(seed=st.integers(0, 10**6))
+@pytest.mark.slow
 def test_one_wrong_entry(name, seed, files, tmp_path):
     use, parts = files[name]
     using = use(write(tmp_path / "file", damage(parts, np.random.default_rng(seed))))

@@ -34,6 +34,7 @@ def test_a_refused_step_keeps_to_limits_that_were_just_set():
 
 @needs_c
 @pytest.mark.parametrize(("make", "count"), [(small, 2), (in_64_kib, 1)])
+@pytest.mark.slow
 def test_a_stored_state_restarts_as_python_does_and_a_damaged_one_is_refused(make, count):
     controller = make()
     c, first = CompiledController(controller, Path()), controller.u

@@ -125,6 +125,7 @@ def test_its_state_can_be_set_again_and_moved_to_another_instance(file):
     assert second.u == 0.1
 
 
+@pytest.mark.slow
 def test_it_controls_a_plant_that_is_an_fmu(file):
     Path("lag.py").write_text(FMU_SOURCE)
     subprocess.run([sys.executable, "-m", "pythonfmu", "build", "-f", "lag.py"], check=True)

@@ -36,6 +36,7 @@ def by_interior_point(problem):
 
 @pytest.mark.parametrize("draw", [random_problem, random_problem_with_extras])
 @pytest.mark.parametrize("radius", [0.9, 1.5])
+@pytest.mark.slow
 def test_the_interior_point_method_matches_daqp_and_seldom_gives_up(draw, radius):
     errors = []
     for seed in (*range(200), 582, 4373):
@@ -59,6 +60,7 @@ def truss_loop(steps, **options):
         yield controller, np.array(y[-20:]), np.array(u[-20:])
 
 
+@pytest.mark.slow
 def test_the_hardest_plans_take_bounded_work_and_match_an_independent_statement():
     steps = [
         (c.core.planner.budget.work, c.info.status, c.u, c.model, y, u)

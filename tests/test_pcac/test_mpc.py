@@ -34,6 +34,7 @@ def test_solvers_match_an_independent_statement(seed):
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.slow
 def test_targets_hard_rows_and_previews_match_it_too(seed):
     assert_optimal(random_problem_with_extras(seed))
 
@@ -64,6 +65,7 @@ def test_a_plan_for_a_stepped_input_is_on_its_grid_with_the_same_mean():
 @pytest.mark.parametrize("radius", [0.9, 1.5])
 @settings(max_examples=300)
 @given(seed=st.integers(0, 10**6))
+@pytest.mark.slow
 def test_active_set_matches_daqp(radius, seed):
     problem = random_problem(seed, radius)
     ours, theirs = solve(problem), solve(problem, "daqp")
@@ -108,6 +110,7 @@ def test_unstable_scalar_model(y):
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.slow
 def test_unstable_mimo_models(seed):
     problem = random_problem(seed, radius=1.05 + 0.05 * seed, size=0.01)
     problem |= {"horizon": 40, "r": 0.02, "control_horizon": 30 if seed % 3 == 0 else None}

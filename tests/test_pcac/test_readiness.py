@@ -111,6 +111,7 @@ def test_set_point_steps_under_a_pi_make_it_ready(seed):
 
 
 @pytest.mark.parametrize("kind", INCUMBENTS)
+@pytest.mark.slow
 def test_no_kind_of_controller_fools_it_often(kind):
     plants = list(batch())[5::16]
     runs = [watching.watch(one, 20, kind, "loads", seed) for seed, one in enumerate(plants)]
@@ -199,6 +200,7 @@ def test_a_drift_is_followed_by_small_tests():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_through_a_coarse_sensor_such_a_test_is_brief_and_spoils_nothing(seed):
     loop = Loop(seed)
     loop.run(4000, 55, sensor=lambda y, k: round(2 * y) / 2)
@@ -210,6 +212,7 @@ def test_through_a_coarse_sensor_such_a_test_is_brief_and_spoils_nothing(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_such_a_test_under_a_daily_load_raises_no_warning(seed):
     loop = Loop(seed)
     loop.line = [45.0] * 15
@@ -218,6 +221,7 @@ def test_such_a_test_under_a_daily_load_raises_no_warning(seed):
     assert not loop.warned
 
 
+@pytest.mark.slow
 def test_the_gains_of_two_heaters_are_checked_within_a_limit():
     lab, gains = plants.HeaterLab(seed=0), np.ones(2)
     controller = pcac.PCAC.auto(2, [0, 0], [100, 100], u0=0, y_max=[50.3, 60])
@@ -232,6 +236,7 @@ def test_the_gains_of_two_heaters_are_checked_within_a_limit():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_loads_during_those_tests_do_not_weaken_the_model(seed):
     before = Loop(seed, wander=0.1)
     before.run(600, 55)

@@ -74,6 +74,7 @@ FAULTS = ("limits", "cost", "service", "freeze", "manual", "rail", "gaps", "ramp
 
 
 @pytest.mark.parametrize("seed", range(36))
+@pytest.mark.slow
 def test_a_controller_that_is_reloaded_again_and_again_gives_the_same_inputs(seed):
     world = World(seed)
     kept = world.controller

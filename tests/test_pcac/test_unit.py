@@ -92,6 +92,7 @@ def test_a_refused_switch_changes_nothing():
 
 
 @needs_c
+@pytest.mark.slow
 def test_ranks_and_service_in_c():
     limits = {"y_min": [15, -np.inf], "y_max": [np.inf, 1], "y_rank": [2, 1]}
     controller, plant = make(False, 2, **limits), ovens(2)
@@ -125,6 +126,7 @@ def test_a_slow_analyser_leaves_the_other_loop_quick():
     assert_allclose(y[-100:].mean(axis=0), 12, atol=0.2)
 
 
+@pytest.mark.slow
 def test_beside_a_slow_analyser_a_load_is_met_nearly_as_well_as_without():
     def error(every, seed):
         lab, total = plants.HeaterLab(seed=seed), 0.0
@@ -157,12 +159,13 @@ def test_two_relays_are_never_on_together(untuned):
         assert not u.all(axis=1).any() and abs(y[-100:].mean() - r) < 0.5
 
 
-def test_an_ill_conditioned_column_keeps_a_disk_margin():
+@pytest.mark.parametrize("seed", range(12))
+def test_an_ill_conditioned_column_keeps_a_disk_margin(seed):
     gains = np.array([[0.878, -0.864], [1.082, -1.096]])
     plant = plants.LinearPlant.from_transfer_function(
         gains[..., None].tolist(), [25, 1], continuous=True, noise=0.05, dead_time=[[2, 2]] * 2
     )
-    controller = pcac.PCAC.auto(2, [-50] * 2, [50] * 2, u0=0, seed=11)
+    controller = pcac.PCAC.auto(2, [-50] * 2, [50] * 2, u0=0, seed=seed)
     run(controller, plant, 2000, r=gains @ [3, -3])
     low, high = controller.margins().disk
     assert low < 0.8 and high > 1.25

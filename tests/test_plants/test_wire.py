@@ -45,6 +45,7 @@ def scenario(device, **changes):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_a_loop_goes_on_after_its_server_has_been_away(kind):
     with kind() as device, build(device, give_up_after=300) as plant:  # a server may start slowly
         assert plant.connect(20) == pytest.approx([30, 20]) and not device.oven.writes
@@ -157,13 +158,14 @@ def test_the_check_reads_and_writes_nothing(capsys):
         del given["steps"]
         Path("oven.toml").write_text(tomli_w.dumps(given))
         main(["check", "oven.toml"])
-        assert "| output | oven (C) | input:4 | 30" in capsys.readouterr().out
+        assert "| output | oven (C) | input:4 | 30" in " ".join(capsys.readouterr().out.split())
         with pytest.raises(SystemExit):
             main(["check", "oven.toml", "--set", "plant.outputs.0.at=input:8"])
         assert "input:8: the device answers with exception 2" in capsys.readouterr().err
     assert not device.holding
 
 
+@pytest.mark.slow
 def test_opc_ua_quality_age_types_and_security(monkeypatch, folder):
     from asyncua import ua
 
