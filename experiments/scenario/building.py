@@ -250,7 +250,13 @@ def _waveform(signal: Signal, steps: int, channels: int, seed: Sequence[int]) ->
     if signal.type == "sinusoid":
         return active * np.sin(2 * np.pi * since / (signal.period or 1) + np.radians(signal.phase))
     if signal.type == "noise":
-        return active * np.random.default_rng(seed).standard_normal((steps, channels))
+        noise = np.random.default_rng(seed).standard_normal((steps, channels))
+        if signal.time_constant:
+            from scipy.signal import lfilter  # it is slow to import
+
+            pole = np.exp(-1 / signal.time_constant)
+            noise = lfilter([np.sqrt(1 - pole**2)], [1, -pole], noise, axis=0)
+        return active * noise
     return active * 1.0
 
 

@@ -154,11 +154,14 @@ class Signal(_Strict):
     until: Step | None = None
     period: Annotated[Finite, Field(gt=0)] | None = None
     phase: Finite = 0.0
+    time_constant: Annotated[Finite, Field(gt=0)] | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         if (self.type == "sinusoid") != (self.period is not None):
             raise ValueError(f"period is {self.period}; give one (in steps) for a sinusoid only")
+        if self.type != "noise" and self.time_constant is not None:
+            raise ValueError(f"time_constant is {self.time_constant}; give one for noise only")
         if (self.until is None and self.type == "ramp") or (
             self.until is not None and self.until <= self.at
         ):

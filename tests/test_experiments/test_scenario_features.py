@@ -91,3 +91,12 @@ def test_after_an_overrun_the_controller_is_told_how_much_time_has_passed():
         told.append(pacer.wait())
         now[0] += work
     assert told == [1, 1, 3, 0, 0, 1, 1]
+
+
+def test_noise_with_a_time_constant_keeps_its_size():
+    noise = {"type": "noise", "value": 2, "time_constant": 5}
+    r = experiments.run("second-order", {"references": [noise], "steps": 5000}).r[:, 0]
+    assert r.std() == pytest.approx(2, rel=0.1)
+    assert r[1:] @ r[:-1] / (r @ r) == pytest.approx(np.exp(-1 / 5), abs=0.03)
+    with pytest.raises(ValueError, match="time_constant is 5.*noise only"):
+        experiments.run("second-order", {"references": [noise | {"type": "step"}]})
