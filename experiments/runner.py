@@ -243,6 +243,8 @@ def _add_baseline(other: Recording, kind: str, recording: Recording) -> None:
 
 def _doubt_margins(controller: pcac.PCAC, recording: Recording, schedule: Schedule) -> str:
     """Return why the margins of the last model are not the loop's; nothing if they may be."""
+    if controller.info.reason == "trimming":
+        return "the loop is the fallback's, with a bias"
     if not controller.model.G.any():
         return "the model is still zero, so there is no loop"
     series, end = recording.series, len(recording.series["u"])
@@ -264,8 +266,9 @@ def _learnt(controller: Controller, recording: Recording, schedule: Schedule) ->
         found["trace"] = recording.trace
     if tuning is not None and tuning.phase == "probing":
         return found
+    planning = controller.info.in_charge and controller.info.reason != "trimming"
     with suppress(ValueError):  # a model that is not finite has none
-        if (plan := controller.last_plan()) is not None and controller.info.in_charge:
+        if (plan := controller.last_plan()) is not None and planning:
             found["heading"] = heading(plan)
         if doubt := _doubt_margins(controller, recording, schedule):
             found["no_margins"] = doubt

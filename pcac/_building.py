@@ -16,12 +16,12 @@ from .identification.identifier import Identifier
 from .mpc.limits import Limits
 from .mpc.mpc import MPC
 from .sensors import Sensors
-from .supervision._engine import SupervisedEngine, read_standby
+from .supervision._engine import SupervisedEngine, count_filters, read_fallback
 from .supervision._standby import Standby
 
 _INTEGRAL_GAIN = 0.1
 # Bytes that generated C needs beside its state, however optimised: alone, and with a fallback.
-_STACK, _STACK_BESIDE = 5248, 5888
+_STACK, _STACK_BESIDE = 5376, 6912
 
 
 def layers_of(engine: Engine) -> Layers:
@@ -64,12 +64,6 @@ def read_arguments(
     return Arguments(identifier, mpc, probe, sensors, gain, smoothing, safeguards)
 
 
-def _auto_engine(given: Arguments, u0: Any, chosen: Settings, standby: Standby | None) -> Engine:
-    if standby is None:
-        return AutoEngine(given, u0, chosen)
-    return SupervisedEngine(given, u0, chosen, standby)
-
-
 def build_auto(
     p: int,
     disturbances: int,
@@ -87,7 +81,10 @@ def build_auto(
     for size in SIZES:
         identifier, mpc = design(p, disturbances, limits, u0, chosen, work_limit, *size)
         given = read_arguments(identifier, mpc, None, sensors, 0.0, 0.0, True)
-        engine = _auto_engine(given, u0, chosen, standby)
+        if standby is None:
+            engine = AutoEngine(given, u0, chosen)
+        else:
+            engine = SupervisedEngine(given, u0, chosen, standby, count_filters(given, standby))
         if most is None or (need := layers_of(engine).size_in_bytes() + stack) <= most:
             if standby is not None:
                 standby.claim()
@@ -104,10 +101,9 @@ def read_engine(stored: Stored) -> Engine:
     ):
         raise ValueError("its estimator and its tuner do not belong together")
     identifier = read_identifier(stored) if auto else _checkpoint.build_identifier(stored)
-    m, p = identifier.regressor.n_inputs, identifier.regressor.n_outputs
     given = read_arguments(
         identifier,
-        _checkpoint.build_mpc(stored, m),
+        _checkpoint.build_mpc(stored, identifier.regressor.n_inputs),
         Probe(**settings.table("probe").values),
         Sensors(**settings.table("sensors").values),
         settings.real("integral_gain"),
@@ -121,8 +117,11 @@ def read_engine(stored: Stored) -> Engine:
         )
         if stored.table("auto").table("pricing").flag("chosen_by_auto"):
             given.mpc.cost = first_cost(chosen, identifier)
-        standby = read_standby(stored.table("fallback"), m, p) if stored.has("fallback") else None
-        engine = _auto_engine(given, u0, chosen, standby)
+        engine: Engine
+        if stored.has("fallback"):
+            engine = SupervisedEngine(given, u0, chosen, *read_fallback(stored, given))
+        else:
+            engine = AutoEngine(given, u0, chosen)
     else:
         engine = Engine(given, u0)
     engine.restore(stored)

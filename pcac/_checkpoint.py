@@ -1,4 +1,4 @@
-"""Checkpoint format 4, as docs/files.md describes it."""
+"""Checkpoint format 5, as docs/files.md describes it."""
 
 import math
 from collections.abc import Callable
@@ -23,7 +23,7 @@ from .mpc.limits import Limits
 from .mpc.mpc import MPC
 from .sensors import restore_sensors, store_sensors
 
-VERSION = 4
+VERSION = 5
 
 _INTEGRAL = {"phi": Entry("phi"), "y": Entry("target"), "weight": Entry("weight", 0, 1 + 1e-9)}
 _OBSERVER = {"faded_errors": Entry("faded")}

@@ -1,6 +1,6 @@
 """Kernels that serve any controller: a plain one, `PCAC.auto`, or that beside a fallback."""
 
-from ._core.access import FALLBACK_FAILED, POOR_MODEL, is_idle, loop_warnings
+from ._core.access import CANNOT_LEARN, FALLBACK_FAILED, POOR_MODEL, is_idle, loop_warnings
 from ._core.actuator import go_home
 from ._core.stages import Controller, begin_episode, change_service
 from ._core.step import step as plain_step
@@ -10,9 +10,10 @@ from .auto.monitor.validation import READY
 from .auto.state import Auto, announce
 from .auto.status import auto_warnings, offered_signal
 from .auto.step import step as auto_step
-from .supervision.authority import TAKEN, is_ours
+from .supervision.adding import cannot_learn, is_trimming
+from .supervision.authority import TAKEN, TRIMMING, is_ours
 from .supervision.fallback import lose_track
-from .supervision.step import Supervision
+from .supervision.state import Supervision
 from .supervision.step import step as supervised_step
 
 
@@ -64,6 +65,7 @@ def warning_bits(layers: Layers) -> int:
     found = loop_warnings(layers.controller)
     if layers.supervision is not None:
         found |= FALLBACK_FAILED * layers.supervision.fallback.failed
+        found |= CANNOT_LEARN * cannot_learn(layers.supervision)
     if layers.auto is not None:
         return found | auto_warnings(layers.auto)
     return found | POOR_MODEL * is_idle(layers.controller)
@@ -72,13 +74,16 @@ def warning_bits(layers: Layers) -> int:
 @kernel
 def is_ready(layers: Layers) -> bool:
     """Tell whether it may take over."""
+    if layers.supervision is not None and is_trimming(layers.supervision):
+        return True
     return layers.auto is None or layers.auto.validation.state == READY
 
 
 @kernel
 def is_in_charge(layers: Layers) -> bool:
     """Tell whether the input is pcac's and not the fallback's."""
-    return layers.supervision is None or is_ours(layers.supervision.authority)
+    state = layers.supervision
+    return state is None or is_ours(state.authority) or is_trimming(state)
 
 
 @kernel
@@ -86,7 +91,7 @@ def read_reason(layers: Layers) -> int:
     """Return why the plant last changed hands."""
     if layers.supervision is None:
         return TAKEN
-    return layers.supervision.authority.reason
+    return TRIMMING if is_trimming(layers.supervision) else layers.supervision.authority.reason
 
 
 @kernel
@@ -97,4 +102,5 @@ def read_test_signal(layers: Layers, out: Vector) -> None:
         if layers.auto is not None:
             out[j] = offered_signal(layers.auto, j)
         if layers.supervision is not None and not layers.supervision.fallback.elsewhere:
-            out[j] = layers.supervision.fallback.signal[j]
+            added = layers.supervision.fallback.signal[j] != 0
+            out[j] = layers.supervision.dither.signal[j] * added

@@ -356,4 +356,9 @@ def from_format_3(old: State) -> State:
     return new
 
 
-MIGRATIONS = {1: from_format_1, 2: from_format_2, 3: from_format_3}
+def from_format_4(old: State) -> State:
+    """Format 4 had no budget for tests and no bias, whose entries start afresh."""
+    return {FIRST_FORMAT: 4} | old
+
+
+MIGRATIONS = {1: from_format_1, 2: from_format_2, 3: from_format_3, 4: from_format_4}

@@ -10,7 +10,7 @@ from ._core.planning.prediction import simulate_inputs
 from ._core.stages import Controller
 from ._engine import Engine
 from ._jit import Array, filled, in_python
-from ._layers import Layers, is_in_charge, is_ready, read_test_signal, warning_bits
+from ._layers import Layers, is_in_charge, is_ready, read_reason, read_test_signal, warning_bits
 from .auto._engine import AutoEngine
 from .auto._reports import Tuning
 from .excitation import Probe
@@ -26,7 +26,7 @@ from .mpc.cost import slack_matrix
 from .mpc.limits import soft_rows
 from .mpc.mpc import MPC, Plan
 from .sensors import Sensors
-from .supervision._engine import SupervisedEngine
+from .supervision._engine import REASONS, SupervisedEngine
 
 
 class Reports:
@@ -148,7 +148,7 @@ class Reports:
             self._warnings(),
             self._engine.phase if isinstance(self._engine, AutoEngine) else "",
             in_python(is_in_charge)(self.layers),
-            self._engine.reason if isinstance(self._engine, SupervisedEngine) else "",
+            REASONS[in_python(read_reason)(self.layers)] if self.layers.supervision else "",
         )
 
     @property

@@ -124,6 +124,7 @@ class PCAC(Reports):
         fallback: Any = None,
         y_rank: ArrayLike | None = None,
         work_limit: float | None = None,
+        test_cost: float = 0.25,
     ) -> PCAC:
         """Build a controller that finds its own time scale, model, weights and probing.
 
@@ -177,6 +178,9 @@ class PCAC(Reports):
             As in `Limits`.
         work_limit : float, optional
             As in `MPC`. By default each plan is finished, unless `max_bytes` has made it smaller.
+        test_cost : float
+            Beside a fallback, and in any later check of the gains: the share by which testing may
+            raise the loop's usual RMS error.
 
         Returns
         -------
@@ -201,6 +205,7 @@ class PCAC(Reports):
             tolerance,
             math.inf if test_size is None else test_size,
             signs,
+            test_cost,
         )
         sizes = n_outputs, n_disturbances
         engine = build_auto(*sizes, limits, u0, settings, sensors, standby, work_limit, max_bytes)

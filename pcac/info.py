@@ -39,11 +39,12 @@ class StepInfo:
     warnings : tuple of str
         What is wrong now: "frozen_sensor", "sensor_lost", "off_scale", "no_response",
         "poor_model" or "plans_cut_short" and, from `PCAC.auto` only, "unreachable", "oscillating",
-        "stale_model" or "fallback_failed".
+        "stale_model", "cannot_learn" or "fallback_failed".
     phase : str
         That of `PCAC.auto`: "probing", "learning" or "tracking". Otherwise empty.
     in_charge : bool
-        Whether the input is pcac's, and not that of the `fallback` of `PCAC.auto`.
+        Whether the input is pcac's, or has pcac's bias on it, and is not just that of the
+        `fallback` of `PCAC.auto`.
     reason : str
         Why, as docs/fallback.md lists the reasons; empty without such a fallback.
     """
@@ -78,6 +79,7 @@ _WARNINGS = (
     "fallback_failed",
     "plans_cut_short",
     "off_scale",
+    "cannot_learn",
 )
 
 

@@ -18,7 +18,7 @@ from .info import warning_names
 from .mpc._workspace import STATUS_NAMES
 from .supervision._engine import REASONS
 from .supervision._standby import is_own
-from .supervision.authority import UNREADY
+from .supervision.authority import TRIMMING, UNREADY
 
 __all__ = ["Recorder"]
 
@@ -26,7 +26,7 @@ _STEP = PCAC.step
 _WORDS = {
     "status": (kernels.STATUS, STATUS_NAMES),
     "sample": (kernels.SAMPLE, SAMPLE_NAMES),
-    "warning": (kernels.WARNINGS, [" ".join(warning_names(bits)) for bits in range(1024)]),
+    "warning": (kernels.WARNINGS, [" ".join(warning_names(bits)) for bits in range(2048)]),
     "phase": (kernels.PHASE, ["", *PHASES]),
 }
 
@@ -109,7 +109,10 @@ class Recorder:
         }
         if self._controller.fallback is not None:
             reasons = rows[:, kernels.REASON]
-            found |= {"in_charge": reasons < UNREADY, "reason": _words(reasons, REASONS)}
+            found |= {
+                "in_charge": (reasons < UNREADY) | (reasons == TRIMMING),
+                "reason": _words(reasons, REASONS),
+            }
         return found
 
     def trace(self) -> dict[str, Array]:

@@ -33,6 +33,7 @@ _SENSOR = {
     "leeway": Entry("leeway", 1, math.inf),
     "samples_without_reading": Entry("silent"),
     "usual_gap": Entry("gap", 0, 2**50),
+    "usual_repeats": Entry("held", 0, 2**50, since=5),
     "frozen": Entry("frozen"),
     "lost": Entry("lost"),
     "off_scale": Entry("off_scale", optional=True),

@@ -24,6 +24,8 @@ _NOTES = {
     "poor_model": "The model predicts badly, or the inputs have shown no effect yet.",
     "off_scale": "A reading is at the end of its sensor's range, so the truth may be beyond it.",
     "stale_model": "The model has gone untested for so long that the plant may have changed.",
+    "cannot_learn": "Testing has paused, since it showed too little. A step test, a larger "
+    "test_cost or a measured disturbance would help.",
     "plans_cut_short": "Plans are being cut short, so the inputs may not be the best ones.",
 }
 _REASONS = {
@@ -34,7 +36,10 @@ _REASONS = {
     "sensor": "pcac handed back because a sensor failed.",
     "solver": "pcac handed back because its solver failed.",
     "new_region": "pcac handed back because a set point lay where the plant had never been.",
-    "worse": "pcac handed back because it followed set points more slowly.",
+    "worse": "pcac handed back because it did worse than the fallback.",
+    "no_gain": "The fallback has the plant, since pcac does not expect to do better.",
+    "nonlinear": "pcac handed back because the plant seems to change with its operating point.",
+    "trimming": "pcac adds a bias to the fallback's input, against loads that last.",
 }
 _MOST_POINTS = 40  # of a response
 

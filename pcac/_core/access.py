@@ -8,7 +8,7 @@ from .stages import Controller
 from .stream import Stream
 
 UNREACHABLE, POOR_MODEL, FROZEN_SENSOR, SENSOR_LOST, NO_RESPONSE, OSCILLATING = 1, 2, 4, 8, 16, 32
-STALE_MODEL, FALLBACK_FAILED, PLANS_CUT_SHORT, OFF_SCALE = 64, 128, 256, 512
+STALE_MODEL, FALLBACK_FAILED, PLANS_CUT_SHORT, OFF_SCALE, CANNOT_LEARN = 64, 128, 256, 512, 1024
 _IDLE = 30  # samples, after which a model that is still zero will stay so
 _LONG_SHORTFALL = 20  # plans in a row
 

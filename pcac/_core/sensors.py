@@ -47,6 +47,7 @@ class Sensor(Struct):
     leeway: float = 1.0  # on what counts as absurd
     silent: int = 0  # since the last accepted reading
     gap: float = 0.0  # the usual time between readings
+    held: float = 0.0  # the usual repeats of a reading, before a change of more than a few steps
     frozen: bool = False
     off_scale: bool = False
     lost: bool = False
@@ -139,6 +140,8 @@ def _note_change(sensor: Sensor, change: float) -> None:
         sensor.reversals += 0.1 * ((change * sensor.change < 0) - sensor.reversals)
         if not (sensor.frozen or sensor.off_scale):
             sensor.longest = max(sensor.longest, sensor.repeats)
+            if abs(change) > 3 * sensor.smallest:  # a meter that shows an old reading, and no step
+                sensor.held += 0.1 * (min(sensor.repeats, 4 * sensor.held + 4) - sensor.held)
         sensor.smallest, sensor.largest = (
             min(sensor.smallest, abs(change)),
             max(sensor.largest, abs(change)),
@@ -237,7 +240,9 @@ def sense(sensors: Sensors, y: Vector, u: Vector, started: bool) -> None:
         if holds and quick and sensor.repeats == 0:
             sensors.reading[a] -= sensor.change * max(1.0 - (sensor.silent + 1) / sensor.gap, 0.0)
         gap = sensor.gap / (_ROWS_IN_A_GAP if quick else 1.0)
-        sensors.longest_gap = max(sensors.longest_gap, gap if holds else 0.0)
+        stale = sensor.held + 1.0 > _SLOW and not (gone or holds)
+        gap = (sensor.held + 1.0) / (_ROWS_IN_A_GAP if len(y) > 1 else 1.0) if stale else gap
+        sensors.longest_gap = max(sensors.longest_gap, gap if holds or stale else 0.0)
     for j in range(0 if repeating else len(u)):
         sensors.held_input[j] = u[j]
 

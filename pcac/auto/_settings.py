@@ -40,10 +40,12 @@ class Settings:
     tolerance: Any = 0.0
     test_size: Any = math.inf
     signs: Any = None
+    test_cost: float = 0.25
 
     def __post_init__(self) -> None:
         checks.integer("seed", self.seed, 0)
         checks.real("aggressiveness", self.aggressiveness, 0, 1, closed=True)
+        checks.real("test_cost", self.test_cost, 0, 100, closed=True)
         if self.settling_time is not None:
             checks.real("settling_time", self.settling_time, 0)
         for name in ("importance", "tolerance"):

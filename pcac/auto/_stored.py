@@ -28,6 +28,7 @@ _SCHEMA = {
         "holding": Entry("holding", since=3),
         "grip": Entry("weight_factor", 1e-3, 1, since=3),
         "arrived": Entry("arrived"),
+        "usual_error": Entry("usual", 0, since=5),
     },
     "weighting": {
         "Q": Entry("Q", 0),
@@ -79,6 +80,7 @@ _OFFER = {
 _SHADOW = {f"samples_{name}": Entry(name) for name in ("watched", "own", "agreed")}
 _MODES = {"phase": Entry("mode", PROBING, TRACKING), "samples": Entry("samples")}
 _RAMP = {name: Entry(name) for name in ("values", "steady", "slope", "samples")}
+BUDGET = {"spent": Entry("spent", -1e12, 2), "pause": Entry("pause", 1, 1e12)}
 SWINGS = {name: Entry(name, *ANY) for name in ("value", "peak", "fed", "base")}
 SWINGS |= {name: Entry(name) for name in ("sign", "rows", "last_rows", "count", "fed_count")}
 
@@ -93,6 +95,8 @@ def _parts(auto: Auto) -> Iterator[Part]:
     yield "auto.phases", auto.modes, _MODES
     yield "auto.phases", auto.progress, {"relearned": Entry("relearned")}
     yield "auto.watch", auto.prober, _OFFER
+    yield "auto.budget", auto.budget, BUDGET
+    yield "auto.tone", auto.tone, {name: Entry(name, *ANY) for name in auto.tone.fields}
     yield "auto.watch", auto.shadow, _SHADOW
     p, m = auto.validation.signs.shape
     bounds = {"state": SUSPECT, "output": p - 1, "input": m - 1}
@@ -150,7 +154,9 @@ def store_auto(auto: Auto, state: State) -> None:
 def restore_auto(auto: Auto, stored: Stored) -> None:
     """Undo `store_auto`. An earlier format lacks some tables, whose parts then start afresh."""
     own, estimate = stored.table("auto"), stored.table("estimate")
-    absent = tuple(f"auto.{name}" for name in ("readiness", "feedback") if not own.has(name))
+    absent = tuple(
+        f"auto.{name}" for name in ("readiness", "feedback", "budget", "tone") if not own.has(name)
+    )
     for path, part, schema in _parts(auto):
         if not path.startswith(absent):
             reduce(Stored.table, path.split("."), stored).restore(part, schema)

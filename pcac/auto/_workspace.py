@@ -15,6 +15,7 @@ from .design.ramp import CHANGES, SPANS, Ramp
 from .design.trust import Trust
 from .design.weighting import Weighting
 from .estimator import Estimator
+from .excitation.budget import TestBudget
 from .excitation.probe import Prober
 from .identify.conditions import Conditions
 from .modes import Modes
@@ -22,6 +23,7 @@ from .monitor.oscillation import Oscillation, Swings
 from .monitor.progress import Progress
 from .monitor.recheck import Recheck
 from .monitor.shadow import Shadow
+from .monitor.tone import Tone
 from .monitor.upset import Upset
 from .monitor.validation import Validation
 from .state import Auto
@@ -73,12 +75,15 @@ def make_auto(plain: Controller, estimator: Estimator, settings: Settings, half:
             least_scale=buffer(p),
             asked=buffer(p),
             noted=buffer(p),
+            usual=buffer(p),
         ),
         shadow=Shadow(),
         upset=Upset(),
         progress=Progress(),
         recheck=Recheck(error=buffer(p)),
         oscillation=Oscillation(swings=tuple(Swings() for _ in range(p))),
+        tone=Tone(errors=buffer(p, 3), sums=buffer(p, 3, 3)),
+        budget=TestBudget(cost=settings.test_cost),
         validation=Validation(signs=filled(signs)),
         modes=Modes(),
         prober=Prober(

@@ -1,6 +1,9 @@
 """What `PCAC.auto` gives the planner and the actuator: weights, targets, limits and the probe."""
 
+import math
+
 from .._core.linalg import assign, clip
+from .._core.planning.bounds import own_limit
 from .._core.sensors import is_slow
 from .._jit import Matrix, Vector, kernel, stage
 from .design.feedback import keep_margin
@@ -60,11 +63,13 @@ def advise(auto: Auto, targets: Matrix) -> None:
     window = learner.scratch.window
     gather(learner.decimator, source.level, learner.decimator.count[source.level] - 1, window)
     urgent = runs_away(source.response, window, source.fit.channels)
+    error = source.response.relative_error
+    for a in range(len(y)):  # a limit whose output has yet to respond is approached in stages
+        limited = min(own_limit(stated, a, True), -own_limit(stated, a, False)) < math.inf
+        error = math.inf if limited and source.response.rise[a] == 0 else error
     for j in range(len(weighting.half)):
         first, now = actuator.first[j], actuator.anchor[j]
-        reach = room(
-            auto.trust, demand, source.response.relative_error, j, abs(now - first), urgent
-        )
+        reach = room(auto.trust, demand, error, j, abs(now - first), urgent)
         reach = max(reach, 2 * actuator.resolution[j])
         low, high, blind = first - reach, first + reach, False
         for a in range(len(y)):  # a limit that cannot be seen is pushed no further
@@ -146,7 +151,7 @@ def set_probe(auto: Auto) -> None:
         else:
             peak = half * informed_amplitude(prober, demand, response, stated, stream.y, j)
         if checking:
-            needed = checking_amplitude(demand, response, j, prober.time >> source.level)
+            needed = checking_amplitude(auto.budget, demand, response, j)
             peak = min(peak, half * needed)
         peak *= prober.boldness / _largest_gain(auto)
         if not actuator.open_loop:

@@ -16,6 +16,7 @@ _FIRMEST, _RELAXING = (
     0.1,
 )  # the least `weight_factor`; the rate of its return, over that of its fall
 _CLEAR = 5.0  # deviations of the noise: an error that does not last by chance
+_HABIT = 0.002  # per row, of the usual error
 _TOLERANCES = 4.0  # in the least scale
 _ARRIVED = 0.15  # of the way
 NEAR, FAR = 0.1, 0.3  # of an output's scale: a distance that matters, and a large one
@@ -34,6 +35,7 @@ class Demand(Struct):
     least_scale: Vector  # (p,) that the noise allows
     asked: Vector  # (p,) how far it is asked to move
     noted: Vector  # (p,) its set point, at the last large change
+    usual: Vector  # (p,) the RMS of its error while it is held, and not tested
     tolerant: bool  # whether any output has a tolerance
     rows_held: int = 0  # in closed loop, since a set point last changed much
     holding: bool = False  # whether that is long enough for the outputs to have settled
@@ -122,6 +124,13 @@ def settle(demand: Demand) -> None:
     for a in range(len(demand.motion)):
         least = min(demand.motion[a], _REMEMBERED * demand.farthest[a])
         demand.motion[a] = max(_FADE * demand.motion[a], least)
+
+
+@kernel
+def note_usual(demand: Demand, y: Vector) -> None:
+    """Take in outputs that are under no test. A load now and then counts for little."""
+    for a in range(len(y) if demand.holding else 0):
+        demand.usual[a] += _HABIT * (1.25 * abs(y[a] - demand.goal[a]) - demand.usual[a])
 
 
 @kernel

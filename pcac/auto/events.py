@@ -29,3 +29,4 @@ OSCILLATION = 1 << 19  # one has just been found
 MISFIT = 1 << 20  # the last rows have shown the model to be wrong
 TAKEOVER = 1 << 21  # the next input is pcac's, after a fallback's
 NEW_EPISODE = 1 << 22
+NEW_TONE = 1 << 23  # the errors hold one that the model does not know

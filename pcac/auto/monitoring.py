@@ -11,6 +11,7 @@ from .demand import (
     note_commands,
     note_row,
     note_sample,
+    note_usual,
     rescale,
     settle,
     tighten,
@@ -23,8 +24,10 @@ from .design.trust import note_input, note_probe
 from .design.weighting import choose_weights
 from .estimator import study
 from .events import FALSE_START, LASTING_ERROR, MODEL_TRUSTED, SWINGING
+from .excitation.budget import is_paused, spend
 from .identify.conditions import BLOCKED, RESPONSE
 from .identify.decimator import completes_row
+from .identify.drift import CHECKED
 from .identify.learner import in_use, mark_inputs
 from .identify.publishing import publish_level
 from .identify.response import SETTLING, response_time
@@ -33,10 +36,12 @@ from .monitor.oscillation import follow_errors, let_row_pass
 from .monitor.progress import follow_drift, follow_progress
 from .monitor.recheck import is_banging, is_due, note_errors, note_limits
 from .monitor.shadow import follow_shadow, has_mostly_watched
+from .monitor.tone import listen
 from .monitor.upset import follow_upset
 from .monitor.validation import judge_readiness, validate, validate_untested
 from .state import Auto, announce
 
+_BOUT = 1500.0  # rows of checking: `CHECKING_SHARE` of the time, when one is due after 6,000
 _LATE = 1.5  # strides: a reading that takes longer leaves rows without one
 
 
@@ -67,7 +72,7 @@ def _check_start(auto: Auto) -> None:
 
 
 @kernel
-def _follow_sample(auto: Auto, r: Vector, gap: float) -> None:
+def _follow_sample(auto: Auto, r: Vector, gap: float, tested: float) -> None:
     """Note what is asked, and what moves the plant from outside the loop."""
     stream, actuator, learner = auto.plain.stream, auto.plain.actuator, auto.estimator.learner
     demand, told, mode, shadow = auto.demand, auto.conditions, auto.modes.mode, auto.shadow.active
@@ -80,7 +85,8 @@ def _follow_sample(auto: Auto, r: Vector, gap: float) -> None:
     commanded = note_commands(demand)
     commanded &= learner.decimator.samples > 1 or mode != PROBING  # else nothing has changed
     probed = actuator.probing and auto.prober.allowed and mode < TRACKING and not shadow
-    mark_inputs(learner, actuator.limits.idle, commanded, probed, actuator.overridden > 0 or shadow)
+    foreign = (actuator.overridden > 0 or shadow) and tested >= 0
+    mark_inputs(learner, actuator.limits.idle, commanded, probed, foreign, tested)
     if mode != PROBING:
         note_input(auto.trust, demand, in_use(learner), stream.v, actuator.first)
     else:
@@ -95,6 +101,8 @@ def _weigh(auto: Auto) -> None:
     source, rows = in_use(learner), response_time(in_use(learner).response)
     if mode >= TRACKING:
         settle(demand)
+    if mode == TRACKING and not auto.shadow.active:
+        note_usual(demand, auto.plain.stream.y)
     rescale(demand, source, learner.innovation.usual)
     for a in range(len(auto.ramps)):
         ramping |= auto.ramps[a].slope != 0
@@ -116,8 +124,10 @@ def _detect(auto: Auto, y: Vector) -> int:
     stuck = max(auto.plain.watchdog.stuck - 1, 0) * learner.span
     due = is_due(recheck, stuck, SETTLING * rows, in_doubt and auto.modes.mode != PROBING)
     note_errors(recheck, demand, y, due)
-    Q, samples, slow = auto.weighting.Q, auto.modes.samples, auto.conditions.slow != 0
+    Q, samples, slow = auto.weighting.Q, auto.modes.samples, auto.plain.sensors.longest_gap > 0
     events |= follow_progress(auto.progress, learner, demand, y, Q, samples, slow)
+    tracking = auto.modes.mode >= TRACKING and not auto.shadow.active
+    events |= listen(auto.tone, in_use(learner), learner.scratch.errors, tracking)
     return events | LASTING_ERROR * due | SWINGING * (auto.oscillation.rows > 0)
 
 
@@ -141,7 +151,11 @@ def _choose_mode(auto: Auto) -> None:
     quiet = learning and auto.prober.allowed and not shadow.active
     quiet &= auto.upset.kind == RESPONSE and auto.recheck.pinned == 0
     trusted = learning and modes.mode >= TRACKING and not learner.suspect
-    events = follow_drift(learner.drift, modes.mode == CHECKING, quiet)
+    checking, budget = modes.mode == CHECKING, auto.budget
+    spend(budget, learner.drift.largest > CHECKED, checking, 1.0 / _BOUT)
+    events = follow_drift(
+        learner.drift, checking, quiet and budget.cost > 0 and not is_paused(budget)
+    )
     announce(auto, events | MODEL_TRUSTED * trusted)
 
 
@@ -168,16 +182,16 @@ def _observe(auto: Auto, ours: bool) -> None:
 
 
 @stage
-def follow_loop(auto: Auto, r: Vector, gap: float) -> bool:
+def follow_loop(auto: Auto, r: Vector, gap: float, tested: float) -> bool:
     """Follow the sample. At the end of a row, publish the model, set the mode, and say so.
 
-    `gap` is the samples that usually pass between calls.
+    `gap` is the samples that usually pass between calls, and `tested` is as in `advance`.
     """
     plain, learner, closed = auto.plain, auto.estimator.learner, auto.modes.mode != PROBING
     _check_start(auto)
     if not plain.stream.started:
         return False
-    _follow_sample(auto, r, gap)
+    _follow_sample(auto, r, gap, tested)
     if not completes_row(learner.decimator, in_use(learner).level):
         return False
     window = learner.scratch.window

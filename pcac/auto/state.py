@@ -8,6 +8,7 @@ from .design.ramp import Ramp, ramp_reacts
 from .design.trust import Trust
 from .design.weighting import Weighting
 from .estimator import Estimator, estimator_reacts
+from .excitation.budget import TestBudget
 from .excitation.probe import Prober, prober_reacts
 from .identify.conditions import Conditions
 from .modes import Modes, switch
@@ -15,6 +16,7 @@ from .monitor.oscillation import Oscillation
 from .monitor.progress import Progress
 from .monitor.recheck import Recheck
 from .monitor.shadow import Shadow, shadow_reacts
+from .monitor.tone import Tone
 from .monitor.upset import Upset, upset_reacts
 from .monitor.validation import Validation, validation_reacts
 
@@ -32,9 +34,11 @@ class Auto(Struct):
     progress: Progress
     recheck: Recheck
     oscillation: Oscillation
+    tone: Tone
     validation: Validation
     modes: Modes
     prober: Prober
+    budget: TestBudget  # of the checks of the gains
     # The design:
     weighting: Weighting
     feedback: Feedback

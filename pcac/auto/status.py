@@ -1,8 +1,9 @@
 """What a program may ask `PCAC.auto` between steps."""
 
-from .._core.access import OSCILLATING, POOR_MODEL, STALE_MODEL, UNREACHABLE
+from .._core.access import CANNOT_LEARN, OSCILLATING, POOR_MODEL, STALE_MODEL, UNREACHABLE
 from .._core.watchdog import OFF_TARGET
 from .._jit import kernel
+from .excitation.budget import is_paused
 from .identify.drift import STALE
 from .modes import PROBING
 from .monitor.validation import READY
@@ -23,6 +24,7 @@ def auto_warnings(auto: Auto) -> int:
     silent &= not auto.shadow.active  # its readiness says what is missing
     found |= POOR_MODEL * (silent or learner.innovation.rows > _LONG_ALARM)
     found |= STALE_MODEL * (learner.drift.largest > STALE)
+    found |= CANNOT_LEARN * is_paused(auto.budget)
     return found | OSCILLATING * (auto.oscillation.rows > 0)
 
 

@@ -31,15 +31,21 @@ def step(auto: Auto, y: Vector, r: Matrix, applied: Vector, d: Matrix, elapsed: 
     """Do what the plain step does, with the same arguments and result."""
     samples = measure(auto.plain, y, r, applied, d, elapsed, 0)
     for k in range(1, samples + 1):
-        advance(auto, k, samples, r, applied, d)
+        advance(auto, k, samples, r, applied, d, 0.0)
     if samples > 0:
         apply_plan(auto.plain, samples)
     return REFUSED if samples == REFUSED else auto.plain.planner.status
 
 
 @stage
-def advance(auto: Auto, k: int, samples: int, r: Matrix, applied: Vector, d: Matrix) -> None:
-    """Learn from the k-th sample of a call, and plan if that ends a row in closed loop."""
+def advance(
+    auto: Auto, k: int, samples: int, r: Matrix, applied: Vector, d: Matrix, tested: float
+) -> None:
+    """Learn from the k-th sample of a call, and plan if that ends a row in closed loop.
+
+    On someone else's input, a test signal has stepped by `tested` half ranges. That is below zero
+    if the input has a bias, whose law is too long to be told from an experiment.
+    """
     plain, p = auto.plain, len(auto.trim)
     if plain.timing.after_gap:
         announce(auto, NEW_EPISODE)
@@ -47,7 +53,7 @@ def advance(auto: Auto, k: int, samples: int, r: Matrix, applied: Vector, d: Mat
     targets = set_targets(plain, r, 1 << in_use(auto.estimator.learner).level)
     own = len(plain.set_point) == p  # and not the user's own `tracked`
     goal = plain.set_point if own else plain.stream.y
-    due = follow_loop(auto, goal, plain.timing.usual) and auto.modes.mode != PROBING
+    due = follow_loop(auto, goal, plain.timing.usual, tested) and auto.modes.mode != PROBING
     ramps = own and follow_ramps(auto, goal) and len(targets) == 1
     if due:
         for a in range(p if ramps else 0):
@@ -77,5 +83,5 @@ def replay_auto(auto: Auto, y: Vector, applied: Vector, d: Vector) -> None:
     """Take in a sample of a log, as if the plant were in manual mode, and plan nothing."""
     measure_logged(auto.plain, y, applied)
     _learn(auto, auto.plain.sensors.reading, applied, d)
-    follow_loop(auto, auto.plain.stream.center[: len(y)], 1.0)
+    follow_loop(auto, auto.plain.stream.center[: len(y)], 1.0, 0.0)
     set_probe(auto)

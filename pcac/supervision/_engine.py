@@ -8,22 +8,35 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._engine import Arguments
-from .._jit import Struct, bind, buffer, filled
+from .._jit import Struct, bind, buffer, filled, in_python
 from .._observer import make_observer
 from .._stored import ANY, Entry, Stored, store
 from ..auto._engine import AutoEngine
 from ..auto._settings import Settings
-from ..auto._stored import SWINGS
+from ..auto._stored import BUDGET, SWINGS
+from ..auto.excitation.budget import TestBudget
 from ..auto.monitor.oscillation import Swings
+from ..auto.monitor.validation import READY
 from ..files import State
 from ..pid import PID, read_pid, store_pid
 from ._standby import ELSEWHERE, Standby
-from .authority import MOST_FAULTS, WORSE, Authority
+from .adding import can_trim, cannot_learn, is_regulating, is_testing, is_trimming
+from .authority import CURVES, MOST_FAULTS, NO_GAIN, Authority
 from .dither import SMALLEST, Dither
 from .fallback import Fallback, lose_track
 from .iae import Iae
 from .misfit import Misfit
-from .step import Supervision, step
+from .regime import Regime
+from .state import Supervision
+from .step import step
+from .trim._workspace import (
+    FEWER_FILTERS,
+    FILTERS,
+    MOST_DISTURBANCES,
+    MOST_LOOPS,
+    make_trim,
+    trim_parts,
+)
 
 REASONS = (
     "ready",
@@ -34,20 +47,24 @@ REASONS = (
     "solver",
     "new_region",
     "worse",
+    "no_gain",
+    "nonlinear",
+    "trimming",
 )
 _FALLBACK = {k: Entry(k, -1e100, 1e100) for k in ("request", "signal", "settled", "surplus")}
 _FALLBACK |= {"goal": Entry("goal"), "both": Entry("both", *ANY)}
 _AUTHORITY = {
     "outputs_seen": Entry("seen", -math.inf, math.inf),
-    "reason": Entry("reason", 0, WORSE),
+    "reason": Entry("reason", 0, CURVES),
 }
 _AUTHORITY |= {name: Entry(name) for name in ("samples", "unopposed", "wait", "wrong")}
 _AUTHORITY["faults"] = Entry("faults", 0, MOST_FAULTS)
-_DITHER = {name: Entry(name) for name in Dither.fields} | {
-    "signal": Entry("signal", -1e100, 1e100),
-    "size": Entry("size", SMALLEST, 1),
-    "length": Entry("length", 1, 2**50),
-}
+_AUTHORITY["loads"] = Entry("loads", 0, since=5)
+_DITHER = {"signal": Entry("signal", -1e100, 1e100), "size": Entry("size", SMALLEST, 1)}
+_DITHER |= {name: Entry(name, *ANY, since=5) for name in ("left", "gains", "errors", "untested")}
+_DITHER["jump"] = Entry("jump", 0, 2, since=5)
+_REGIME = {name: Entry(name) for name in Regime.fields} | {"goal": Entry("goal", *ANY)}
+_REGIME["samples"] = Entry("samples", 0)
 
 
 def _parts(state: Supervision) -> dict[str, tuple[Struct, dict[str, Entry]]]:
@@ -66,6 +83,28 @@ def _parts(state: Supervision) -> dict[str, tuple[Struct, dict[str, Entry]]]:
     }
 
 
+def _newer_parts(state: Supervision) -> dict[str, tuple[Struct, dict[str, Entry]]]:
+    """Return those that format 4 lacks, in the same way."""
+    parts = {f"regime_{a}": (regime, _REGIME) for a, regime in enumerate(state.regimes)}
+    trim = (
+        {name: (part, schema) for name, part, schema in trim_parts(state.trim)}
+        if state.trim
+        else {}
+    )
+    return {"budget": (state.budget, BUDGET), **parts, **trim}
+
+
+def count_filters(given: Arguments, standby: Standby) -> int:
+    """Return the filters in each chain of the bias; 0 if there can be none, or there is no room."""
+    (order, m, p, d), limits = given.sizes, given.mpc.limits
+    continuous = not any(np.any(x) for x in (limits.u_step, limits.u_dwell, limits.A_u))
+    paired = m == p <= MOST_LOOPS and d <= MOST_DISTURBANCES and not isinstance(standby.given, str)
+    span = given.identifier.estimator.capacity.span
+    if not (continuous and paired and limits.u_min_on is None) or 3 * order < span:
+        return 0
+    return FILTERS if order >= span else FEWER_FILTERS
+
+
 def _buffers(size: int, *names: str) -> dict[str, Any]:
     return {name: buffer(size) for name in names}
 
@@ -74,17 +113,23 @@ class SupervisedEngine(AutoEngine):
     """Its `supervision` is built on `auto`. The fallback is in charge at first."""
 
     def __init__(
-        self, given: Arguments, u0: ArrayLike | None, chosen: Settings, standby: Standby
+        self,
+        given: Arguments,
+        u0: ArrayLike | None,
+        chosen: Settings,
+        standby: Standby,
+        filters: int,
     ) -> None:
-        self.standby = standby
+        self.standby, self._filters = standby, filters
         super().__init__(given, u0, chosen)
 
     def _begin(self) -> None:
         super()._begin()
-        (n, m, p, _), other = self.given.sizes, self.standby.given
+        (n, m, p, d), other = self.given.sizes, self.standby.given
         self.auto.conditions.known_excitation = not isinstance(other, str)
         if isinstance(other, PID):
             other.has_input = True  # it goes on from the controller's
+        bound = self.chosen.peak_sensitivity
         self.supervision = Supervision(
             auto=self.auto,
             fallback=Fallback(
@@ -102,12 +147,18 @@ class SupervisedEngine(AutoEngine):
                     swings=tuple(Swings() for _ in range(p)),
                 ),
                 iae=Iae(goal=filled(np.full(p, np.nan)), **_buffers(2, "delays", "responses")),
+                loads=buffer(p),
                 seen=filled(np.outer([math.inf, -math.inf], np.ones(p))),
             ),
             dither=Dither(
-                **_buffers(m, "signal", "total", "start", "change"),
-                **_buffers(p, "trend", "squares", "usual", "noise"),
+                **_buffers(m, "signal", "left"),
+                **_buffers(p, "gains", "errors", "untested"),
             ),
+            regimes=tuple(Regime() for _ in range(p)),
+            budget=TestBudget(cost=self.chosen.test_cost),
+            trim=make_trim(m, d, self._filters, bound) if self._filters else None,
+            added=buffer(m),
+            **_buffers(p, "noise", "sizes"),
         )
 
     @property
@@ -124,9 +175,23 @@ class SupervisedEngine(AutoEngine):
         bind(lose_track, self.supervision.fallback)(self.core.actuator.u)
 
     @property
-    def reason(self) -> str:
-        """Why the plant last changed hands."""
-        return REASONS[self.supervision.authority.reason]
+    def readiness(self) -> str:
+        """One sentence on whether it may take over."""
+        state = self.supervision
+        if in_python(is_trimming)(state):
+            return "It is ready: it has learnt the loads, and adds a bias to the fallback's input."
+        if in_python(cannot_learn)(state):
+            return (
+                "It is not ready: testing has paused, since the loads or the noise hide its "
+                "effect; make a step test, raise test_cost or test_size, or measure a disturbance."
+            )
+        if in_python(can_trim)(state) and in_python(is_regulating)(state):
+            if in_python(is_testing)(state):
+                return "It is testing whether a bias can lessen the loads; let it go on."
+            return "It leaves the loads to the fallback, since no bias promises to do better."
+        if state.authority.reason == NO_GAIN and self.auto.validation.state == READY:
+            return "It is ready, and takes over once a set point has changed or a load has come."
+        return super().readiness
 
     def store(self) -> State:
         """Return the whole state, or refuse a fallback of the user's own."""
@@ -136,17 +201,31 @@ class SupervisedEngine(AutoEngine):
                 f"fallback is a {type(other).__name__}, which cannot be saved or turned into "
                 'C; give a pcac.PID, or "plant" and run your own outside'
             )
-        parts = {name: store(*part) for name, part in _parts(self.supervision).items()}
+        parts = {
+            name: store(*part)
+            for name, part in (_parts(self.supervision) | _newer_parts(self.supervision)).items()
+        }
         pid = store_pid(other) if isinstance(other, PID) else None
-        return super().store() | {"fallback": {"pid": pid} | parts}
+        return super().store() | {"fallback": {"pid": pid, "filters": self._filters} | parts}
 
     def restore(self, stored: Stored) -> None:
         """Undo what `store` has kept beside the arguments."""
         super().restore(stored)
-        for name, part in _parts(self.supervision).items():
-            stored.table("fallback").table(name).restore(*part)
+        table, parts = stored.table("fallback"), _parts(self.supervision)
+        if table.has("filters"):
+            parts |= _newer_parts(self.supervision)
+        for name, part in parts.items():
+            table.table(name).restore(*part)
 
 
-def read_standby(stored: Stored, m: int, p: int) -> Standby:
-    """Return the fallback of a checkpoint."""
-    return Standby(read_pid(stored.table("pid")) if stored.has("pid") else ELSEWHERE, m, p)
+def read_fallback(stored: Stored, given: Arguments) -> tuple[Standby, int]:
+    """Return that of a checkpoint, and its filters. An earlier one gets them unless it is small."""
+    table, (_, m, p, _) = stored.table("fallback"), given.sizes
+    standby = Standby(read_pid(table.table("pid")) if table.has("pid") else ELSEWHERE, m, p)
+    if not table.has("filters"):
+        return standby, FILTERS * (count_filters(given, standby) == FILTERS)
+    if (filters := table.count("filters")) not in (0, FEWER_FILTERS, FILTERS) or (
+        filters and m != p
+    ):
+        raise ValueError(f"fallback.filters is {filters}, which does not fit the controller")
+    return standby, filters

@@ -1,7 +1,7 @@
 """Who is in charge: `PCAC.auto`, or its fallback.
 
 It takes over once there is no objection, the plant is calm, and any wait is over. It hands back at
-the first objection. Unless that is only a new region, it then waits, four times as long each time.
+the first objection. After a fault of its own it then waits, four times as long each time.
 """
 
 from .._core.planning.qp import FAILED
@@ -18,7 +18,8 @@ from .iae import Iae, forgive, is_worse, note_response
 from .misfit import Misfit, has_grown, swings_out
 
 # Why pcac has taken over: it is ready, or the fallback has failed. And then the objections.
-TAKEN, STRANDED, UNREADY, WRONG_MODEL, SENSOR, SOLVER, UNCHARTED, WORSE = range(8)
+TAKEN, STRANDED, UNREADY, WRONG_MODEL, SENSOR, SOLVER, UNCHARTED, WORSE, NO_GAIN, CURVES = range(10)
+TRIMMING = 10  # is no reason of `Authority`: the fallback has the plant, with a bias of pcac's
 _WAIT = 4  # response times, after the first fault
 MOST_FAULTS = 5  # that lengthen the wait
 _BEYOND = 0.15  # of the range that it has seen: so far outside it still counts as known
@@ -30,6 +31,7 @@ class Authority(Struct):
     misfit: Misfit
     iae: Iae
     seen: Matrix  # (2, p) the lowest and the highest outputs
+    loads: Vector  # (p,) the mean errors that loads have left under the fallback
     reason: int = UNREADY  # for which it last changed hands
     samples: int = 0  # since then
     unopposed: int = 0  # since the last objection
@@ -45,12 +47,17 @@ def is_ours(authority: Authority) -> bool:
 
 
 @stage
-def review_row(authority: Authority, auto: Auto) -> int:
-    """Find whether the row that was just planned on shows the model to be wrong; return events."""
+def review_row(authority: Authority, auto: Auto, sign: float) -> int:
+    """Find whether the row that was just planned on shows the model to be wrong; return events.
+
+    The first input's effect on the first output is known to have a `sign`, unless that is 0.
+    """
     model, validated = auto.plain.model, auto.validation.validated
     failing = swings_out(authority.misfit, auto.demand, model.y_past, is_ours(authority))
     failing |= auto.oscillation.rows > 0 or auto.plain.watchdog.no_response
     authority.wrong = has_grown(authority.misfit, auto.feedback, auto.estimator, model)
+    response = in_use(auto.estimator.learner).response
+    authority.wrong |= sign * response.value[0, 0, response.value.shape[2] - 1] < 0
     # A model that is no longer validated, or has replaced one that was, goes back to be tried.
     invalid = authority.reason == TAKEN and not validated
     authority.wrong |= invalid or (failing and is_ours(authority))
@@ -78,12 +85,13 @@ def objection(authority: Authority, auto: Auto) -> int:
             return SENSOR
     astray = is_ours(authority) and auto.upset.off  # an overshoot of ours charts nothing
     uncharted = _is_uncharted(authority.seen, auto.demand, y, not astray)
-    uncharted |= has_new_curves(auto.estimator)
     if auto.validation.state != READY or auto.modes.mode == PROBING or authority.wrong:
         return WRONG_MODEL
     if auto.plain.planner.status == FAILED:
         return SOLVER
-    return WORSE if is_worse(authority.iae) else UNCHARTED if uncharted else TAKEN
+    if is_worse(authority.iae):
+        return WORSE
+    return UNCHARTED if uncharted else CURVES if has_new_curves(auto.estimator) else TAKEN
 
 
 @kernel
@@ -106,7 +114,11 @@ def settle_authority(authority: Authority, auto: Auto, reason: int, stranded: bo
     authority.unopposed = authority.unopposed + 1 if reason == TAKEN else 0
     if stranded and auto.modes.mode != PROBING:
         authority.reason = STRANDED
-    elif ours or (reason == TAKEN and authority.wait == 0 and _is_calm(authority, auto)):
+    elif (
+        ours
+        or reason == NO_GAIN
+        or (reason == TAKEN and authority.wait == 0 and _is_calm(authority, auto))
+    ):
         authority.reason = reason
     note_response(authority.iae, auto.demand, auto.plain.stream.y, is_ours(authority))
     if reason == WORSE:
@@ -117,7 +129,20 @@ def settle_authority(authority: Authority, auto: Auto, reason: int, stranded: bo
     if reason == WORSE:  # that took several set points to show, and will again
         wait = max(wait, min(authority.samples, wait << 2 * MOST_FAULTS))
     authority.samples = 0
-    if ours and reason != UNCHARTED:
+    if ours and reason != UNCHARTED and reason < NO_GAIN:
         authority.wait = _WAIT * wait << 2 * authority.faults
         authority.faults = min(authority.faults + 1, MOST_FAULTS)
     return 0 if ours else TAKEOVER
+
+
+@kernel
+def note_loads(authority: Authority, a: int, error: float) -> None:
+    """Take in the mean error that loads leave in output a."""
+    if not is_ours(authority):
+        authority.loads[a] = error
+
+
+@kernel
+def note_failure(authority: Authority) -> None:
+    """Note that a bias has done worse than none."""
+    authority.reason = WORSE

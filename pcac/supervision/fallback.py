@@ -3,7 +3,7 @@
 import math
 
 from .._core.actuator import Actuator, actuate
-from .._core.linalg import assign, follow
+from .._core.linalg import assign, clip, follow
 from .._core.pid import Pid, restart_pid, step_pid
 from .._core.sensors import Sensors, nearest
 from .._jit import Matrix, Struct, Vector, kernel, stage
@@ -18,7 +18,7 @@ class Fallback(Struct):
     goal: Vector  # (p,)
     acted: Vector  # (m,) the input that it is to go on from
     request: Vector  # (m,)
-    signal: Vector  # (m,) the test signal that is on top of that
+    signal: Vector  # (m,) the test signal and the bias that are on top of that
     both: Matrix  # (1, m) their sum; NaN if that was not asked of the actuator
     settled: Vector  # (m,) a running mean of pcac's inputs
     surplus: Vector  # (m,) over that at the hand-back, as far as it has yet to be taken away
@@ -76,21 +76,20 @@ def obey(
     samples: int,
     previous: Vector,
 ) -> None:
-    """Make its request the next input, with a test signal on top unless it is at a limit.
+    """Make its request the next input, with a signal on top unless it is at a limit.
 
     A PID would keep what pcac had added for the moment, so that is taken away at a `rate`.
     """
-    bounds, testing = actuator.limits, False
+    bounds = actuator.limits
     for j in range(len(signal)):
         eased = 0.0 if fallback.elsewhere else rate * fallback.surplus[j]
         fallback.surplus[j] -= eased
         request = fallback.settled[j] = fallback.request[j] - eased
         free = bounds.u_min[j] < request < bounds.u_max[j] or fallback.failed
-        fallback.signal[j] = signal[j] if free and not fallback.elsewhere else 0.0
+        within = clip(signal[j], bounds.u_min[j] - request, bounds.u_max[j] - request)
+        fallback.signal[j] = within if free and not fallback.elsewhere else 0.0
         fallback.request[j], fallback.both[0, j] = request, request + fallback.signal[j]
-        testing |= fallback.signal[j] != 0
     _act(fallback, actuator, samples, previous)
-    actuator.probing = testing
 
 
 @kernel

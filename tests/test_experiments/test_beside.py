@@ -26,7 +26,7 @@ def test_a_run_lists_its_transfers_and_compares_with_the_fallback_alone():
     result = experiments.run("beside", out="out")
     transfers, ours = result.summary["transfers"], result.series["in_charge"]
     assert transfers[0] == {"step": ours.argmax(), "in_charge": True, "reason": "ready"}
-    assert {one["reason"] for one in transfers} == {"ready", "new_region", "model"}
+    assert {one["reason"] for one in transfers} == {"ready", "new_region", "nonlinear", "model"}
     assert "for model" in repr(experiments.Result.load("out"))
     pid = {"type": "pid", "u0": 0, **experiments.load_scenario("beside").auto["fallback"]}
     assert (experiments.run("beside", {"controller": pid}).y == result.series["baseline"]).all()
@@ -123,3 +123,12 @@ def test_identify_gives_settings_in_seconds_but_none_from_a_doubtful_model(pcac_
     assert f"Ki {found['kp'] / found['ti']:.3g} per s" in said and "standard form" in said
     doubtful = experiments.identify("bad.csv", "u", "y")
     assert doubtful.report["pid"] is None and "no PID settings" in repr(doubtful)
+
+
+def test_a_daily_load_is_forecast_and_measured_weather_is_fed_forward():
+    blind, told = (
+        experiments.run("daily-load", {"disturbances.1.measured": measured}).summary
+        for measured in (False, True)
+    )
+    assert 3 < blind["attenuation_db"] < told["attenuation_db"] - 3
+    assert told["transfers"][-1]["reason"] == "trimming" and "bias" in told["no_margins"]

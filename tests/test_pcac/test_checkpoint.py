@@ -81,6 +81,20 @@ def test_released_checkpoints_tuned_by_hand_give_the_same_inputs(version):
 # Entries of older checkpoints that only served rules which auto does not have.
 UNUSED = {"idle", "manual_rows", "excited_rows", "novel_rows", "rows_at_rest"}
 UNUSED |= {"first_sign", "worst", "guessed", "guessed_start"}
+OLD_DITHER = [
+    "change",
+    "total",
+    "start",
+    "trend",
+    "squares",
+    "usual",
+    "noise",
+    "length",
+    "samples",
+    "steps",
+    "into",
+    "end",
+]
 
 
 def lost_entries(old, new):
@@ -94,14 +108,16 @@ def lost_entries(old, new):
     return set()
 
 
-@pytest.mark.parametrize("name", ["3-auto", "3-schedule", "4-auto", "4-fallback"])
+@pytest.mark.parametrize("name", ["3-auto", "3-schedule", "4-auto", "4-fallback", "5-trimming"])
 def test_checkpoints_of_auto_keep_all_that_was_stored(name):
     path = FIXTURES / f"checkpoint-{name}.pcac"
     pcac.PCAC.load(path).save("again")
     with (
         read_archive(path, "checkpoint", int(name[0])) as old,
-        read_archive("again", "checkpoint", 4) as new,
+        read_archive("again", "checkpoint", 5) as new,
     ):
+        for entry in OLD_DITHER if name == "4-fallback" else ():
+            del old["fallback"]["test_signal"][entry]
         assert lost_entries(old, new) <= UNUSED
 
 
@@ -116,6 +132,10 @@ NOT_STORED = {
     "Feedback": "bound",
     "Law": "row window",
     "Learner": "order span restated",
+    "LoopModel": "work",
+    "Supervision": "added noise sizes",
+    "TestBudget": "cost",
+    "Trim": "bound gains",
     "Weighting": "gain pull half overlap",
     "Prober": "boldness allowed patience",
     "Ranges": "outputs inputs",
@@ -131,7 +151,7 @@ NOT_STORED = {
 def test_all_state_of_auto_is_stored(monkeypatch):
     saved, unstored = [], set()
     monkeypatch.setattr("pcac.controller.write_archive", lambda _, **given: saved.append(given))
-    controller = pcac.PCAC.auto(1, -1, 1, fallback=pcac.PID(1))
+    controller = pcac.PCAC.auto(1, -1, 1, fallback=pcac.PID(1), n_disturbances=1)
     controller.save("state")
     own = [
         part
@@ -159,7 +179,7 @@ def test_format_2_of_auto_keeps_all_that_it_learnt_and_gains_a_margin():
     path = FIXTURES / "checkpoint-2-auto.pcac"
     controller, after = pcac.PCAC.load(path), json.loads(path.with_suffix(".json").read_text())
     controller.save("again")
-    with read_archive(path, "checkpoint", 2) as old, read_archive("again", "checkpoint", 4) as new:
+    with read_archive(path, "checkpoint", 2) as old, read_archive("again", "checkpoint", 5) as new:
         for part in ("steps", "u", "history", "sensors"):
             assert not lost_entries(old[part], new[part])
         carried = {"rounding_error": [one["carry"] for one in new["rounding"]]}
@@ -224,7 +244,8 @@ def test_bad_files_are_refused(tmp_path):
         with pytest.raises(ValueError, match="truncated|damaged"):
             pcac.PCAC.load(path)
     for version, message in (
-        (5, "version 5, newer.*upgrade"),
+        (6, "version 6, newer.*upgrade"),
+        (5, "damaged"),
         (4, "damaged"),
         (3, "damaged"),
         (2, "damaged"),

@@ -15,7 +15,7 @@ import plants
 from experiments.bench.compiled import CompiledController
 from experiments.cli import main
 from experiments.runner import controller_of
-from tests.test_pcac import test_fallback
+from tests.test_pcac import test_fallback, test_steady_loads
 from tests.test_pcac.test_gain_schedule import cone
 from tests.test_pcac.test_readiness import Loop
 
@@ -255,6 +255,18 @@ def test_c_gives_the_same_test_signal_and_is_ready_at_the_same_time(folder):
         loop.u = 95 - y + signal[0]
         said.add(loop.controller.ready)
     assert said == {False, True}
+
+
+@needs_c
+@pytest.mark.slow
+def test_c_adds_the_same_bias_as_python(folder):
+    controller, plant = test_steady_loads.beside(max_bytes=65536), test_steady_loads.lags()
+    c = CompiledController(controller, folder, [*STRICT, "-O0"])
+    for load in test_steady_loads.cycle(90, 2000):
+        y = plant.step(controller.u + load)
+        assert c.step(y, 0) == pytest.approx(controller.step(y, 0), abs=1e-6)
+    assert (c.call("reason"), controller.info.reason) == (10, "trimming")
+    assert c.call("in_charge") & 1
 
 
 @needs_c

@@ -125,7 +125,7 @@ def test_an_alarm_needs_errors_beyond_the_noise_and_the_inputs_share(
 ):
     monkeypatch.setattr(innovation, "input_effect", lambda *_: effect)
     found, source = innovation.Innovation(usual=np.ones(1)), Some(recent=None)
-    source.fit = Some(count=[2], variance=[1.0])
+    source.fit, source.response = Some(count=[2], variance=[1.0]), Some(rise=[1], known=1)
     for _ in range(10):
         innovation.note_errors(found, source, Some(errors=[error], window=None))
     assert (found.rows > 0) == alarmed
@@ -224,8 +224,8 @@ def test_swings_are_an_oscillation_if_they_grow_and_are_fed(growth, fed, found):
         ({"goal": 1.1}, authority.TAKEN),
         ({"goal": 1.2}, authority.UNCHARTED),
         ({"cusum": 10}, authority.TAKEN),
-        ({"cusum": 14}, authority.UNCHARTED),
-        ({"cusum": 40, "active": True}, authority.UNCHARTED),
+        ({"cusum": 14}, authority.CURVES),
+        ({"cusum": 40, "active": True}, authority.CURVES),
         ({"cusum": 40, "active": True, "validated": True}, authority.TAKEN),
         ({"delay": 12}, authority.WORSE),
     ],

@@ -10,6 +10,7 @@ ROOT = Path(pcac.__file__).parent
 LAYERS = [ROOT / "auto", ROOT / "supervision"]
 FILES = [file for folder in (ROOT / "_core", *LAYERS) for file in folder.rglob("[a-z]*.py")]
 SCRATCH = {"Equation.row", "Schedule.spread", "Schedule.weights", "Scratch.errors"}
+SCRATCH |= {"LoopModel.work"}
 STARTED = {"Equation.reversed", "Equation.theta", "Equation.variance"}  # set up by `start_from`
 
 

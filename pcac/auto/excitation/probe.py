@@ -17,6 +17,7 @@ from ..._jit import Integers, Struct, Vector, kernel
 from ..demand import NOISE_MARGIN, Demand
 from ..events import CHECK_TOGGLED, FALSE_START, LEFT_TRACKING, NEW_EPISODE
 from ..identify.response import Response, look_ahead
+from .budget import CHECKING_SHARE, TestBudget, allowed_effect
 
 FIRST, LARGEST = 0.05, 0.5  # of an input's half range
 _GROWTH = 1.04  # the most per sample
@@ -27,10 +28,8 @@ _OVERDUE = 8  # times the wait for the first motion: a response should have been
 _MOVED, _NOISE_KNOWN = 6.0, 8  # deviations of the noise, and the samples that it takes to know it
 _OF_SCALE, _OF_ERROR, _OF_MARGIN = 0.05, 0.2, 0.15  # the effect that a probe may have
 _DEVIATIONS = 2  # by which that effect is taken to be larger than the model's
-_OF_NOISE = 2 / NOISE_MARGIN  # of the least scale: the effect of one that checks the gains
 _WAIT = 32  # samples before an offered signal's steps are long enough to look for
 _LARGER = 1.2  # for each step that the other controller's moves have swamped
-_CHECKED_IN = 250  # rows, as a rule
 _WAITING, _WATCHING, _KNOWING = 0.4, 0.13, 0.35  # a step's share of the time, or of the response
 
 
@@ -135,7 +134,7 @@ def blind_amplitude(prober: Prober, j: int) -> float:
 
 
 @kernel
-def _effect(response: Response, j: int, a: int) -> float:
+def probe_effect(response: Response, j: int, a: int) -> float:
     """Return what a probe of half of input j's range may do to output a.
 
     That is the response's RMS, or what it does within one step of the probe: after a long dead
@@ -169,7 +168,7 @@ def harmless_amplitude(
         if response.rise[a] > 0:
             margin = min(_margin(demand, bounds, a, y[a]), demand.scale[a])
             allowed = _OF_SCALE * demand.scale[a] + _OF_MARGIN * margin
-            most = min(most, allowed / _effect(response, j, a))
+            most = min(most, allowed / probe_effect(response, j, a))
     return most
 
 
@@ -183,17 +182,19 @@ def informed_amplitude(
         if response.rise[a] > 0:
             margin = _margin(demand, bounds, a, y[a])
             allowed = min(_OF_ERROR * abs(y[a] - demand.goal[a]), _OF_MARGIN * margin)
-            most = min(most, (_OF_SCALE * demand.scale[a] + allowed) / _effect(response, j, a))
+            most = min(most, (_OF_SCALE * demand.scale[a] + allowed) / probe_effect(response, j, a))
     return most
 
 
 @kernel
-def checking_amplitude(demand: Demand, response: Response, j: int, rows: int) -> float:
-    """Return the share that a check of the gains needs, which grows if it lasts for many rows."""
-    most, effect = LARGEST, _OF_NOISE * max(rows / _CHECKED_IN, 1.0)
+def checking_amplitude(budget: TestBudget, demand: Demand, response: Response, j: int) -> float:
+    """Return the share that a check of the gains may have."""
+    most = LARGEST
     for a in range(len(demand.scale)):
         if response.rise[a] > 0:
-            most = min(most, effect * demand.least_scale[a] / _effect(response, j, a))
+            usual = max(demand.usual[a], demand.least_scale[a] / NOISE_MARGIN)
+            allowed = allowed_effect(budget, usual) / math.sqrt(CHECKING_SHARE)
+            most = min(most, allowed / probe_effect(response, j, a))
     return most
 
 

@@ -30,7 +30,9 @@ def note_errors(innovation: Innovation, model: Candidate, scratch: Scratch) -> f
         usual = max(innovation.usual[a], fit.variance[a], 1e-290)
         square = clip(scratch.errors[a] / math.sqrt(usual), -1e3, 1e3) ** 2
         excuse = (_EXCUSED * input_effect(model, a, scratch.window, model.recent)) ** 2
-        largest, unexcused = max(largest, square), max(unexcused, square * usual / (usual + excuse))
+        if model.response.rise[a] > 0 or model.response.known == 0:  # else it claims nothing
+            largest = max(largest, square)
+            unexcused = max(unexcused, square * usual / (usual + excuse))
         # Errors that stay large, with no better model to be had, are the new noise.
         innovation.usual[a] = usual * (1.0 + _HABIT * (min(square, _MOST_USUAL) - _LEEWAY))
     innovation.level += _SMOOTHING * (min(unexcused, _CLIP) - innovation.level)

@@ -15,6 +15,7 @@ from ..events import (
     MODEL_MENDED,
     MODEL_UNTRIED,
     NEW_EPISODE,
+    NEW_TONE,
     OSCILLATION,
 )
 from .candidate import (
@@ -161,11 +162,12 @@ def record_sample(learner: Learner, stream: Stream, told: Conditions) -> None:
 
 @kernel
 def mark_inputs(
-    learner: Learner, idle: Integers, commanded: bool, probed: bool, foreign: bool
+    learner: Learner, idle: Integers, commanded: bool, probed: bool, foreign: bool, tested: float
 ) -> None:
     """Note what moves the plant from outside the loop, and which inputs are out of service.
 
     A set point has changed if `commanded`, and someone else has set the inputs if `foreign`.
+    A test signal of ours is known to have stepped those by `tested` half ranges.
     """
     decimator = learner.decimator
     for j in range(len(idle)):
@@ -173,7 +175,7 @@ def mark_inputs(
             excuse(learner.drift, j)
     if foreign:
         p = len(learner.scratch.errors)
-        record_move(decimator, unexplained_move(learner.law, decimator, p))
+        record_move(decimator, max(unexplained_move(learner.law, decimator, p), tested))
     record_move(decimator, max(COMMAND * commanded, PROBE * probed))
 
 
@@ -388,7 +390,7 @@ def learner_reacts(learner: Learner, events: int) -> None:
     if events & BLOCK_ENDED:  # what was seen of the block counts no more
         learner.challenge = IDLE
         end_experiment(in_use(learner).experiment)
-    if events & (OSCILLATION | MISFIT):
+    if events & (OSCILLATION | MISFIT | NEW_TONE):
         learner.suspect = True
-        if learner.challenge != NEWER_ROWS:
+        if learner.challenge != NEWER_ROWS or events & NEW_TONE:
             _distrust(learner, learner.span if events & OSCILLATION else 2)

@@ -38,7 +38,7 @@ def follow_progress(
     times = (samples >> model.level) / response_time(model.response)
     known = times > SETTLING and learner.innovation.rows == 0 and not learner.suspect
     for j in range(len(model.response.effect)):  # rare readings would take too long
-        known = known and is_known(model.response, Q, j, KNOWN * (2 if slow else 1))
+        known = known and is_known(model.response, Q, j, KNOWN * (3 if slow else 1))
     converged = known or times > _LONGEST
     for a in range(len(y)):  # an output that must move has yet to respond
         converged &= not (is_off(demand, y, a, FAR) and model.response.rise[a] == 0)
