@@ -86,10 +86,18 @@ def library(module: str, extra: str) -> Any:
         raise ImportError(f'this plant needs {module}: pip install ".[{extra}]"') from error
 
 
-def host_and_port(address: Any, port: int) -> tuple[str, int]:
-    """Read "host", "host:port" or a URL."""
+def scheme_of(address: Any) -> str:
+    """Return that of a URL, in lower case; or else nothing."""
+    return address.partition("://")[0].lower() if "://" in str(address) else ""
+
+
+def host_and_port(address: Any, port: int, *schemes: str) -> tuple[str, int]:
+    """Read "host", "host:port" or a URL with one of some schemes."""
     if isinstance(address, str) and "@" in address:  # so it must not be shown
         raise ValueError("address holds a user or a password; give username and password_env")
+    if scheme_of(address) not in ("", *schemes):  # it may ask for a security that it would not get
+        known = " or ".join(f"{scheme}://" for scheme in schemes)
+        raise ValueError(f"address is {address!r}, whose scheme is unknown; start it with {known}")
     with suppress(ValueError, TypeError):
         parts = urlsplit(address if "//" in address else f"//{address}")
         if parts.hostname:
@@ -97,8 +105,13 @@ def host_and_port(address: Any, port: int) -> tuple[str, int]:
     raise ValueError(f'address is {address!r}; give a host and a port, such as "127.0.0.1:{port}"')
 
 
-def password_from(variable: Any) -> str | None:
-    """Return the password that an environment variable holds."""
+def password_from(variable: Any, encrypted: bool, allowed: Any, remedy: str) -> str | None:
+    """Return the password that an environment variable holds, if it may be sent on this link."""
     if variable is not None and (not isinstance(variable, str) or variable not in os.environ):
         raise ValueError("password_env names no variable of the environment; set that variable")
+    if variable is not None and not encrypted and allowed is not True:
+        raise ValueError(
+            f"password_env is given, but the link is not encrypted; {remedy}, or give "
+            "allow_plain_password = true"
+        )
     return None if variable is None else os.environ[variable]

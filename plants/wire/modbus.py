@@ -167,6 +167,6 @@ class ModbusPlant(WiredPlant):
             client = clients.ModbusSerialClient(address, parity=parity, **line, **timing)
             late = timing["timeout"]
         else:
-            host, port = host_and_port(address, 502)
+            host, port = host_and_port(address, 502, "tcp", "modbus", "modbus+tcp")
             client, late = clients.ModbusTcpClient(host, port=port, **timing), 0
         self._attach(_Link(client, whole("unit", unit, 0, 255), late))

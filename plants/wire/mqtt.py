@@ -10,7 +10,7 @@ from typing import Any
 
 from .base import WiredPlant
 from .latest import Latest
-from .link import Readings, Trouble, Writes, host_and_port, library, password_from
+from .link import Readings, Trouble, Writes, host_and_port, library, password_from, scheme_of
 from .signals import Signal, Signals
 
 __all__ = ["MQTTPlant"]
@@ -18,6 +18,7 @@ __all__ = ["MQTTPlant"]
 _TIMEOUT, _KEEP_ALIVE = 4.0, 5  # seconds
 _LARGEST_PAYLOAD = 2**16
 File = str | os.PathLike[str] | None
+_SECURE = ("mqtts", "mqtt+ssl", "ssl", "tls")
 
 
 def _extract(payload: bytes, field: str | None) -> object:
@@ -134,6 +135,8 @@ class MQTTPlant(WiredPlant):
         As in `WiredPlant`.
     username, password_env : str, optional
         The user, and the environment variable that holds the password.
+    allow_plain_password : bool
+        Whether the password may go over a link that is not encrypted.
     ca_certificate, certificate, private_key : path, optional
         For TLS, as PEM: the authority to trust in place of the system's, and the client's own.
     stale_after : float, optional
@@ -149,6 +152,7 @@ class MQTTPlant(WiredPlant):
         *,
         username: str | None = None,
         password_env: str | None = None,
+        allow_plain_password: bool = False,
         ca_certificate: File = None,
         certificate: File = None,
         private_key: File = None,
@@ -156,8 +160,8 @@ class MQTTPlant(WiredPlant):
         **options: Any,
     ) -> None:
         super().__init__(dt, inputs, outputs, **options)
-        secure = isinstance(address, str) and address.startswith(("mqtts://", "ssl://", "tls://"))
-        place, tls = host_and_port(address, 8883 if secure else 1883), None
+        secure = scheme_of(address) in _SECURE
+        place, tls = host_and_port(address, 8883 if secure else 1883, *_SECURE, "mqtt", "tcp"), None
         for signal in self._wanted + self.sent:
             if not signal.at or set(signal.at) & set("+#\0"):
                 raise ValueError(f"at is {signal.at!r}; give one topic, without + or #")
@@ -176,7 +180,9 @@ class MQTTPlant(WiredPlant):
             )
         states = [s.readback or s for s in self.inputs] + self._biases
         latest = Latest(self.dt, stale_after, states)
-        password = password_from(password_env)
+        password = password_from(
+            password_env, secure, allow_plain_password, 'start address with "mqtts://"'
+        )
         self._attach(
             _Link(place, self._wanted + self._biases, latest, (username, password), tls), password
         )

@@ -181,6 +181,8 @@ class OPCUAPlant(WiredPlant):
         As in `WiredPlant`.
     username, password_env : str, optional
         The user, and the environment variable that holds the password.
+    allow_plain_password : bool
+        Whether the password may go over a link that is not encrypted.
     security : {"none", "sign", "encrypt"}
         The last two use Basic256Sha256, and need the three files.
     certificate, private_key, server_certificate : path, optional
@@ -199,6 +201,7 @@ class OPCUAPlant(WiredPlant):
         *,
         username: str | None = None,
         password_env: str | None = None,
+        allow_plain_password: bool = False,
         security: str = "none",
         certificate: File = None,
         private_key: File = None,
@@ -207,7 +210,7 @@ class OPCUAPlant(WiredPlant):
         **options: Any,
     ) -> None:
         super().__init__(dt, inputs, outputs, **options)
-        host, port = host_and_port(address, 4840)
+        host, port = host_and_port(address, 4840, "opc.tcp")
         address = address if "//" in address else f"opc.tcp://{host}:{port}"
         for signal in self._wanted + self.sent:
             try:
@@ -231,5 +234,8 @@ class OPCUAPlant(WiredPlant):
                 raise ValueError(f"{name} is {path!r}; give a file, which security needs")
         secure = None if security == "none" else (security, *map(str, files.values()))
         age = None if stale_after is None else positive("stale_after", stale_after)
-        password = password_from(password_env)
+        # On any other link it is the server that decides whether a password is encrypted.
+        password = password_from(
+            password_env, security == "encrypt", allow_plain_password, 'give security = "encrypt"'
+        )
         self._attach(_Link(address, self.sent, (username, password), secure, age), password)

@@ -1,6 +1,7 @@
 """Plants on a wire, against real servers on loopback."""
 
 import shutil
+import socket
 import subprocess
 import time
 from contextlib import closing
@@ -191,7 +192,9 @@ def test_opc_ua_quality_age_types_and_security(monkeypatch, folder):
                 {"limits.u_max": 300},
                 realtime=True,
             )
-        with build(device, **keys | {"security": "sign"}, stale_after=60) as plant:
+        with build(
+            device, **keys | {"security": "sign"}, stale_after=60, allow_plain_password=True
+        ) as plant:
             now = devices.datetime.datetime.now(devices.datetime.UTC)
             for found, problem in (
                 (ua.DataValue(5.0, SourceTimestamp=now), ""),
@@ -225,6 +228,20 @@ def test_mqtt_stale_and_retained_readings_and_tls():
                 and "retained" in plant.trouble
                 and plant.present == 20
             )
+
+
+@pytest.mark.parametrize("scheme", ["MQTTS", "mqtt+ssl", "mqtt"])
+def test_a_password_goes_in_clear_only_where_that_is_allowed(scheme, monkeypatch):
+    monkeypatch.setenv("OVEN", "hunter-two")
+    keys = {"username": "a", "password_env": "OVEN", "allow_plain_password": scheme == "mqtt"}
+    with socket.create_server(("127.0.0.1", 0)) as broker:
+        broker.settimeout(20)
+        address = f"{scheme}://127.0.0.1:{broker.getsockname()[1]}"
+        with closing(plants.MQTTPlant(address, 0.2, ["u"], ["y"], **keys)) as plant:
+            plant.read()
+            with broker.accept()[0] as link:
+                link.settimeout(20)
+                assert (b"hunter" in link.recv(4096)) == (scheme == "mqtt")
 
 
 def test_a_serial_line_in_columns_with_noise_on_it():
@@ -282,6 +299,12 @@ def test_the_sketch_takes_and_gives_such_lines():
             "^address holds a user or a password; give",
         ),
         ("mqtt", {"password_env": "hunter"}, "^password_env names no variable"),
+        ("mqtt", {"password_env": "PATH"}, "not encrypted.*mqtts://.*allow_plain_password"),
+        ("mqtt", {"password_env": "PATH", "allow_plain_password": "no"}, "not encrypted"),
+        ("opcua", {"inputs": ["i=1"], "outputs": ["i=2"], "password_env": "PATH"}, "not encrypted"),
+        ("mqtt", {"address": "wss://127.0.0.1:1"}, "scheme is unknown.*mqtts://"),
+        ("opcua", {"address": "opc.https://127.0.0.1:1"}, "scheme is unknown.*opc.tcp://"),
+        ("modbus", {"address": "tls://127.0.0.1:1"}, "scheme is unknown"),
         ("mqtt", {"outputs": ["oven/#"]}, "one topic"),
         ("opcua", {}, "give a node id"),
         ("opcua", {"inputs": ["i=1"], "outputs": ["i=2"], "security": "sign"}, "give a file"),
