@@ -89,7 +89,7 @@ def operate(
         measured = station.controller.identifier.regressor.n_disturbances
         description["disturbances"] = measured
         page = stack.enter_context(closing(Page(host, port, plain(description), tables(folder))))
-        megabytes = (scenario.operate or Operate()).record_megabytes
+        megabytes = (scenario.operate or Operate()).record_megabytes or math.inf
         stop = stack.enter_context(interruptible(realtime=True))
         scribe = stack.enter_context(Scribe(folder, description, megabytes))
         desk = Desk(station, description, pcac.Limits(**scenario.limits))

@@ -1,9 +1,11 @@
-"""A table on the disk that grows without end, within a bound on its size."""
+"""A table on the disk that grows without end, or within a bound on its size."""
 
 import csv
 import io
+import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -54,6 +56,9 @@ class Record:
         """Make room, up to the first free name. So a second try, after a refusal, loses no more."""
         paths = names(self._path)
         free = next((k for k in range(1, PARTS) if not paths[k].exists()), PARTS - 1)
+        if self._most == math.inf and paths[free].exists():  # nothing may be deleted
+            aside = (self._path.with_stem(f"{self._path.stem}-{k}") for k in count(PARTS))
+            paths[free].replace(next(path for path in aside if not path.exists()))
         for k in range(free, 0, -1):
             with suppress(FileNotFoundError):
                 paths[k - 1].replace(paths[k])

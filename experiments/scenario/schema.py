@@ -259,7 +259,7 @@ class Operate(_Strict):
     """How ``pcac operate`` starts, and how much it keeps."""
 
     start: Literal["manual", "automatic"] | None = None
-    record_megabytes: Annotated[Finite, Field(ge=0.01)] = 256.0
+    record_megabytes: Annotated[Finite, Field(ge=0.01)] | None = None
 
 
 class Scenario(_Strict):

@@ -192,6 +192,15 @@ def test_the_record_stays_within_its_size_and_labels_stay_text(folder):
     ).read_text()
 
 
+def test_by_default_no_row_of_the_record_is_deleted(folder):
+    for k in range(PARTS + 3):  # another header starts another file
+        Record(folder / "record.csv", [f"h{k}"], np.inf).append([[k]])
+    kept = sorted(int(file.read_text().split()[1]) for file in folder.iterdir())
+    assert kept == list(range(PARTS + 3))
+    experiments.operate("auto", out=".", speed=1e9, steps=2)
+    assert len(list(folder.glob("record*.csv"))) == PARTS + 4
+
+
 def test_a_file_that_is_open_on_windows_costs_no_history(folder, monkeypatch):
     def replace(source, target, usual=Path.replace):
         if source.name == "record-1.csv":
