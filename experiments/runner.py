@@ -36,7 +36,7 @@ from .scenario.building import (
 )
 from .scenario.loading import load_scenario, resolved_toml
 from .scenario.schema import WIRES, Scenario
-from .scenario.wiring import check_range, connect
+from .scenario.wiring import check_may_write, check_range, connect
 
 __all__ = ["run", "simulate"]
 
@@ -200,6 +200,7 @@ def _built(
     try:
         if live and isinstance(plant, plants.WiredPlant):
             scenario = connect(scenario, plant)
+            check_may_write(scenario, plant)
         controller = build_any_controller(scenario, plant)
         schedule = build_schedule(scenario, plant, controller)
         yield plant, delayed(scenario, plant, controller.u), controller, schedule

@@ -16,7 +16,7 @@ from ..common.output import plain
 from ..looping.setup import nearest_zero
 from ..scenario.building import build_controller, build_schedule, delayed
 from ..scenario.schema import Operate, Scenario
-from ..scenario.wiring import check_range, check_scenario, connect, starting_at
+from ..scenario.wiring import check_may_write, check_range, check_scenario, connect, starting_at
 from .changes import LIMITS, limits_by_name
 from .kept import Kept, read_kept
 from .modes import State
@@ -94,6 +94,8 @@ def open_station(scenario: Scenario, plant: Any, folder: Path) -> Station:
         raise ValueError(f"{folder} belongs to {kept.plant}, not to {name}; give another --out")
     start, told = (scenario.operate or Operate()).start, "u0" in scenario.controller
     scenario = _reach(scenario, plant, kept)
+    if isinstance(plant, plants.WiredPlant):
+        check_may_write(scenario, plant, kept is not None)
     if controller is None:
         if isinstance(plant, plants.WiredPlant) and "u0" not in scenario.controller:
             # Its inputs cannot be read, so nothing is written until the operator has entered them.

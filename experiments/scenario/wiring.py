@@ -31,6 +31,20 @@ def check_scenario(scenario: Scenario, plant: plants.WiredPlant) -> None:
         check_range(plant, pcac.Limits(safe, safe))
 
 
+def check_may_write(scenario: Scenario, plant: plants.WiredPlant, resumed: bool = False) -> None:
+    """Refuse a scenario that leaves to a default what only its user can know."""
+    missing = []
+    if scenario.safe_input is None:
+        missing.append('safe_input, the input to leave the plant with, or "hold"')
+    if plant.heartbeat is None and scenario.plant.get("heartbeat") != "none":
+        missing.append('plant.heartbeat, which lets a PLC take over if pcac dies, or "none"')
+    tracks = np.any((scenario.auto or {}).get("importance", 1))
+    if tracks and not resumed and not any(one.at == 0 for one in scenario.references):
+        missing.append("references, with the set points from step 0")
+    if missing:
+        raise ValueError(f"a plant on a wire is not written to without {'; and '.join(missing)}")
+
+
 def starting_at(scenario: Scenario, u: Array, plant: plants.Plant) -> Scenario:
     """Return the scenario with an input as its `u0`, as far as its limits allow."""
     u0 = np.clip(u, *pcac.Limits(**scenario.limits).interval("u", plant.n_inputs))

@@ -44,7 +44,8 @@ class WiredPlant:
     disturbances : sequence of mapping
         Measured disturbances, in the same form.
     heartbeat : mapping, optional
-        A signal that counts up with every write, or toggles if it is a bool.
+        A signal that counts up with every write, or toggles if it is a bool. "none" says that
+        nothing on the wire watches for one.
     give_up_after : float, optional
         The seconds without a reading, or without a write that works, after which `step` raises
         `ConnectionError`. By default 10, or five samples if that is longer.
@@ -81,7 +82,9 @@ class WiredPlant:
             read_signals("outputs", outputs, 1),
         )
         self.disturbances = read_signals("disturbances", disturbances, 0)
-        self.heartbeat = None if heartbeat is None else read_signal("heartbeat", heartbeat)
+        self.heartbeat = (
+            None if heartbeat in (None, "none") else read_signal("heartbeat", heartbeat)
+        )
         patience = max(10.0, 5 * self.dt) if give_up_after is None else give_up_after
         self.give_up_after = positive("give_up_after", patience)
         self.n_inputs, self.n_outputs = len(self.inputs), len(self.outputs)

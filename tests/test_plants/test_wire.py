@@ -37,8 +37,9 @@ def build(device, dt=2.0, **changes):
 def scenario(device, **changes):
     plant, limits = device.table() | {"dt": 0.05} | changes, {"u_min": 0, "u_max": 100}
     return {
+        "safe_input": 0,
         "steps": 25,
-        "plant": plant,
+        "plant": {"heartbeat": "none"} | plant,
         "auto": {},
         "limits": limits,
         "references": [{"value": 45}],
@@ -228,6 +229,18 @@ def test_mqtt_stale_and_retained_readings_and_tls():
                 and "retained" in plant.trouble
                 and plant.present == 20
             )
+
+
+@pytest.mark.parametrize("key", ["safe_input", "heartbeat", "references"])
+def test_nothing_is_written_while_a_choice_that_matters_is_missing(key):
+    with devices.BareModbus() as device:
+        given = scenario(device)
+        del (given["plant"] if key == "heartbeat" else given)[key]
+        with pytest.raises(ValueError, match=f"not written to without (plant.)?{key}"):
+            experiments.run(given, realtime=True)
+        with pytest.raises(ValueError, match=key):
+            experiments.operate(given, {"operate.start": "automatic"}, steps=3)
+        assert not device.oven.writes
 
 
 @pytest.mark.parametrize("scheme", ["MQTTS", "mqtt+ssl", "mqtt"])
