@@ -94,6 +94,7 @@ def test_an_operator_s_shift(page):
         page.select_option("#span", "all")
         expect(page.locator("#marks")).to_contain_text(f"Set point of {LABEL} to 0.7")
         assert LABEL in page.inner_text("#panels") and not page.locator("img").count()
+        eventually(lambda: len(rows("changes")) >= 8)  # the disk follows the page
         done = [row["change"] for row in rows("changes")][1:8]
         assert done == ["set_point", "limits", "mode", "input", "limits", "service", "mode"]
 
