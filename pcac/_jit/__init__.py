@@ -1,7 +1,18 @@
 """What the compiled layer is written with: its types, decorators and primitives."""
 
 from .kernels import Kernel, bind, in_python, kernel, prepare, stage, vectorized
-from .memory import Array, Integers, Matrix, Stack, Struct, Vector, buffer, filled, integers
+from .memory import (
+    Array,
+    Integers,
+    Matrix,
+    Stack,
+    Struct,
+    Vector,
+    buffer,
+    buffers,
+    filled,
+    integers,
+)
 from .primitives import TILE, add_tile, call_plant, clock, flat, lapack_cholesky
 
 __all__ = [
@@ -16,6 +27,7 @@ __all__ = [
     "add_tile",
     "bind",
     "buffer",
+    "buffers",
     "call_plant",
     "clock",
     "filled",

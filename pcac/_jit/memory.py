@@ -173,3 +173,8 @@ class Struct:
 def _rebuild(kind: type[Struct], values: dict[str, Any]) -> Struct:
     arrays = {k: filled(v, v.dtype) for k, v in values.items() if isinstance(v, np.ndarray)}
     return kind(**values | arrays)
+
+
+def buffers(shape: tuple[int, ...], *names: str) -> dict[str, Any]:
+    """Return a `buffer` of one shape for each of some fields."""
+    return {name: buffer(*shape) for name in names}

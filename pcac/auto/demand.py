@@ -16,6 +16,7 @@ _FIRMEST, _RELAXING = (
     0.1,
 )  # the least `weight_factor`; the rate of its return, over that of its fall
 _CLEAR = 5.0  # deviations of the noise: an error that does not last by chance
+RMS_OF_MEAN = 1.25  # an error's RMS over its mean size, for a normal distribution
 _HABIT = 0.002  # per row, of the usual error
 _TOLERANCES = 4.0  # in the least scale
 _ARRIVED = 0.15  # of the way
@@ -130,7 +131,7 @@ def settle(demand: Demand) -> None:
 def note_usual(demand: Demand, y: Vector) -> None:
     """Take in outputs that are under no test. A load now and then counts for little."""
     for a in range(len(y) if demand.holding else 0):
-        demand.usual[a] += _HABIT * (1.25 * abs(y[a] - demand.goal[a]) - demand.usual[a])
+        demand.usual[a] += _HABIT * (RMS_OF_MEAN * abs(y[a] - demand.goal[a]) - demand.usual[a])
 
 
 @kernel

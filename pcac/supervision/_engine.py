@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._engine import Arguments
-from .._jit import Struct, bind, buffer, filled, in_python
+from .._jit import Struct, bind, buffer, buffers, filled, in_python
 from .._observer import make_observer
 from .._stored import ANY, Entry, Stored, store
 from ..auto._engine import AutoEngine
@@ -20,7 +20,7 @@ from ..auto.monitor.validation import READY
 from ..files import State
 from ..pid import PID, read_pid, store_pid
 from ._standby import ELSEWHERE, Standby
-from .adding import can_trim, cannot_learn, is_regulating, is_testing, is_trimming
+from .adding import cannot_learn, is_testing, is_trimming, wants_bias
 from .authority import CURVES, MOST_FAULTS, NO_GAIN, Authority
 from .dither import SMALLEST, Dither
 from .fallback import Fallback, lose_track
@@ -86,11 +86,7 @@ def _parts(state: Supervision) -> dict[str, tuple[Struct, dict[str, Entry]]]:
 def _newer_parts(state: Supervision) -> dict[str, tuple[Struct, dict[str, Entry]]]:
     """Return those that format 4 lacks, in the same way."""
     parts = {f"regime_{a}": (regime, _REGIME) for a, regime in enumerate(state.regimes)}
-    trim = (
-        {name: (part, schema) for name, part, schema in trim_parts(state.trim)}
-        if state.trim
-        else {}
-    )
+    trim = trim_parts(state.trim) if state.trim else {}
     return {"budget": (state.budget, BUDGET), **parts, **trim}
 
 
@@ -103,10 +99,6 @@ def count_filters(given: Arguments, standby: Standby) -> int:
     if not (continuous and paired and limits.u_min_on is None) or 3 * order < span:
         return 0
     return FILTERS if order >= span else FEWER_FILTERS
-
-
-def _buffers(size: int, *names: str) -> dict[str, Any]:
-    return {name: buffer(size) for name in names}
 
 
 class SupervisedEngine(AutoEngine):
@@ -137,8 +129,8 @@ class SupervisedEngine(AutoEngine):
                 elsewhere=isinstance(other, str),
                 settled=filled(self.core.actuator.u),
                 both=filled(np.full((1, m), np.nan)),
-                **_buffers(m, "acted", "request", "signal", "surplus"),
-                **_buffers(p, "reading", "goal"),
+                **buffers((m,), "acted", "request", "signal", "surplus"),
+                **buffers((p,), "reading", "goal"),
             ),
             authority=Authority(
                 misfit=Misfit(
@@ -146,19 +138,19 @@ class SupervisedEngine(AutoEngine):
                     sums=buffer(p, 3),
                     swings=tuple(Swings() for _ in range(p)),
                 ),
-                iae=Iae(goal=filled(np.full(p, np.nan)), **_buffers(2, "delays", "responses")),
+                iae=Iae(goal=filled(np.full(p, np.nan)), **buffers((2,), "delays", "responses")),
                 loads=buffer(p),
                 seen=filled(np.outer([math.inf, -math.inf], np.ones(p))),
             ),
             dither=Dither(
-                **_buffers(m, "signal", "left"),
-                **_buffers(p, "gains", "errors", "untested"),
+                **buffers((m,), "signal", "left"),
+                **buffers((p,), "gains", "errors", "untested"),
             ),
             regimes=tuple(Regime() for _ in range(p)),
             budget=TestBudget(cost=self.chosen.test_cost),
             trim=make_trim(m, d, self._filters, bound) if self._filters else None,
             added=buffer(m),
-            **_buffers(p, "noise", "sizes"),
+            **buffers((p,), "noise", "sizes"),
         )
 
     @property
@@ -185,7 +177,7 @@ class SupervisedEngine(AutoEngine):
                 "It is not ready: testing has paused, since the loads or the noise hide its "
                 "effect; make a step test, raise test_cost or test_size, or measure a disturbance."
             )
-        if in_python(can_trim)(state) and in_python(is_regulating)(state):
+        if in_python(wants_bias)(state):
             if in_python(is_testing)(state):
                 return "It is testing whether a bias can lessen the loads; let it go on."
             return "It leaves the loads to the fallback, since no bias promises to do better."

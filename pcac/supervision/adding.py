@@ -88,8 +88,8 @@ def is_uneventful(state: Supervision) -> bool:
 
 
 @kernel
-def _tests_loop(state: Supervision) -> bool:
-    """Tell whether a test is of the fallback's loop, for a bias, and not of the plant."""
+def wants_bias(state: Supervision) -> bool:
+    """Tell whether loads call for a bias, so that a test is of the loop, not the plant."""
     return can_trim(state) and is_regulating(state)
 
 
@@ -148,15 +148,15 @@ def follow_errors(state: Supervision) -> None:
 
 
 @kernel
-def _is_needed(state: Supervision) -> bool:
+def _is_needed(state: Supervision, for_bias: bool) -> bool:
     """Tell whether there is something to test for: the loop under loads, or else the plant."""
-    if state.trim is not None and _tests_loop(state):
+    if state.trim is not None and for_bias:
         return model_error(state.trim) > (2 * _KNOWN if state.budget.spent == 0 else _KNOWN)
     return state.auto.validation.state != READY
 
 
 @kernel
-def _allowed_size(state: Supervision, a: int, time: float) -> float:
+def _allowed_size(state: Supervision, a: int, for_bias: bool, time: float) -> float:
     """Return the size at which the test signal has the effect on output a that it may have."""
     auto, dither, trim, usual = state.auto, state.dither, state.trim, state.sizes[a]
     response, y = in_use(auto.estimator.learner).response, auto.plain.stream.y[a]
@@ -165,7 +165,7 @@ def _allowed_size(state: Supervision, a: int, time: float) -> float:
     allowed = allowed_effect(state.budget, known) if auto.demand.importance[a] > 0 else math.inf
     room = max(room_to_limits(state, a), 0.0)
     allowed, gain = min(allowed, max(room / _PEAK - usual, room / _PEAK**2)), 0.0
-    if trim is not None and _tests_loop(state):
+    if trim is not None and for_bias:
         effect = effect_on(trim.model, a, trim.model.tested)
         return allowed / modelled_gain(
             dither, a, effect, _unseen(trim, a) * auto.weighting.half[a], time
@@ -183,7 +183,7 @@ def _allowed_size(state: Supervision, a: int, time: float) -> float:
 
 
 @kernel
-def _write_test(state: Supervision, testing: bool, time: float) -> None:
+def _write_test(state: Supervision, testing: bool, for_bias: bool, time: float) -> None:
     """Write the next test signal. Each input's stays within its range, on both sides."""
     actuator, dither, half = state.auto.plain.actuator, state.dither, state.auto.weighting.half
     wanted, bounds = 0.0, actuator.limits
@@ -191,8 +191,8 @@ def _write_test(state: Supervision, testing: bool, time: float) -> None:
         most = actuator.most_probe[j]
         wanted = max(wanted, min(most / half[j], 1.0) if most < math.inf else LARGEST)
     for a in range(len(state.regimes) if testing else 0):
-        wanted = min(wanted, _allowed_size(state, a, time))
-    resize(dither, wanted, _QUICKLY if _tests_loop(state) else _SLOWLY, time)
+        wanted = min(wanted, _allowed_size(state, a, for_bias, time))
+    resize(dither, wanted, _QUICKLY if for_bias else _SLOWLY, time)
     for j in range(len(half)):
         share = dither.size if actuator.most_probe[j] < math.inf else min(dither.size, LARGEST)
         request = state.fallback.request[j]
@@ -208,12 +208,13 @@ def write_addition(state: Supervision, sighted: bool) -> bool:
     """Write the next `added`, if every sensor is `sighted`; tell whether the bias has failed."""
     fallback, trim, time, failed = state.fallback, state.trim, 1.0 / _loop_scale(state), False
     free = sighted and not (fallback.overruled or fallback.elsewhere or is_ours(state.authority))
-    needed = _is_needed(state) and not is_ours(state.authority)
+    for_bias = wants_bias(state)
+    needed = _is_needed(state, for_bias) and not is_ours(state.authority)
     testing = needed and free and state.auto.plain.stream.learning and state.auto.prober.allowed
     testing &= not is_paused(state.budget) and state.budget.cost > 0
     spend(state.budget, needed, testing, time / _BOUT)
     _write_test(
-        state, testing, time if _tests_loop(state) else max(time, 1.0 / _plant_scale(state))
+        state, testing, for_bias, time if for_bias else max(time, 1.0 / _plant_scale(state))
     )
     assign(state.added, 1.0, state.dither.signal, len(state.added))
     if trim is not None and is_ours(state.authority):

@@ -4,6 +4,7 @@ import math
 
 from .._core.linalg import clip
 from .._jit import Struct, kernel, stage
+from ..auto.demand import RMS_OF_MEAN
 
 _MEMORY, _FADING = 100.0, 2.0  # time scales
 _CLEAR = 4.0  # deviations of the noise
@@ -11,7 +12,6 @@ _DUTY = 0.3  # the share of the time for which loads that last stand clear of it
 _EVEN = 0.48  # the mean size squared, over the mean square: 0.64 for a normal distribution
 _ENOUGH = 50.0  # time scales, before loads are known to come and go
 _NOTABLE = 8.0  # usual errors, in a change of set point
-_RMS = 1.25  # over the mean size, for a normal distribution
 _RESPONDING = 0.15  # the share of the error after a new set point that counts as usual
 
 
@@ -36,7 +36,7 @@ class Regime(Struct):
 @kernel
 def usual_error(regime: Regime) -> float:
     """Return the RMS error. Responses to set points count less."""
-    return _RMS * (regime.loads + _RESPONDING * regime.commands)
+    return RMS_OF_MEAN * (regime.loads + _RESPONDING * regime.commands)
 
 
 @kernel
@@ -48,7 +48,9 @@ def is_responding(regime: Regime) -> bool:
 @kernel
 def loads_lead(regime: Regime, leeway: float) -> bool:
     """Tell whether loads cost more than set points do, by a factor."""
-    return (_RMS * regime.loads) ** 2 - regime.noise**2 / 2 > (leeway * _RMS * regime.commands) ** 2
+    return (RMS_OF_MEAN * regime.loads) ** 2 - regime.noise**2 / 2 > (
+        leeway * RMS_OF_MEAN * regime.commands
+    ) ** 2
 
 
 @kernel

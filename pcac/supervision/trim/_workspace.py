@@ -1,9 +1,6 @@
 """Allocates the bias's parts, and gives their stored form."""
 
-from collections.abc import Iterator
-from typing import Any
-
-from ..._jit import Struct, buffer
+from ..._jit import Struct, buffer, buffers
 from ..._stored import ANY, Entry
 from .forecast import LEAST_PRICE, MOST_PRICE, Forecast
 from .loop_model import WHITENING, LoopModel
@@ -15,20 +12,16 @@ FILTERS, FEWER_FILTERS = 16, 10  # in each chain; the second is for a small memo
 MOST_LOOPS, MOST_DISTURBANCES = 4, 4  # which bound the work of a step
 
 
-def _buffers(shape: tuple[int, ...], *names: str) -> dict[str, Any]:
-    return {name: buffer(*shape) for name in names}
-
-
 def _make_forecast(filters: int, d: int, frequencies: int) -> Forecast:
     gains = (1 + d) * filters
     return Forecast(
         poles=buffer(2, filters),
-        **_buffers((1 + d, filters), "outputs", "effects", "shifts", "through"),
+        **buffers((1 + d, filters), "outputs", "effects", "shifts", "through"),
         last=buffer(2, 1 + d),
         answers=buffer(2 + d, 3),
-        **_buffers((gains + 1, gains + 1), "gram", "moves"),
+        **buffers((gains + 1, gains + 1), "gram", "moves"),
         prices=buffer(2, frequencies),
-        **_buffers((gains,), "wanted", "gains"),
+        **buffers((gains,), "wanted", "gains"),
     )
 
 
@@ -38,15 +31,15 @@ def make_trim(m: int, d: int, filters: int, bound: float) -> Trim:
     widest = max(n, (1 + d) * filters) + 1
     model = LoopModel(
         poles=buffer(2, filters),
-        **_buffers((m, filters), "tested", "biased"),
+        **buffers((m, filters), "tested", "biased"),
         last=buffer(2, m),
-        **_buffers((n + m,), "row", "trend"),
+        **buffers((n + m,), "row", "trend"),
         past=buffer(lags, n + m),
         colour=buffer(m, lags, lags),
         gram=buffer(m, n + 1, n + 1),
         theta=buffer(m, n),
         spectra=buffer(m, frequencies, 3),
-        **_buffers((m,), "scatter", "errors"),
+        **buffers((m,), "scatter", "errors"),
         work=buffer(widest + 2, widest),
     )
     laws = tuple(
@@ -59,7 +52,7 @@ def make_trim(m: int, d: int, filters: int, bound: float) -> Trim:
         forecasts=tuple(_make_forecast(filters, d, frequencies) for _ in range(m)),
         verdict=Verdict(squares=buffer(3, m)),
         bound=min(bound, 1e6),
-        **_buffers((m,), "errors", "gains", "bias"),
+        **buffers((m,), "errors", "gains", "bias"),
         origin=buffer(d),
     )
 
@@ -68,16 +61,20 @@ def _entries(part: Struct, *left_out: str) -> dict[str, Entry]:
     return {name: Entry(name, *ANY) for name in part.fields if name not in left_out}
 
 
-def trim_parts(trim: Trim) -> Iterator[tuple[str, Struct, dict[str, Entry]]]:
-    """Yield each part's table, with its entries. What is divided by, or applied, gets its bound."""
+def trim_parts(trim: Trim) -> dict[str, tuple[Struct, dict[str, Entry]]]:
+    """Return each part with its entries. What is divided by, or applied, gets its bound."""
     own = {name: Entry(name, -1e100, 1e100) for name in ("errors", "bias")}
-    yield "trim", trim, own | {"origin": Entry("origin"), "samples": Entry("samples")}
+    own |= {"origin": Entry("origin"), "samples": Entry("samples")}
     model = _entries(trim.model, "work") | {"time_scale": Entry("time_scale", 0, 1e6)}
-    yield "loop_model", trim.model, model
     shares = {name: Entry(name, 0, 1) for name in ("share", "applied")}
-    yield "verdict", trim.verdict, _entries(trim.verdict) | shares | {"rest": Entry("rest", 0)}
+    parts: dict[str, tuple[Struct, dict[str, Entry]]] = {
+        "trim": (trim, own),
+        "loop_model": (trim.model, model),
+        "verdict": (trim.verdict, _entries(trim.verdict) | shares | {"rest": Entry("rest", 0)}),
+    }
     price = {"travel_price": Entry("travel_price", LEAST_PRICE, MOST_PRICE)}
     settings = {"kp": Entry("kp"), "ti": Entry("ti", 0, 1e5)}
     for j, (law, forecast) in enumerate(zip(trim.laws, trim.forecasts, strict=True)):
-        yield f"law_{j}", law, _entries(law) | settings
-        yield f"forecast_{j}", forecast, _entries(forecast) | price
+        parts[f"law_{j}"] = law, _entries(law) | settings
+        parts[f"forecast_{j}"] = forecast, _entries(forecast) | price
+    return parts
