@@ -88,7 +88,8 @@ def library(module: str, extra: str) -> Any:
 
 def scheme_of(address: Any) -> str:
     """Return that of a URL, in lower case; or else nothing."""
-    return address.partition("://")[0].lower() if "://" in str(address) else ""
+    is_url = isinstance(address, str) and "://" in address
+    return address.partition("://")[0].lower() if is_url else ""
 
 
 def host_and_port(address: Any, port: int, *schemes: str) -> tuple[str, int]:

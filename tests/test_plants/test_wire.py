@@ -317,6 +317,7 @@ def test_the_sketch_takes_and_gives_such_lines():
         ("opcua", {"inputs": ["i=1"], "outputs": ["i=2"], "password_env": "PATH"}, "not encrypted"),
         ("mqtt", {"address": "wss://127.0.0.1:1"}, "scheme is unknown.*mqtts://"),
         ("opcua", {"address": "opc.https://127.0.0.1:1"}, "scheme is unknown.*opc.tcp://"),
+        ("mqtt", {"address": ["mqtt://127.0.0.1:1"]}, "a host and a port"),
         ("modbus", {"address": "tls://127.0.0.1:1"}, "scheme is unknown"),
         ("mqtt", {"outputs": ["oven/#"]}, "one topic"),
         ("opcua", {}, "give a node id"),
