@@ -109,7 +109,8 @@ def _weigh(auto: Auto) -> None:
     note_row(demand, mode != PROBING, (SETTLING + 1) * rows, ramping)
     tighten(demand, auto.plain.stream.y, rows)
     price = move_price(auto.feedback, source.fit, auto.conditions.known_excitation, demand.holding)
-    choose_weights(auto.weighting, demand, source.response, price, auto.plain.actuator.limits)
+    limits, probed = auto.plain.actuator.limits, auto.plain.actuator.most_probe
+    choose_weights(auto.weighting, demand, source.response, price, limits, probed, mode >= TRACKING)
 
 
 @kernel

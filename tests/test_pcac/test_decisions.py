@@ -376,7 +376,7 @@ def test_the_weights_are_those_of_the_page(monkeypatch):
     state = Some(gain=3, pull=0, half=[2], Q=[0], R=[0], R_u=[0], overlap=np.zeros((1, 1)))
     asked = Some(scale=[0.5], least_scale=[0], holding=False, tolerant=False, tolerance=[0])
     weighting.choose_weights(
-        state, asked, response(relative_error=0.1), 4, Some(step=[0], idle=[0])
+        state, asked, response(relative_error=0.1), 4, Some(step=[0], idle=[0]), [1], False
     )
     assert_allclose([*state.Q, *state.R], [3 / 0.5**2, 4 * (1 + 5 * 12 * 0.1**2) / 2**2])
 

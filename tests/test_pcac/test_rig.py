@@ -181,6 +181,18 @@ def test_spare_inputs_go_to_their_target_without_an_error():
     assert abs(y[-200:].mean() - 9) < 0.01
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_an_input_goes_to_its_target_though_the_probe_has_shown_little(seed):
+    tops = [[[gain] for gain in row] for row in 0.2 + 0.8 * np.eye(4)]
+    plant = plants.LinearPlant.from_transfer_function(
+        tops, [7, 1], continuous=True, noise=0.006, seed=seed
+    )
+    wanted = {"importance": 0, "y_max": 0.6, "u_target": [0, 0, 1, 0]}
+    controller = pcac.PCAC.auto(4, [-1] * 4, [1] * 4, u0=0, seed=seed, **wanted)
+    y = run(controller, plant, 1200, 0.0)[0]
+    assert y[-200:, 2].mean() == pytest.approx(0.6, abs=0.02)
+
+
 def test_an_output_without_importance_keeps_only_its_band():
     controller = make(
         True, 2, y_min=[-np.inf, 8], y_max=[np.inf, 14], importance=[1, 0], u_target=0

@@ -23,7 +23,7 @@ class Weighting(Struct):
     """The diagonals of the weights in force."""
 
     gain: float  # on the outputs' weights
-    pull: float  # R_u over R, for an input whose effect is known
+    pull: float  # R_u over R
     half: Vector  # (m,) of each input's range
     Q: Vector  # (p,) before the outputs' importance
     R: Vector  # (m,)
@@ -81,13 +81,21 @@ def _find_overlaps(
 
 @kernel
 def choose_weights(
-    weighting: Weighting, demand: Demand, response: Response, price: float, bounds: Bounds
+    weighting: Weighting,
+    demand: Demand,
+    response: Response,
+    price: float,
+    bounds: Bounds,
+    probed: Vector,
+    learnt: bool,
 ) -> None:
     """Set Q from the scales, and R from the ranges, the uncertainty and the margin's `price`.
 
     The observer sets the margin, so a plan that acts sooner on what it finds rejects a load better
     at no risk. A new set point would then take large moves, so that waits until the outputs settle.
     A tolerance asks for less wear instead, unless an input has steps, which set its moves' size.
+    An input is pulled to `u_target` once its effect is known, or all is `learnt` that a probe
+    can show. That is nothing for an input that may not be `probed`.
     """
     steps, stepped = bounds.step, False
     for j in range(len(steps)):
@@ -112,9 +120,8 @@ def choose_weights(
             weighting.R[j] = max(
                 weighting.R[j], _price_of_steps(weighting, demand, response, j, steps[j])
             )
-        weighting.R_u[j] = (
-            weighting.pull * weighting.R[j] * is_known(response, weighting.Q, j, SURE)
-        )
+        pulled = (learnt and probed[j] > 0) or is_known(response, weighting.Q, j, SURE)
+        weighting.R_u[j] = weighting.pull * weighting.R[j] * pulled
         if steps[j] > 0 and is_coupled(bounds, j):  # relays that exclude each other are opposed
             weighting.R_u[j] *= _OPPOSED
         if bounds.idle[j] != 0:  # the margin is then that of the loop without it
