@@ -159,6 +159,7 @@ class Reports:
         """
         sensors, work = self.core.sensors, self.core.fit.covariance
         acts = {"sudden_readings": sensors.sudden, "frozen_readings": sensors.stopped}
+        acts["restarts_after_gaps"] = sensors.displacements
         if work is not None:
             acts |= {"rollbacks": work.rollbacks, "covariance_caps": work.caps}
             acts["covariance_restarts"] = work.restarts - work.rollbacks

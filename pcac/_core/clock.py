@@ -12,7 +12,10 @@ class Clock(Struct):
     spare: float = 0.0  # that has passed, less the samples counted; from -0.5 to 0.5
     usual: float = 1.0  # the recent gap between calls, which one long gap hardly changes
     age: int = 0  # of the plan
-    after_gap: bool = False  # whether this call comes after more than `LONGEST_GAP`
+    after_gap: bool = (
+        False  # whether this call comes after more than `LONGEST_GAP`, or is displaced
+    )
+    displaced: bool = False  # whether the plant has moved while it could not be seen
     began: float = 0.0  # this call, in seconds
 
 

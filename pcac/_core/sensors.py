@@ -70,6 +70,7 @@ class Sensors(Struct):
     guarded: bool = True  # whether a finite, valid reading may be rejected
     sudden: int = 0  # readings that have been rejected as absurd
     stopped: int = 0  # and as frozen
+    displacements: int = 0  # gaps after which the history began afresh
 
 
 @kernel

@@ -13,7 +13,7 @@ from .observer import Observer, forget_errors
 from .planning.planner import Planner, plan
 from .sensors import Sensors, aim, new_episode, note_goals, sense
 from .service import leave_out
-from .stream import LOST_AFTER, Stream, screen, usable_inputs
+from .stream import LOST_AFTER, Stream, is_displaced, screen, usable_inputs
 from .watchdog import Watchdog, stand_by, watch
 
 REFUSED = -1
@@ -82,6 +82,13 @@ def measure(
         actuator.manual, actuator.overridden = True, lent
     note_goals(state.sensors, r[0], actuator.limits)
     sense(state.sensors, y, applied, stream.started)
+    timing.displaced = state.sensors.guarded and stream.started
+    timing.displaced &= is_displaced(stream, state.sensors.reading)
+    if timing.displaced:  # the jump is no response, and no load
+        timing.after_gap = True
+        state.sensors.displacements += 1
+        begin_episode(state)
+        sense(state.sensors, y, applied, False)
     assign(state.between[0], 1.0, stream.history, len(y))
     return passed if stream.started else 1
 

@@ -14,6 +14,7 @@ LOST_AFTER = 30  # samples without a reading
 _RATE = 0.01  # of the running means
 _SETTLED = 20  # errors to see before any is called an outlier
 _FEWEST_WHOLE_ROWS = 0.5
+_GAP, _FAR = 3, 10.0  # samples without a reading; and deviations of the prediction through them
 
 
 class Stream(Struct):
@@ -153,6 +154,18 @@ def _judge_outputs(stream: Stream, theta: Matrix) -> int:
     if not dropped:
         stream.outliers = stream.outliers + 1 if surprise else 0
     return DROPPED if dropped else OUTLIER if outlier else LEARNED
+
+
+@kernel
+def is_displaced(stream: Stream, y: Vector) -> bool:
+    """Tell whether readings that end a gap show the plant far from where it was thought to be."""
+    p, found = len(y), False
+    for a in range(p if stream.errors >= _SETTLED else 0):
+        last, missing = stream.history[a], stream.missing[a]
+        motion = abs(last - stream.history[p + a]) if stream.order > 1 else 0.0
+        usual = math.sqrt(stream.variance[a] * missing) + 1e-9 * abs(last)
+        found |= missing >= _GAP and abs(y[a] - last) > _FAR * usual + 2 * motion
+    return found
 
 
 @kernel

@@ -116,6 +116,7 @@ def _feedback_parts(auto: Auto) -> Iterator[Part]:
     feedback = auto.feedback
     own = {name: Entry(name) for name in ("steady", "explained", "level", "next_row", "rows")}
     own |= {"scheduled": Entry("scheduled"), "back_offs": Entry("back_offs", 0, MOST_BACK_OFFS)}
+    own["coasting"] = Entry("coasting", optional=True)
     own |= {
         f"designed_{k}": Entry(f"designed_{k}", *ANY) for k in ("bound", "rows", "weight", "gain")
     }

@@ -30,3 +30,4 @@ MISFIT = 1 << 20  # the last rows have shown the model to be wrong
 TAKEOVER = 1 << 21  # the next input is pcac's, after a fallback's
 NEW_EPISODE = 1 << 22
 NEW_TONE = 1 << 23  # the errors hold one that the model does not know
+DISPLACED = 1 << 24  # the plant has moved during a gap in the readings

@@ -17,7 +17,7 @@ from .._core.stages import (
 from .._jit import Matrix, Vector, kernel, stage
 from .advice import advise, follow_ramps, review_plan, set_probe
 from .design.ramp import extend
-from .events import NEW_EPISODE
+from .events import DISPLACED, NEW_EPISODE
 from .identify.learner import in_use
 from .modes import CHECKING, PROBING
 from .monitoring import estimate, follow_loop
@@ -48,7 +48,7 @@ def advance(
     """
     plain, p = auto.plain, len(auto.trim)
     if plain.timing.after_gap:
-        announce(auto, NEW_EPISODE)
+        announce(auto, NEW_EPISODE | DISPLACED * plain.timing.displaced)
     _learn(auto, reading_at(plain, k, samples), applied, d[0])
     targets = set_targets(plain, r, 1 << in_use(auto.estimator.learner).level)
     own = len(plain.set_point) == p  # and not the user's own `tracked`

@@ -18,7 +18,7 @@ from ..estimator import (
     linearize_here,
     local_gain,
 )
-from ..events import CHECK_TOGGLED, MODEL_TRUSTED, OSCILLATION
+from ..events import CHECK_TOGGLED, DISPLACED, MODEL_TRUSTED, NEW_EPISODE, OSCILLATION
 from ..identify.conditions import BLOCKED, UNEXPLAINED
 from ..identify.decimator import age, gather, oldest_row
 from ..identify.learner import in_use
@@ -46,6 +46,7 @@ class Feedback(Struct):
     next_row: int = 0  # of the decimator
     rows: int = 0  # in that mean
     scheduled: bool = False  # whether they were the schedule's
+    coasting: bool = False  # whether the offset stays, since the past that the rows have is made up
     back_offs: int = 0
     designed_bound: float = 0.0  # at the last design; 0 if a new one is due
     designed_rows: float = 0.0  # of the fit
@@ -55,9 +56,17 @@ class Feedback(Struct):
 
 @kernel
 def _take_row(
-    feedback: Feedback, estimator: Estimator, model: Model, integral_gain: float, unwind: bool
+    feedback: Feedback,
+    estimator: Estimator,
+    model: Model,
+    integral_gain: float,
+    unwind: bool,
+    coasts: bool,
 ) -> None:
-    """Follow a row's error, or `unwind` the offset to what it was before a block."""
+    """Follow a row's error, or `unwind` the offset to what it was before a block.
+
+    While it `coasts`, the errors come from a past that is made up, and count for nothing.
+    """
     observer, steady, window = feedback.observer, feedback.steady, estimator.learner.scratch.window
     first = feedback.rows == 0
     if first:
@@ -67,8 +76,12 @@ def _take_row(
         error = error_on(estimator, a, window, steady)
         observer.error[a] = 0.0 if first else error
     rate = max(integral_gain * offset_rate(observer.smoothing), 1.0 / feedback.rows)
-    follow_mean(estimator, steady, rate, feedback.explained if unwind else window)
+    follow_mean(
+        estimator, steady, 0.0 if coasts else rate, feedback.explained if unwind else window
+    )
     take_error(observer, model, observer.smoothing)
+    if coasts:
+        forget_errors(observer)
 
 
 @stage
@@ -98,11 +111,14 @@ def observe_rows(
     if anew or scheduled:
         observer.smoothing = min(observer.smoothing, most_smoothing(observer, model))
     unwind = saturated and learner.verdict == BLOCKED and not anew
+    since = age(decimator, source.level, end - 1)
+    feedback.coasting &= since <= learner.order
     for row in range(first, end):
-        if age(decimator, source.level, row) <= 1:  # an episode begins
+        coasts = feedback.coasting and row >= end - 1 - since and feedback.rows > 0
+        if age(decimator, source.level, row) <= 1 and not coasts:  # an episode begins
             feedback.rows = 0
         gather(decimator, source.level, row, learner.scratch.window)
-        _take_row(feedback, estimator, model, integral_gain, unwind)
+        _take_row(feedback, estimator, model, integral_gain, unwind, coasts)
     if failing:  # a blocked plant is at rest, whatever the model expects
         forget_errors(observer)
     if anew or learner.verdict < UNEXPLAINED:
@@ -121,6 +137,8 @@ def feedback_reacts(feedback: Feedback, events: int) -> None:
         feedback.back_offs = min(feedback.back_offs + 1, MOST_BACK_OFFS)
     if events & MODEL_TRUSTED:  # it has been relearnt, or has stood the check
         feedback.back_offs = 0
+    if events & NEW_EPISODE:
+        feedback.coasting = events & DISPLACED != 0
     if events & CHECK_TOGGLED:
         feedback.designed_bound = 0.0
 
