@@ -25,7 +25,7 @@ from .looping.signals import Interruption, interruptible
 from .reporting.heading import heading
 from .reporting.journal import Journal
 from .reporting.operating_points import profile
-from .reporting.swings import swings_by_itself
+from .reporting.swings import swings_by_itself, why_no_margins
 from .result import FILES, Result, make_result
 from .scenario.building import (
     build_any_controller,
@@ -86,7 +86,7 @@ def run(
             description |= {"name": scenario.name, "seed": scenario.seed}
             if not any({"y_min", "y_max"} & set(event.limits or ()) for event in scenario.events):
                 description["y_limits"] = plain(controller.mpc.limits.interval("y", bare.n_outputs))
-            safe = safe_input_of(scenario.safe_input, controller, realtime)
+            safe = safe_input_of(scenario.safe_input, bare, controller, realtime)
             journals = []
             if out is not None:
                 folder = claim(out, FILES, force)
@@ -177,7 +177,7 @@ def simulate(
     schedule = Schedule.blank(steps, *need, len(description["tracked"]))
     schedule.reference[...] = checks.preview("r", r, *schedule.reference.shape)
     schedule.trace = checks.integer("trace", int(trace) if isinstance(trace, bool) else trace, 0)
-    safe = safe_input_of(safe_input, controller, realtime)
+    safe = safe_input_of(safe_input, plant, controller, realtime)
     with interruptible(realtime) as stop:
         recording = record(plant, controller, schedule, stop, realtime, safe, progress)
     _hear(stop, recording)
@@ -244,10 +244,8 @@ def _add_baseline(other: Recording, kind: str, recording: Recording) -> None:
 
 def _doubt_margins(controller: pcac.PCAC, recording: Recording, schedule: Schedule) -> str:
     """Return why the margins of the last model are not the loop's; nothing if they may be."""
-    if controller.info.reason == "trimming":
-        return "the loop is the fallback's, with a bias"
-    if not controller.model.G.any():
-        return "the model is still zero, so there is no loop"
+    if reason := why_no_margins(controller):
+        return reason
     series, end = recording.series, len(recording.series["u"])
     faults = (fault.until for fault in schedule.sensor_faults + schedule.actuator_faults)
     moves = 1 + np.flatnonzero(np.diff(series["r"], axis=0).any(axis=1) | series["probing"][:-1])

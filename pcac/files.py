@@ -32,10 +32,12 @@ def _replace(temporary: Path, target: Path) -> None:
         os.replace(temporary, target)
     except PermissionError as error:
         kept = temporary.rename(target.with_stem(f"{target.stem}-{temporary.stem[1:7]}"))
-        raise PermissionError(
+        refusal = PermissionError(
             f"{target} cannot be replaced; it may be open in another program. The new content is "
             f"in {kept.name}: close the old file, and rename that one"
-        ) from error
+        )
+        refusal.kept = kept  # type: ignore[attr-defined]
+        raise refusal from error
 
 
 def sync_folder(folder: PathLike) -> None:

@@ -291,7 +291,14 @@ class OPCUA(Device):
 class Broker(Device):
     """An MQTT broker, and an oven that is one of its clients."""
 
-    quiet = False
+    quiet, topics = False, "oven/set"
+
+    def hear(self, message):
+        self.oven.heat(float(message.payload))
+
+    def state(self):
+        oven = self.oven
+        return json.dumps({"temperature": oven.temperature, "heater": {"power": oven.power}})
 
     def table(self):
         inputs = [{"at": "oven/set", "readback": {"at": "oven/state", "field": "heater.power"}}]
@@ -320,16 +327,15 @@ class Broker(Device):
         broker = Broker({"listeners": listeners, "plugins": plugins})
         await broker.start()
         client = paho.Client(paho.CallbackAPIVersion.VERSION2)
-        client.on_connect = lambda *_: client.subscribe("oven/set")
+        client.on_connect = lambda *_: client.subscribe(self.topics)
         client.on_subscribe = lambda *_: self.ready.set()
-        client.on_message = lambda _, __, message: self.oven.heat(float(message.payload))
+        client.on_message = lambda _, __, message: self.hear(message)
         client.connect_async("127.0.0.1", self.port)
         client.loop_start()
         try:
             while True:
-                state = {"temperature": self.oven.temperature, "heater": {"power": self.oven.power}}
                 if not self.quiet:
-                    client.publish("oven/state", json.dumps(state), retain=True)
+                    client.publish("oven/state", self.state(), retain=True)
                 await asyncio.sleep(0.008)
         finally:
             client.disconnect(), client.loop_stop()

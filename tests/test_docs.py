@@ -71,7 +71,7 @@ def test_examples_run_and_links_lead_somewhere(page, text, capsys):
             Path(file[1]).write_text(code, "utf-8")
         elif language == "python":
             exec(compile(code, page.name, "exec"), names)
-        else:
+        elif language != "pascal":  # tests/plc.py runs that
             assert language == "sh"
             for line in code.splitlines():
                 run_command(*shlex.split(line, comments=True))

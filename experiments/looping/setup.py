@@ -25,15 +25,23 @@ def close_plant(plant: Any) -> None:
 
 
 def safe_input_of(
-    given: Any, controller: Controller, realtime: bool, acting: Callable[[], Array] | None = None
+    given: Any,
+    plant: Any,
+    controller: Controller,
+    realtime: bool,
+    acting: Callable[[], Array] | None = None,
 ) -> Callable[[], Array] | None:
-    """Return what gives the safe input. The default waits to see the limits at the end.
+    """Return what gives the safe input. Only a simulation has a default, by its last limits.
 
     For "hold" that is what is `acting`; without that, there is none, and nothing more is written.
     """
     if isinstance(given, str):
         checks.choice("safe_input", given, ("hold",))
         return acting
+    if given is None and realtime and not getattr(plant, "simulated", False):
+        raise ValueError(
+            'safe_input is missing; give the input to leave this plant with at the end, or "hold"'
+        )
     if given is None:
         return (lambda: nearest_zero(controller.mpc.limits, controller.u)) if realtime else None
     return checks.per_channel(

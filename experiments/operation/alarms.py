@@ -1,13 +1,15 @@
 """Alarms, after ISA-18.2: each stays until it has both cleared and been acknowledged."""
 
+import math
 import time
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
 from pcac import checks
 
 ON_DELAY, OFF_DELAY = 1.0, 3.0  # seconds for which a condition must have been there, and gone
+_REWORDING = 60.0  # seconds between rows for an alarm whose text keeps changing
 _CALM_SAMPLES = 3  # for which one must have gone too, if only samples can show it
 
 
@@ -43,6 +45,7 @@ class Alarms:
         self._log, self._period, self._list = log, period, dict[str, Alarm]()
         self._came: dict[str, float] = {}  # when each present condition did, on the monotonic clock
         self._due: dict[str, float] = {}  # when each active alarm clears, if it is not seen again
+        self._reworded: dict[str, float] = {}  # when a new text was last logged
         for row in earlier:
             try:
                 when, _, event, key, text, advice = row
@@ -59,6 +62,7 @@ class Alarms:
         if event == "raised":
             self._list[alarm.key] = alarm
         elif (known := self._list.get(alarm.key)) is not None:
+            known.text, known.advice = alarm.text, alarm.advice
             known.active = event == "returned" or (known.active and event != "cleared")
             known.acknowledged |= event == "acknowledged"
             if known.acknowledged and not known.active:
@@ -77,7 +81,14 @@ class Alarms:
             if (one.sudden or now - self._came[key] >= ON_DELAY) and not (known and known.active):
                 # One that nobody has seen yet keeps its first time.
                 event = "raised" if known is None else "returned"
-                self._happen(clock, event, known or Alarm(key, one.text, one.advice, clock))
+                alarm = known or Alarm(key, "", "", clock)
+                self._happen(clock, event, replace(alarm, text=one.text, advice=one.advice))
+                self._reworded.pop(key, None)
+            elif known and known.active and (known.text, known.advice) != (one.text, one.advice):
+                known.text, known.advice = one.text, one.advice
+                if now - self._reworded.get(key, -math.inf) >= _REWORDING:
+                    self._reworded[key] = now
+                    self._log(clock, "changed", known)
         for alarm in list(self._list.values()):
             if alarm.active and alarm.key not in present and now >= self._due[alarm.key]:
                 self._happen(clock, "cleared", alarm)

@@ -3,6 +3,8 @@
 A value for several signals is a list, or a table of only some of them, such as ``{"1": 15}``.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -12,10 +14,10 @@ import pcac
 from pcac import checks
 
 from ..common.types import Array
-from ..looping.schedule import tracked
 from ..scenario.wiring import check_range
 from .modes import MODES, State
 from .station import Station
+from .targets import FAR, Targets
 
 LIMITS = ("u_min", "u_max", "du_min", "du_max", "y_min", "y_max")
 _CHANGES = ("set_point", "limits", "mode", "input", "service")
@@ -23,7 +25,6 @@ _SIDES = {
     "inputs": "pcac will leave it where it is, except in a stop.",
     "outputs": "pcac will ignore it, with its set point, its limits and its alarms.",
 }
-_FAR, _ABSURD = 10.0, 1000.0  # times the size of anything seen so far: ask, and refuse
 
 
 class Refusal(ValueError):
@@ -36,6 +37,15 @@ class Refusal(ValueError):
 
 class Question(Exception):
     """A change that is made only if the operator confirms it."""
+
+
+@contextmanager
+def _about(name: str, number: int) -> Iterator[None]:
+    """Put an error beside the field that it is about."""
+    try:
+        yield
+    except ValueError as error:
+        raise Refusal(str(error).removeprefix("[limits] "), name, number) from None
 
 
 def limits_by_name(limits: pcac.Limits, plant: Any) -> dict[str, Array]:
@@ -72,37 +82,22 @@ class Desk:
     ) -> None:
         self._station, self._declared = station, limits_by_name(declared, station.plant)
         self._inputs, self._outputs = description["input_labels"], description["output_labels"]
-        self._first_r, self._asking = np.abs(station.r), False
+        self.targets, self._asking = Targets(station, self._outputs, self._declared), False
 
-    def _ask(self, needed: Any, text: str) -> None:
-        if needed and self._asking:
-            raise Question(text)
+    def _ask(self, doubts: list[str], question: str = "") -> None:
+        if any(doubts) and self._asking:
+            raise Question(" ".join(filter(None, [*doubts, question])))
 
     def _set_point(self, given: Any) -> None:
-        station, controller = self._station, self._station.controller
+        station, questions = self._station, []
         r, named = _merged("set_point", given, station.r)
         checks.finite("set_point", r)
-        rows, limits = tracked(controller, len(self._outputs)), self._limits()
-        bounds = np.nan_to_num([limits["y_min"], limits["y_max"]], posinf=0, neginf=0)
-        seen = np.abs(rows) @ np.fmax(station.readings.size, np.abs(bounds).max(axis=0))
-        sensors, questions = controller.sensors, []
         for k in np.flatnonzero(named).tolist():
-            a, size = int(np.argmax(np.abs(rows[k]))), max(seen[k], self._first_r[k], 1.0)
-            sole = np.abs(rows[k]).sum() == rows[k, a] == 1
-            label = self._outputs[a] if sole else f"tracked output {k + 1}"
-            low, high = (
-                np.broadcast_to(end if valid is None else valid, len(self._outputs))[a]
-                for valid, end in ((sensors.valid_min, -np.inf), (sensors.valid_max, np.inf))
-            )
-            if abs(r[k]) > _ABSURD * size or (sole and not low <= r[k] <= high):
-                text = f"{label} cannot reach {r[k]:g}; give a set point that its sensor can read"
-                raise Refusal(text, "set_point", k)
-            if sole and not limits["y_min"][a] <= r[k] <= limits["y_max"][a]:
-                questions.append(f"{r[k]:g} is outside the limits of {label}, which come first.")
-            elif abs(r[k]) > _FAR * size:
-                questions.append(f"{r[k]:g} is far beyond anything that {label} has read.")
-        self._ask(questions, f"{' '.join(questions)} Set it all the same?")
-        station.r = r
+            with _about("set_point", k):
+                questions.append(self.targets.doubt_set_point(k, r[k], self._limits()))
+                r[k] = station.set_points.fit(k, r[k])
+        self._ask(questions, "Set it all the same?")
+        station.set_points.change(r)
 
     def _limits(self) -> dict[str, Array]:
         return limits_by_name(self._station.controller.mpc.limits, self._station.plant)
@@ -115,24 +110,24 @@ class Desk:
     def _check_limit(self, name: str, k: int, limits: dict[str, Array]) -> None:
         value, signal, station = limits[name][k], name.partition("_")[0], self._station
         low, high = limits[f"{signal}_min"][k], limits[f"{signal}_max"][k]
-        problem = ""
+        problem, now = "", station.acting[k] if signal == "u" else np.nan
         if signal == "u" and np.isinf(value) and station.controller.info.phase:
             problem = "must be finite, since it gives that input its scale"
         elif low > high:
             problem = f"would leave limits of {low:g} and {high:g}, which cross"
         elif signal == "du" and not low <= 0 <= high:
             problem = "must let it stay where it is; give at most 0 down, and at least 0 up"
+        elif signal == "u" and not (station.controller.service[0][k] or low <= now <= high):
+            problem = f"would move it from {now:.4g}; put it back in service first"
         if problem:
             raise Refusal(f"{self._label(name, k)} {problem}", name, k)
         if signal != "u":
             return
         least, most = self._declared["u_min"][k], self._declared["u_max"][k]
-        try:
+        with _about(name, k):
             if station.wire is not None:
                 check_range(station.wire, pcac.Limits(limits["u_min"], limits["u_max"]))
-        except ValueError as error:
-            raise Refusal(str(error).removeprefix("[limits] "), name, k) from None
-        if not least - _FAR * (most - least) <= value <= most + _FAR * (most - least):
+        if not least - FAR * (most - least) <= value <= most + FAR * (most - least):
             raise Refusal(
                 f"{self._label(name, k)} cannot be {value:g}, since the scenario gives it "
                 f"{least:g} to {most:g}; if it does go so far, edit the scenario",
@@ -151,6 +146,9 @@ class Desk:
         for name, k in edited:
             self._check_limit(name, k, limits)
             value, declared = limits[name][k], self._declared[name][k]
+            if name[0] == "y":
+                with _about(name, k):
+                    questions.append(self.targets.doubt_limit(k, value, name == "y_min"))
             if value > declared if "max" in name else value < declared:
                 new = "removed" if np.isinf(value) else f"{value:g}"
                 questions.append(
@@ -162,7 +160,7 @@ class Desk:
             n: limits[n] if np.isfinite(limits[n]).any() else None for n in given
         }
         checked = replace(mpc.limits, **values)
-        self._ask(questions, f"{' '.join(questions)} Go beyond the scenario?")
+        self._ask(questions, "Set it all the same?")
         mpc.limits = checked
         self._station.new_limits()
 
@@ -195,11 +193,12 @@ class Desk:
             if not station.known:
                 text = "the inputs cannot be read, so it would start with a jump"
                 raise Refusal(f"{text}; enter their present values first", "input", 0)
-            self._ask(
-                not controller.ready and controller.fallback is None,
-                f"{controller.readiness} In automatic it will first make test moves in open loop, "
-                "and answer no load meanwhile. Go to automatic all the same?",
-            )
+            if not controller.ready and controller.fallback is None:
+                self._ask(
+                    [controller.readiness],
+                    "In automatic it will first make test moves in open loop, and answer no load "
+                    "meanwhile. Go to automatic all the same?",
+                )
         station.go(mode, "the operator stopped the loop." * (mode == "stopped"))
 
     def _service(self, given: Any) -> None:
@@ -213,8 +212,25 @@ class Desk:
             for k in np.flatnonzero(flags[side] < before):
                 label = (self._inputs if side == "inputs" else self._outputs)[k]
                 questions.append(f"Take {label} out of service? {_SIDES[side]}")
-        self._ask(questions, " ".join(questions))
+        self._ask(questions)
+        returning = np.greater(flags["inputs"], controller.service[0])
         controller.set_service(**flags)
+        self._station.hand_over.begin(returning)
+
+    def settings(self) -> dict[tuple[str, str], Any]:
+        """Return all that an operator can set, by the change that does so and by its label."""
+        station, found = self._station, dict[tuple[str, str], Any]()
+        found["mode", ""] = station.state.mode
+        for k, r in enumerate(station.r.tolist()):
+            found["set_point", self.targets.label(k)] = r
+        for name, values in self._limits().items():
+            found |= {("limits", self._label(name, k)): x for k, x in enumerate(values.tolist())}
+        for label, u in zip(self._inputs, station.held.tolist(), strict=True):
+            found["input", label] = u if station.state is State.HOLDING else "not written"
+        flags = np.concatenate(station.controller.service)
+        for label, serving in zip(self._inputs + self._outputs, flags, strict=True):
+            found["service", label] = "in" if serving else "out"
+        return found
 
     def change(self, name: Any, value: Any, ask: bool = False) -> None:
         """Make a change, or raise `ValueError` and change nothing. With `ask`, also `Question`."""

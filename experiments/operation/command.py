@@ -21,7 +21,7 @@ from ..scenario.schema import Operate, Scenario
 from .changes import Desk
 from .folder import Scribe, locked, tables
 from .page import Page
-from .resuming import identity, open_station
+from .resuming import open_station
 from .supervision import Supervisor
 
 __all__ = ["operate"]
@@ -81,7 +81,7 @@ def operate(
         stack.callback(close_plant, plant := build_plant(scenario))
         if speed != 1 and not getattr(plant, "simulated", False):
             raise ValueError(f"speed is {speed:g}, but the plant is not simulated; leave it out")
-        station = open_station(scenario, plant, folder)
+        station, lineage = open_station(scenario, plant, folder)
         _compile_the_rest()
         station.controller.set_service()
         description = describe_loop(plant, station.controller, scenario.plant)
@@ -93,7 +93,7 @@ def operate(
         stop = stack.enter_context(interruptible(realtime=True))
         scribe = stack.enter_context(Scribe(folder, description, megabytes))
         desk = Desk(station, description, pcac.Limits(**scenario.limits))
-        supervisor = Supervisor(station, desk, scribe, page, description, identity(scenario, plant))
+        supervisor = Supervisor(station, desk, scribe, page, description, lineage)
         stack.callback(sys.setswitchinterval, sys.getswitchinterval())
         sys.setswitchinterval(_SWITCH_INTERVAL)
         mode = station.state.mode

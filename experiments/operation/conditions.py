@@ -10,7 +10,8 @@ from .alarms import Condition
 from .station import Sample, Station
 
 _NOISES, _OF_RANGE = 4.0, 0.01  # pcac rides a soft limit, so only more than these is past it
-_SMOOTHING = 0.02  # per sample, of the noise's estimate
+# The noise is a mean over so many samples, less the largest, which leaves this share of it.
+_WINDOW, _TRIMMED, _LEFT = 64, 8, 0.8
 _PAST_A_LIMIT = {  # by who is in charge
     "pcac": "Look for an upset, or for an input that is at its limit.",
     "operator": "Move the inputs, or go to Automatic.",
@@ -35,6 +36,7 @@ class Excursions:
 
     def __init__(self, count: int) -> None:
         self._recent, self._noise = np.full((2, count), np.nan), np.zeros(count)
+        self._bends = np.zeros((_WINDOW, count))
         self._seen = np.full((2, count), np.nan)  # the lowest and the highest
         self._limits = np.full(count, -np.inf), np.full(count, np.inf)
         self.side = np.zeros(count, int)  # 1 above its limit, -1 below
@@ -43,9 +45,12 @@ class Excursions:
         """Take in a sample's readings; return whether one has changed sides."""
         (last, before), read = self._recent, ~np.isnan(y)
         bend = np.abs(y - 2 * last + before) / 2  # for white noise, about its deviation
-        self._noise += _SMOOTHING * np.nan_to_num(bend - self._noise)
+        self._bends = np.where(np.isnan(bend), self._bends, np.vstack([bend, self._bends[:-1]]))
+        self._noise = np.sort(self._bends, axis=0)[:-_TRIMMED].mean(axis=0) / _LEFT
         self._recent = np.where(read, [y, last], self._recent)
-        self._seen = np.array([np.fmin(self._seen[0], y), np.fmax(self._seen[1], y)])
+        # An error code would widen the margin for good, but it never lies between its neighbours.
+        passed = np.where((y - last) * (last - before) > 0, last, np.nan)
+        self._seen = np.array([np.fmin(self._seen[0], passed), np.fmax(self._seen[1], passed)])
         was = self.side
         self.judge(*self._limits)
         return bool((was != self.side).any())
@@ -54,7 +59,7 @@ class Excursions:
         """Compare the last readings with these limits."""
         self._limits = low, high
         y, margin = self._recent[0], _OF_RANGE * (self._seen[1] - self._seen[0])
-        margin = np.maximum(margin, _NOISES * self._noise) / (1 + np.abs(self.side))
+        margin = np.fmax(margin, _NOISES * self._noise) / (1 + np.abs(self.side))
         self.side = (y > high + margin).astype(int) - (y < low - margin)
 
 
@@ -80,7 +85,9 @@ def _of_inputs(station: Station, sample: Sample, labels: list[str]) -> Iterator[
     for j, (label, in_service) in enumerate(zip(labels, controller.service[0], strict=True)):
         if station.astray[j]:
             text = f"{label} has left its safe input (it is at {u[j]:.4g})."
-            yield Condition(f"astray:u{j + 1}", text, "Find what has moved it, and Stop again.")
+            again = "" if station.holds_stop else ", and Stop again"
+            advice = f"Find what has moved it{again}. Meanwhile make the plant safe by hand."
+            yield Condition(f"astray:u{j + 1}", text, advice)
         if wire and station.state.drives and wire.overridden[j] and in_service:
             text = f"{label} is overridden (the device has {u[j]:.4g})."
             advice = "Find the interlock or the local switch, or take it out of service."
@@ -93,10 +100,11 @@ def _of_inputs(station: Station, sample: Sample, labels: list[str]) -> Iterator[
 def _of_outputs(
     station: Station, sample: Sample, sides: Array, labels: list[str]
 ) -> Iterator[Condition]:
-    controller, wild = station.controller, dict(sample.wild)
+    controller, wire, wild = station.controller, station.wire, dict(sample.wild)
     limits, failed = controller.mpc.limits.interval("y", len(labels)), controller.failed_sensors
-    unheard = bool(station.wire and station.wire.trouble and np.isnan(sample.y).all())
-    mend = "Check the sensor, or take it out of service."
+    alone = controller.service[1].sum() == 1
+    mend = "Check the sensor." if alone else "Check the sensor, or take it out of service."
+    invalid = np.isnan(sample.y) & bool(wire and wire.trouble and not wire.link_trouble)
     for a in np.flatnonzero(controller.service[1]).tolist():
         label, key = labels[a], f"sensor:y{a + 1}"
         if sides[a]:
@@ -106,8 +114,9 @@ def _of_outputs(
         if station.readings.stuck[a]:
             text = f"{label} has not changed as it should have, so its sensor is taken to be lost."
             yield Condition(key, text, mend)
-        elif failed[a] and not unheard:  # the link has an alarm of its own
+        elif invalid[a] or (failed[a] and not station.unheard):  # the link has its own alarm
             lack = "gives no readings" if np.isnan(sample.y[a]) else "is frozen or out of range"
+            lack = f"gives wild readings ({wild[a]:.4g})" if a in wild else lack
             yield Condition(key, f"{label} {lack}, and is being ignored.", mend)
         elif a in wild:
             text = f"{label} gave a wild reading ({wild[a]:.4g}), which was ignored."
@@ -123,12 +132,12 @@ def find_conditions(
         *_of_inputs(station, sample, description["input_labels"]),
         *_of_outputs(station, sample, sides, description["output_labels"]),
     ]
-    if (wire := station.wire) is not None and wire.trouble:
+    if (wire := station.wire) is not None and wire.link_trouble:
         lack = (
             "The device refuses a write" if wire.refusals else "Not everything is getting through"
         )
         advice = f"Check the device and its link. After {wire.give_up_after:g} s pcac gives up."
-        found.append(Condition("link", f"{lack} ({wire.trouble}).", advice))
+        found.append(Condition("link", f"{lack} ({wire.link_trouble}).", advice))
     if disk:
         advice = "Free some space, or close the file. The rows wait in memory meanwhile."
         found.append(Condition("disk", f"{disk}.", advice, sampled=False))

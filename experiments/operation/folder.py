@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from datetime import datetime
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from pcac.files import PathLike
 
 from ..common.output import plain
 from ..common.types import Array
+from ..reporting.swings import why_no_margins
 from .alarms import Alarm
 from .kept import CHECKPOINT, OPERATION, Kept
 from .record import Record, names, parts
@@ -35,6 +37,8 @@ RECORD, NOTES, LIMITS, ALARMS = "record.csv", "changes.csv", "limits.csv", "alar
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Hold a folder. The system lets go of it however the process ends."""
+    if (folder / "lock").is_file() and (folder / "lock").stat().st_size:  # it would be emptied
+        raise FileExistsError(f"{folder / 'lock'} is not pcac's; move it, or give another --out")
     try:
         held = FileLock(folder / "lock", blocking=False, thread_local=False).acquire()
     except Timeout:
@@ -43,6 +47,15 @@ def locked(folder: Path) -> Iterator[None]:
         ) from None
     with held:
         yield
+
+
+def check_unused(folder: Path) -> None:
+    """Refuse a folder that holds no operation, but a file that one would replace."""
+    paths = [folder / CHECKPOINT, *map(Path, chain(*tables(folder).values()))]
+    if not (folder / OPERATION).exists() and (taken := [path for path in paths if path.exists()]):
+        raise FileExistsError(
+            f"{taken[0]} is not from an operation, which would replace it; give another --out"
+        )
 
 
 def tables(folder: Path) -> dict[str, list[str]]:
@@ -81,7 +94,7 @@ class Scribe:
             folder / RECORD, [*header, "mode", "phase", "warnings"], size * (1 - 3 * _CHANGES)
         )
         self._changes = Record(
-            folder / NOTES, ["time (s)", "date", "change", "to"], size * _CHANGES
+            folder / NOTES, ["time (s)", "date", "change", "to", "signal", "from"], size * _CHANGES
         )
         self._limits = Record(folder / LIMITS, [header[0], *ends], size * _CHANGES)
         self._alarms = Record(
@@ -93,17 +106,20 @@ class Scribe:
         self._notes: deque[list[Any]] = deque(maxlen=_BACKLOG)
         self._to_save: deque[Callable[[PathLike], None]] = deque(maxlen=1)
         self._to_keep: deque[Kept] = deque(maxlen=1)
-        self._keeping, self._dropped = threading.Lock(), 0
+        self._saved: deque[Path] = deque(maxlen=1)  # a checkpoint whose margins are not yet known
+        self._dropped, self._copies = 0, dict[str, Path]()
         self._ended, self._failures = threading.Event(), dict[str, str]()
-        writing = {
+        writing: dict[str, Callable[[], None]] = {
             RECORD: partial(_move, self._rows, _cells, self._record),
             NOTES: partial(_move, self._notes, list, self._changes),
             LIMITS: partial(_move, self._new_limits, list, self._limits),
             ALARMS: partial(_move, self._alarm_events, list, self._alarms),
         }
+        self._tasks = {**writing, OPERATION: self._store, CHECKPOINT: self._save}
+        self._locks = {name: threading.Lock() for name in self._tasks}  # so the newest lands last
         self._threads = [
-            threading.Thread(target=self._repeat, args=(tasks,), daemon=True)
-            for tasks in (writing, {CHECKPOINT: self._save, OPERATION: self._store})
+            threading.Thread(target=self._repeat, args=(list(files),), daemon=True)
+            for files in (writing, (OPERATION, CHECKPOINT))
         ]
         self.margins: dict[str, Any] | None = None
 
@@ -146,9 +162,9 @@ class Scribe:
         self._dropped += len(self._rows) == _BACKLOG
         self._rows.append((time, sample))
 
-    def note(self, time: float, change: str, value: Any) -> None:
+    def note(self, time: float, change: str, to: Any, signal: str = "", was: Any = "") -> None:
         """Record a change."""
-        self._notes.append([round(time, 6), _date(), change, str(plain(value))])
+        self._notes.append([round(time, 6), _date(), change, to, signal, was])
 
     def note_alarm(self, time: float, event: str, alarm: Alarm) -> None:
         """Record what has happened to an alarm."""
@@ -172,48 +188,65 @@ class Scribe:
         """Save the state as it is now. `at_once` waits for the disk to have what is `kept`."""
         self._to_keep.append(kept)
         if at_once:
-            self._try(OPERATION, self._store)
+            self._try(OPERATION)
         self._to_save.append(controller.snapshot())
 
-    def _try(self, name: str, task: Callable[[], None]) -> None:
-        try:
-            task()
-            self._failures[name] = ""
-        except OSError as error:
-            why = error.strerror or "it may be open in another program"
-            self._failures[name] = f"{name} cannot be written ({why.lower()})"
-            # Each try at a file that is open leaves a copy beside it; the newest is enough.
-            copies = self._folder.glob(f"{Path(name).stem}-??????.pcac")
-            with suppress(OSError):
-                for copy in sorted(copies, key=lambda path: path.stat().st_mtime)[:-1]:
-                    copy.unlink()
+    def when_written(self, then: Callable[[], None]) -> None:
+        """Call a function, on another thread, once all changes so far have had their turn."""
 
-    def _repeat(self, tasks: dict[str, Callable[[], None]]) -> None:
+        def write() -> None:
+            for name in (OPERATION, CHECKPOINT, NOTES, LIMITS):
+                self._try(name)
+            then()
+
+        threading.Thread(target=write, daemon=True).start()
+
+    def _try(self, name: str) -> None:
+        with self._locks[name]:
+            try:
+                self._tasks[name]()
+                self._failures[name] = ""
+            except OSError as error:
+                why = error.strerror or "it may be open in another program"
+                self._failures[name] = f"{name} cannot be written ({why.lower()})"
+                self._keep_copy(name, getattr(error, "kept", None))
+
+    def _keep_copy(self, name: str, copy: Path | None) -> None:
+        """Each try at a file that is open leaves a copy beside it; the newest is enough."""
+        if copy is not None:
+            with suppress(OSError, KeyError):
+                self._copies[name].unlink()
+            self._copies[name] = copy
+
+    def _repeat(self, files: list[str]) -> None:
         last = False
         while not last:
             last = self._ended.wait(_FLUSH)
-            for name, task in tasks.items():
-                self._try(name, task)
+            for name in files:
+                self._try(name)
+            if CHECKPOINT in files and self._saved:
+                self.margins = _margins(self._saved.pop())
 
     def _store(self) -> None:
-        with self._keeping:  # so that an older one cannot land on a newer
-            for kept in list(self._to_keep):
-                kept.save(self._folder)
-                with suppress(ValueError):  # a newer one has taken its place
-                    self._to_keep.remove(kept)
+        for kept in list(self._to_keep):
+            kept.save(self._folder)
+            with suppress(ValueError):  # a newer one has taken its place
+                self._to_keep.remove(kept)
 
     def _save(self) -> None:
-        if not self._to_save:
-            return
-        (save := self._to_save[0])(self._folder / CHECKPOINT)
-        with suppress(ValueError):
-            self._to_save.remove(save)
-        margins = None
-        with suppress(ValueError):  # a model that is not finite has none
-            copy = pcac.PCAC.load(self._folder / CHECKPOINT)
-            if copy.info.phase != "probing" and copy.model.G.any():
-                margins = plain(asdict(copy.margins()))
-        self.margins = margins
+        for save in list(self._to_save):
+            save(self._folder / CHECKPOINT)
+            self._saved.append(self._folder / CHECKPOINT)
+            with suppress(ValueError):
+                self._to_save.remove(save)
+
+
+def _margins(path: Path) -> dict[str, Any] | None:
+    with suppress(ValueError, OSError):  # a model that is not finite has none
+        copy = pcac.PCAC.load(path)
+        if copy.info.phase != "probing" and not why_no_margins(copy):
+            return plain(asdict(copy.margins()))
+    return None
 
 
 def _cells(row: Any) -> list[Any]:

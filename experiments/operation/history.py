@@ -135,10 +135,11 @@ class History:
 
     def _marks(self, first: float, last: float) -> list[list[Any]]:
         marks: list[list[Any]] = [
-            [t, *row[1:3]] for t, row in self._rows("changes") if len(row) == 3
+            [t, *row[1:]] for t, row in self._rows("changes") if len(row) in (3, 5)
         ]
-        marks += [[t, row[1], row[3]] for t, row in self._rows("alarms") if len(row) == 5]
-        return sorted(mark for mark in marks if first <= mark[0] <= last)
+        alarms = [(t, row) for t, row in self._rows("alarms") if len(row) == 5]
+        marks += [[t, row[1], row[3]] for t, row in alarms if row[1] != "changed"]
+        return sorted((one for one in marks if first <= one[0] <= last), key=lambda one: one[0])
 
     def read(self, first: float, last: float, points: int) -> dict[str, Any]:
         """Return the lowest and highest of each column in up to `points` parts of a span of time.

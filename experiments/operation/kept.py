@@ -1,5 +1,6 @@
 """What an operation comes back from, beside the controller's checkpoint."""
 
+import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,8 @@ from ..common.types import Array
 from .modes import MODES, State
 
 CHECKPOINT, OPERATION = "controller.pcac", "operation.pcac"
-_VERSION = 2
+_VERSION = 3
+Lineage = dict[str, Any]  # the fields of `Kept` that stay the same through a run
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,8 @@ class Kept:
     biased: bool = False  # whether a test signal may be on the plant
     time: str = ""  # of this file
     ended: str = ""  # by what, if it ended in order
+    tables: str = ""  # of the scenario, as JSON; see `ownership`
+    shared_since: float | None = None  # the time from which the plant has had the set points too
 
     @property
     def state(self) -> State:
@@ -46,10 +50,13 @@ class Kept:
 def _checked(state: dict[str, Any], controller: pcac.PCAC | None) -> Kept:
     kept = Kept(**state)
     checks.choice("mode", kept.mode, MODES)
-    for name in ("writing", "owed", "biased", "plant", "limits", "time", "ended"):
+    for name in ("writing", "owed", "biased", "plant", "limits", "time", "ended", "tables"):
         checks.instance(
             name, getattr(kept, name), bool if name in ("writing", "owed", "biased") else str
         )
+    if kept.shared_since is not None:
+        checks.finite("shared_since", kept.shared_since).reshape(())
+    checks.instance("tables", json.loads(kept.tables or "{}"), dict)
     inputs = count = -1
     if controller is not None:
         inputs, tracked = len(controller.u), controller.mpc.cost.tracked
@@ -69,5 +76,5 @@ def read_kept(folder: Path) -> tuple[pcac.PCAC | None, Kept] | None:
     if not (folder / OPERATION).is_file():
         return None
     controller = pcac.PCAC.load(folder / CHECKPOINT) if (folder / CHECKPOINT).is_file() else None
-    with read_archive(folder / OPERATION, "operation", _VERSION, {1: dict}) as state:
+    with read_archive(folder / OPERATION, "operation", _VERSION, {1: dict, 2: dict}) as state:
         return controller, _checked(state, controller)

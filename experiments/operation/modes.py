@@ -20,7 +20,7 @@ class State(Enum):
 
     @property
     def drives(self) -> bool:
-        """Whether the plant depends on pcac for its inputs, and gets the heartbeat."""
+        """Whether the controller or the operator supplies the inputs."""
         return self in (State.HOLDING, State.AUTOMATIC)
 
     @property

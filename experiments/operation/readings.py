@@ -47,10 +47,12 @@ class Readings:
         self._last, self._good = np.full(count, np.nan), np.full(count, np.nan)
         self._step, self._largest = np.full(count, np.inf), np.zeros(count)
         self._repeats, self._expected = np.zeros(count, int), dict[int, _Expectation]()
+        self._code, self._gap = np.full(count, np.nan), np.ones(count)  # since the last good one
         self.stuck, self.size = np.zeros(count, bool), np.zeros(count)
 
     def screen(self, y: Array, u: Array, controller: pcac.PCAC) -> Array:
         """Return the readings, with NaN for a sensor that has stuck. The input `u` is acting."""
+        given, y = y, np.where(y == self._code, np.nan, y)  # an error code is no stuck reading
         change = np.abs(y - self._last)
         self._step = np.fmin(self._step, np.where(change > 0, change, np.inf))
         fresh = (change > 0) | ~controller.service[1] | controller.off_scale
@@ -63,16 +65,23 @@ class Readings:
             if (expected := self._expected.get(a)) is not None:
                 many = max(_STEPS * self._step[a], _OF_REACH * expected.reach[a])
                 self.stuck[a] = abs(expected.change(u)[a]) > many
-        return np.where(self.stuck, np.nan, y)
+        return np.where(self.stuck, np.nan, given)
 
-    def wild(self, y: Array, rejected: bool) -> Array:
-        """Return which readings are wild, given whether the controller has `rejected` the sample.
+    def wild(self, y: Array, controller: pcac.PCAC) -> Array:
+        """Return which readings are wild, once the controller has judged them.
 
         It also rejects the first sample of a sudden, true move, which is no reason to lose that.
         """
-        change = np.abs(y - self._good)
-        wild = rejected & (change > _WILD * self._largest) & (self._largest > 0)
-        self._largest = np.fmax(self._largest, np.where(wild, 0, change))
-        self._good = np.where(wild | np.isnan(y), self._good, y)
+        sensors, change = controller.sensors, np.abs(y - self._good)
+        far = (change > _WILD * self._largest * self._gap) & (self._largest > 0)
+        far |= (self._gap > 1) & (change > _WILD * self.size)
+        wild = (controller.info.sample == "outlier") & far
+        for end, beyond in ((sensors.valid_min, np.less), (sensors.valid_max, np.greater)):
+            wild |= end is not None and beyond(y, end) & ~controller.off_scale
+        missing = np.isnan(y)
+        self._largest = np.fmax(self._largest, np.where(wild, 0, change / self._gap))
+        self._code = np.where(wild, y, np.where(missing, self._code, np.nan))
+        self._gap = np.where(wild | missing, self._gap + missing, 1)
+        self._good = np.where(wild | missing, self._good, y)
         self.size = np.fmax(self.size, np.abs(self._good))
         return wild

@@ -11,12 +11,13 @@ import plants
 from pcac import checks
 
 from ..common.types import Array
+from ..looping.schedule import tracked
 from ..looping.setup import safe_input_of
+from .hand_over import HandOver
 from .modes import State, after
 from .readings import Readings
+from .set_points import SetPoints
 
-_HAND_OVER = 10  # samples
-_FIRST_MOVE = 0.01  # of an input's range; each later move of a hand-over may be that much larger
 _NEAR, _SETTLING = 0.02, 3  # of its range; and samples in which a stopped input may come no nearer
 _SENSOR_FAULTS = {"frozen_sensor", "sensor_lost"}
 
@@ -42,24 +43,44 @@ class Station:
     """
 
     def __init__(self, plant: Any, controller: pcac.PCAC, r: Array, safe_input: Any) -> None:
-        self.plant, self.controller, self.r = plant, controller, r
+        self.plant, self.controller = plant, controller
         self.wire = plant if isinstance(plant, plants.WiredPlant) else None
         self.state, self.notice = State.WATCHING if self.wire else State.HOLDING, ""
         self.acting = self.held = controller.u  # the inputs that are thought to act; the operator's
         self.known = self.wire is None  # whether `acting` is more than a guess
-        self.safe_input = safe_input_of(safe_input, controller, True, lambda: self.acting)
+        self.safe_input = safe_input_of(safe_input, plant, controller, True, lambda: self.acting)
         self.holds_on_stop = isinstance(safe_input, str)
         self.safe: Array | None = None  # what the last stop has written, or is to write
         self.pending = self.biased = False  # the second: whether a test signal may be on the plant
         self.readings, self.astray = Readings(plant.n_outputs), np.zeros(plant.n_inputs, bool)
         self._off, self._off_for = np.zeros(plant.n_inputs), np.zeros(plant.n_inputs, int)
-        self._since, self._d = 0, np.zeros(controller.identifier.regressor.n_disturbances)
-        self._watched_r, self.hands_back = r, controller.fallback == "plant"
+        self._d = np.zeros(controller.identifier.regressor.n_disturbances)
+        self.unheard = self.link_failed = False  # now; and when readings were last missing
+        self.hand_over, self.hands_back = HandOver(plant.n_inputs), controller.fallback == "plant"
+        rows, tuning = tracked(controller, plant.n_outputs), controller.tuning
+        wanted = np.ones(len(rows), bool) if tuning is None else np.greater(tuning.importance, 0)
+        self.set_points = SetPoints(r, self.wire, rows, np.resize(wanted, len(rows)))
         if self.hands_back and (self.wire is None or self.wire.heartbeat is None):
             raise ValueError(
                 'auto.fallback is "plant", which takes over when the heartbeat stops; give a plant '
                 "on a wire with a heartbeat, or the settings of a PID"
             )
+        if self.hands_back and not self.set_points.all_shared:
+            raise ValueError(
+                'auto.fallback is "plant", whose controller has set points of its own; give the '
+                'place of each, as in plant.outputs = [{ at = "...", set_point = "..." }]'
+            )
+
+    @property
+    def r(self) -> Array:
+        """The set points."""
+        return self.set_points.r
+
+    @property
+    def holds_stop(self) -> bool:
+        """Whether a stop goes on writing, with the heartbeat, so that nothing takes over."""
+        guarded = self.wire is not None and self.wire.heartbeat is not None
+        return guarded and self.state is State.STOPPED and (self.known or not self.holds_on_stop)
 
     @property
     def in_charge(self) -> str:
@@ -95,15 +116,26 @@ class Station:
     @property
     def aims_at_set_points(self) -> bool:
         """Whether the controller has the set points. While it watches, it keeps the last ones."""
-        return self.state.drives or bool((self._watched_r == self.r).all())
+        return self.state.drives or bool((self.set_points.watched == self.r).all())
 
     @property
     def is_blind(self) -> bool:
         """Whether no output is left to control by."""
         info = self.controller.info
         failed = _SENSOR_FAULTS & set(info.warnings) and np.isnan(info.prediction_error).all()
-        unheard = self.wire is not None and self.wire.trouble  # that has a patience of its own
-        return bool((failed and not unheard) or self.readings.stuck.all())
+        if self.wire is not None and self.wire.is_lost and not self.wire.link_trouble:
+            return True
+        # The link has a patience of its own.
+        return bool((failed and not self.unheard) or self.readings.stuck.all())
+
+    @property
+    def is_cut_off(self) -> bool:
+        """Whether the link has failed for so long that it is given up."""
+        return self.wire is not None and self.wire.is_lost and bool(self.wire.link_trouble)
+
+    def _sees_inputs(self, wire: plants.WiredPlant) -> bool:
+        """Tell whether the inputs can be read while pcac does not write them."""
+        return not (np.isnan(wire.present) | wire.is_echo).any()
 
     def check(self, event: str) -> State:
         """Return the state that an event would lead to, or refuse it with a `ValueError`."""
@@ -112,8 +144,14 @@ class Station:
             following = after(following, "hand_back", True)
         if event == "test" and not self.can_test:
             raise ValueError("mode cannot be test; that needs [auto], and an input with a bias")
-        if event in ("test", "automatic", "input") and self.wire is not None and self.wire.is_lost:
+        if event in ("test", "automatic", "input") and self.is_cut_off:
             raise ValueError("nothing can be written while the link is lost; mend that first")
+        learns_beside = event == "test" or (event == "automatic" and self.hands_back)
+        if learns_beside and self.wire is not None and not self._sees_inputs(self.wire):
+            raise ValueError(
+                f"mode cannot be {event}, since what the plant's own controller does cannot be "
+                "read; give each input a readback"
+            )
         if event in ("test", "automatic") and self.is_blind:
             raise ValueError(f"mode cannot be {event} while no sensor works; mend one first")
         return following
@@ -122,6 +160,7 @@ class Station:
         """Take an event of the table in `modes`. A notice says what has happened, and stays."""
         if event == "fault" and self.hands_back and self.state is State.AUTOMATIC:
             event = "manual"  # the plant's own controller is a better way back than a stop
+        wrote = self.state.drives or self.holds_stop
         was, self.state = self.state, self.check(event)
         if self.state is not was or notice:
             self.notice = notice and f"At {datetime.now():%H:%M:%S}, {notice}"
@@ -133,7 +172,14 @@ class Station:
         elif self.state is not was:
             self.held = self.acting
         if self.state is not was:
-            self._since, self._watched_r = 0, self.r if was.drives else self._watched_r
+            self.hand_over.begin()
+        if (
+            self.wire
+            and self.wire.heartbeat
+            and wrote
+            and not (self.state.drives or self.holds_stop)
+        ):
+            self.known = self._sees_inputs(self.wire)  # the device may move them now
         self.biased |= self._is_testing
         self.pay()
 
@@ -151,53 +197,46 @@ class Station:
         if not self.state.drives:
             was, self.pending = self.pending, any(signal in pending for signal in self.wire.inputs)
             if was and not self.pending and self.safe is not None:
-                self.acting, self.known = self.safe, True
+                self.acting = self.safe
+                self.known |= self.holds_stop or self.wire.heartbeat is None
         self.biased = self._is_testing or any(s.bias in pending for s in self.wire.inputs)
 
     def new_limits(self) -> None:
         """Let the next input meet limits that have just been assigned."""
         if self.state is State.HOLDING:
-            self.held = np.clip(
-                self.held, *self.controller.mpc.limits.interval("u", len(self.held))
-            )
-        self._since = min(self._since, _HAND_OVER)
-
-    def _handed_over(self) -> Array:
-        """Return the controller's input, or as much of the way to it as makes no bump."""
-        u, limits, self._since = self.controller.u, self.controller.mpc.limits, self._since + 1
-        if self._since > _HAND_OVER:
-            return u
-        low, high = limits.interval("u", len(u))
-        start, switched = np.clip(self.acting, low, high), np.zeros(len(u), bool)
-        switched |= np.greater(0 if limits.u_step is None else limits.u_step, 0)
-        switched |= limits.u_min_on is not None and np.greater(limits.u_min_on, low)
-        if limits.A_u is not None and (np.dot(limits.A_u, start) > limits.b_u).any():
-            return u
-        moves = np.abs(u - start) / np.where(high > low, high - low, np.inf) * ~switched
-        share = min(_FIRST_MOVE * (self._since - 1) / (moves.max() + 1e-300), 1.0)
-        return np.where(switched, u, start + share * (u - start))
+            inside = np.clip(self.held, *self.controller.mpc.limits.interval("u", len(self.held)))
+            self.held = np.where(self.controller.service[0], inside, self.held)
 
     def _drive(self, wire: plants.WiredPlant, u: Array) -> Array:
         """Write the inputs and the heartbeat, and return the readings."""
         try:
             y = wire.step(u)
         except ConnectionError:
-            return np.full(wire.n_outputs, np.nan)
-        arrived = not (wire.trouble and np.isnan(y).all()) and not wire.refusals
+            y = np.full(wire.n_outputs, np.nan)
+        arrived = not (wire.link_trouble and np.isnan(y).all()) and not wire.refusals
         self.pending, self.known = self.pending and not arrived, self.known or arrived
         self.acting = wire.applied if wire.applied is not None else u if arrived else self.acting
         return y
 
     def _watch(self, wire: plants.WiredPlant) -> Array:
-        """Write no input, but any test signal; return the readings."""
-        y = wire.test(self.controller.test_signal) if self._is_testing else wire.read()
+        """Write any test signal, or the input of a stop; return the readings."""
+        if self.holds_stop and self.safe is not None:
+            y = wire.hold(self.safe)
+        else:
+            y = wire.test(self.controller.test_signal) if self._is_testing else wire.read()
         self.acting = np.where(np.isnan(wire.present), self.acting, wire.present)
         self.known |= not np.isnan(wire.present).any()
         return y
 
+    def _next_input(self) -> Array:
+        if self.state is not State.AUTOMATIC:
+            return self.held
+        u = self.hand_over.input(self.controller.u, self.acting, self.controller.mpc.limits)
+        return np.where(self.controller.service[0], u, self.acting)
+
     def _exchange(self) -> Array:
         """Apply the state's input, and return the readings."""
-        u = self._handed_over() if self.state is State.AUTOMATIC else self.held
+        u = self._next_input()
         if self.wire is None:
             y = np.empty(self.plant.n_outputs)
             checks.read_sample("the plant's output", self.plant.step(u), y)
@@ -205,6 +244,8 @@ class Station:
             return y
         y = self._drive(self.wire, u) if self.state.drives else self._watch(self.wire)
         self._d[: self.wire.n_disturbances] = np.nan_to_num(self.wire.d)
+        self.unheard = bool(self.wire.link_trouble and np.isnan(y).all())
+        self.link_failed = self.unheard if np.isnan(y).any() else self.link_failed
         self.note_arrivals()
         return y
 
@@ -223,13 +264,14 @@ class Station:
         found = {
             "fallback": info.fallback,
             "frozen_sensor": self.readings.stuck.any() and "frozen_sensor" not in info.warnings,
-            "link": wire and wire.trouble and not wire.refusals,
+            "link": wire and wire.link_trouble and not wire.refusals,
             "refused": wire and wire.refusals,
             "overridden": wire and wire.overridden.any(),
             "not_yet_written": self.pending,
             "off_safe_input": self.astray.any(),
         }
-        return info.warnings + tuple(name for name, present in found.items() if present)
+        own = tuple(name for name in info.warnings if not (self.unheard and name == "sensor_lost"))
+        return own + tuple(name for name, present in found.items() if present)
 
     def _end_on_a_fault(self) -> None:
         if not (self.state.drives or self.state.tests):
@@ -237,7 +279,7 @@ class Station:
         ended = "the loop stopped" if self.state.drives else "the test ended"
         handing_back = self.hands_back and self.state.mode == "automatic"
         ended = "pcac went to manual" if handing_back else ended
-        if self.wire is not None and self.wire.is_lost:
+        if self.wire is not None and self.is_cut_off:
             lack = (
                 "the device had refused a write" if self.wire.refusals else "there had been no link"
             )
@@ -249,17 +291,17 @@ class Station:
         """Exchange a sample with the plant, and let the controller take it in."""
         mode, controller = self._recorded_mode(), self.controller
         y = self._exchange()
-        # A set point that another controller does not have would pass for an experiment.
-        r = self.r if self.state.drives else self._watched_r
+        self.set_points.follow(self.state.drives)
+        r = self.set_points.watched  # one that the plant does not have would pass for an experiment
         believed = self.readings.screen(y, self.acting, controller)
         d = self._d if len(self._d) else None
         controller.step(believed, r, self.acting, d=d, elapsed=elapsed)
         info = controller.info
-        wild = self.readings.wild(y, info.sample == "outlier")
+        wild = self.readings.wild(y, controller)
         self._watch_stop()
         self._end_on_a_fault()
         self._follow_charge()
-        unsure = not self.known or bool(self.wire and self.wire.trouble and np.isnan(y).all())
+        unsure = not self.known or self.unheard
         return Sample(
             np.where(wild, np.nan, y),
             np.where(unsure, np.nan, self.acting),

@@ -7,6 +7,8 @@ import time
 from datetime import datetime
 from typing import Any
 
+import numpy as np
+
 import pcac
 import plants
 
@@ -17,7 +19,7 @@ from .alarms import Alarms, Condition
 from .changes import Desk, Question, limits_by_name
 from .conditions import Excursions, find_conditions, pending_writes
 from .folder import Scribe
-from .kept import Kept
+from .kept import Kept, Lineage
 from .modes import State
 from .page import Page
 from .station import Sample, Station
@@ -40,17 +42,18 @@ class Supervisor:
         scribe: Scribe,
         page: Page,
         description: dict[str, Any],
-        identity: tuple[str, str],
+        lineage: Lineage,
     ) -> None:
         self._station, self._desk, self._scribe, self._page = station, desk, scribe, page
-        self._description, self._identity = description, identity
+        self._description, self._lineage = description, lineage
         self._period, self._dt, self._rows = description["period"], station.plant.dt, list[Any]()
         self._first, self._samples = max(time.time(), scribe.last_time + 2 * self._dt), 0
         self._changed = self._due = time.monotonic()
         self._last = dict.fromkeys(("trend", "news", "model", "save"), -math.inf)
         self._sample: Sample | None = None
         self._limits: pcac.Limits | None = None
-        self._in_charge = ""
+        self._in_charge, self._untaken = "", ""  # the second: a set point that the plant refused
+        self._before_stop: list[Any] = [""] * station.plant.n_inputs
         self._told: list[str] = []
         self._stored = station.state, False, False
         self._excursions = Excursions(station.plant.n_outputs)
@@ -82,6 +85,10 @@ class Supervisor:
         if self._trip and self._trip == station.notice:
             advice = "Mend the cause, and then choose the mode again."
             self._wrong.append(Condition("trip", self._trip, advice, sudden=True, sampled=False))
+        if self._untaken:  # an event: it clears by itself, and stays until it is acknowledged
+            advice = "Look at the limits and the mode of the plant's own controller."
+            self._wrong.append(Condition("set_point", self._untaken, advice, True, False))
+            self._untaken = ""
         return self._alarms.update(self._wrong, self.clock)
 
     def _tell(self) -> None:
@@ -112,9 +119,18 @@ class Supervisor:
 
     def _save(self, at_once: bool = False, mode: str = "", ended: str = "") -> None:
         station, date = self._station, datetime.now().isoformat(" ", "seconds")
-        set_by_hand = station.r, mode or station.state.mode, station.acting, *self._identity
-        pending_writes = station.safe, station.pending, station.biased
-        kept = Kept(*set_by_hand, station.state is State.HOLDING, *pending_writes, date, ended)
+        kept = Kept(
+            station.r,
+            mode or station.state.mode,
+            station.acting,
+            writing=station.state is State.HOLDING,
+            safe=station.safe,
+            owed=station.pending,
+            biased=station.biased,
+            time=date,
+            ended=ended,
+            **self._lineage,
+        )
         self._scribe.keep(station.controller, kept, at_once)
 
     def _store_news(self) -> None:
@@ -125,11 +141,30 @@ class Supervisor:
         self._stored, self._changed = now, time.monotonic()
         self._save(station.state is State.STOPPED or station.biased > was_biased)
         if station.pending != was_pending:
-            paid = "replaced" if station.state.drives else "written"
-            self._scribe.note(
-                self.clock, "safe input", "not yet written" if station.pending else paid
-            )
+            self._note_safe_input()
         self._tell()
+
+    def _note_safe_input(self) -> None:
+        station, labels = self._station, self._description["input_labels"]
+        if station.pending or station.state.drives or station.safe is None:
+            fate = "not yet written" if station.pending else "replaced"
+            return self._scribe.note(self.clock, "safe input", fate)
+        for label, u, was in zip(labels, station.safe.tolist(), self._before_stop, strict=True):
+            self._scribe.note(self.clock, "safe input", u, label, was)
+
+    def _note_set_points(self) -> None:
+        """Record those that have been taken from the device."""
+        news = self._station.set_points.news
+        for k, was, r, refused in news:
+            label = self._desk.targets.label(k)
+            self._scribe.note(self.now, "set_point", r, f"{label}, at the plant", was)
+            if refused:
+                self._untaken = (
+                    f"The plant did not take a set point of {was:g} for {label}; it has {r:g}."
+                )
+        if news:
+            self._save()
+        news.clear()
 
     def _note_news(self) -> None:
         """Record new limits, and each time that the plant changes hands in automatic."""
@@ -149,6 +184,9 @@ class Supervisor:
         station, before, was = self._station, self._sample, self._station.state.mode
         sample = self._sample = station.sample(elapsed)
         self._scribe.add(self.now, sample)
+        self._note_set_points()
+        if not (station.pending or station.state is State.STOPPED):
+            self._before_stop = [float(f"{u:.8g}") if u == u else "" for u in sample.u.tolist()]
         alarming = self._excursions.note(sample.y) or bool(sample.wild)  # either may be brief
         if station.state.mode != was:
             self._scribe.note(self.now, "mode", f"{station.state.mode}: {station.notice}")
@@ -167,7 +205,7 @@ class Supervisor:
             self._save()
 
     def _serve(self, request: dict[str, Any]) -> None:
-        station = self._station
+        station, before = self._station, self._desk.settings()
         try:
             if request["change"] == "acknowledge":
                 self._alarms.acknowledge(request["to"], self.clock)
@@ -180,18 +218,27 @@ class Supervisor:
             return self._page.answer(
                 request, {"error": str(error), "field": getattr(error, "field", None)}
             )
-        self._scribe.note(self.clock, request["change"], request["to"])
+        for (change, signal), value in self._desk.settings().items():
+            if change == request["change"] and value != before[change, signal]:
+                self._scribe.note(self.clock, change, value, signal, before[change, signal])
         self._note_news()
-        if (
-            station.pending and station.wire is None
-        ):  # its next sample is its only way, so take it now
-            self._take_sample(1)
-            self._due, self._samples = self._due + self._period, self._samples + 1
+        if station.pending and station.wire is None:  # a sample is its only way
+            self._stop_at_once(before["mode", ""] == "stopped")
         self._changed = time.monotonic()
         self._save()
         self._store_news()
         self._tell()
-        self._page.answer(request, {})
+        self._scribe.when_written(lambda: self._page.answer(request, {}))
+
+    def _stop_at_once(self, already: bool) -> None:
+        """Take the next sample now. However often that is done, the one after is not put off."""
+        if already and np.array_equal(self._station.acting, self._station.held):
+            self._station.pending = False
+            return
+        self._store_news()
+        self._take_sample(1)
+        self._due += self._period * (self._due - time.monotonic() <= self._period)
+        self._samples += 1
 
     def _wait(self, stop: Interruption) -> None:
         """Serve the operator until a sample is due. However short of time, serve one request."""
@@ -214,6 +261,7 @@ class Supervisor:
         """Take samples until there have been so many, or a stop is asked for."""
         station, elapsed, done = self._station, 1, 0
         simulated = getattr(station.plant, "simulated", False)
+        self._save(True)  # from here on the folder is this operation's
         self._scribe.note(self.now, "start", f"{station.state.mode}: {station.notice}".strip(": "))
         self._due = time.monotonic()
         stop.arm(Station.sample)
@@ -230,6 +278,7 @@ class Supervisor:
         """Leave the plant safe, unless it is in other hands; return what is still pending."""
         station, mode = self._station, self._station.state.mode
         station.go("fault")
+        stopping = station.pending
         self._scribe.note(self.clock, "end", reason)
         try:
             if station.wire is None and station.safe is not None:
@@ -246,10 +295,10 @@ class Supervisor:
         finally:
             self._save(True, mode, reason)
         pending = [one.text for one in pending_writes(station)]
-        if pending:
-            self._scribe.note(
-                self.clock, "safe input" if station.pending else "bias", "not yet written"
-            )
+        if stopping:
+            self._note_safe_input()
+        if pending and not station.pending:
+            self._scribe.note(self.clock, "bias", "not yet written")
         return (
             " ".join([*pending, "Check the plant; the same command goes on trying."])
             if pending

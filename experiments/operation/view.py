@@ -17,6 +17,7 @@ _PHASES = {
     "probing": "Probing: it is finding out how the inputs move the outputs.",
     "learning": "Learning: it has a first model, and makes small test moves to improve it.",
     "tracking": "Tracking: it knows the plant, and makes a small test move only now and then.",
+    "unready": "Tracking: it controls with the model that it has, which it cannot vouch for.",
     "": "The controller is tuned by hand, and refits its model at every sample.",
 }
 _NOTES = {
@@ -46,6 +47,8 @@ _MOST_POINTS = 40  # of a response
 
 def why(station: Station) -> str:
     """Return a sentence on why the plant last changed hands; empty without a fallback."""
+    if station.controller.info.reason == "sensor" and station.link_failed:
+        return "pcac handed back because the link failed."
     return _REASONS.get(station.controller.info.reason, "")
 
 
@@ -97,6 +100,10 @@ def _notes(station: Station, sample: Sample) -> list[str]:
     found += [_NOTES[name] for name in sample.warnings if name in _NOTES and name not in ignored]
     if "fallback" in sample.warnings and not ignored and "plans_cut_short" not in sample.warnings:
         found.append("The last plan was not finished, so the inputs may not be the best ones.")
+    if station.set_points.asked:
+        found.append("The plant has yet to show the new set point.")
+    elif not station.aims_at_set_points:
+        found.append("The plant's own controller does not have the new set point.")
     if not station.known:
         found.append("The inputs cannot be read, so nothing is learnt until they are set here.")
     return found
@@ -107,7 +114,7 @@ def status(station: Station, sample: Sample, first: list[str]) -> dict[str, Any]
     controller, state = station.controller, station.state
     held = station.held if state is State.HOLDING else station.acting
     plan = controller.last_plan(held=None if station.in_charge == "pcac" else held)
-    tuning = controller.tuning
+    tuning, unready = controller.tuning, sample.phase == "tracking" and not controller.ready
     if plan is not None and (station.is_blind or np.isnan(sample.u).any()):
         plan = None
     return plain(
@@ -124,9 +131,11 @@ def status(station: Station, sample: Sample, first: list[str]) -> dict[str, Any]
             if station.astray.any()
             else "safe",
             "can_test": station.can_test,
+            "testing": bool(controller.test_signal.any()),
+            "scale": None if tuning is None else tuning.y_scale,
             "ready": controller.ready,
             "readiness": controller.readiness if tuning else "",
-            "phase": _PHASES[sample.phase],
+            "phase": _PHASES["unready" if unready else sample.phase],
             "notes": (notes := [text for text in _notes(station, sample) if text not in first]),
             "warnings": first + notes,
             "service": dict(zip("uy", controller.service, strict=True)),

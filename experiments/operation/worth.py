@@ -11,14 +11,14 @@ import numpy as np
 import pcac
 from pcac.files import PathLike
 
-from ..common.figures import mean_interval
 from ..common.output import markdown_table, plain
 from ..common.text import printable
 from ..common.types import Array
 from ..looping.schedule import tracked
 from ..reporting.summary import tracking_errors
+from ..scenario.schema import WIRES
 from .folder import LIMITS, RECORD
-from .kept import CHECKPOINT
+from .kept import CHECKPOINT, read_kept
 from .record import parts
 
 __all__ = ["Review", "review"]
@@ -93,6 +93,35 @@ def _mean(values: Array) -> Array:
         return np.where(known, values, 0).sum(axis=0) / known.sum(axis=0)
 
 
+def _interval(means: Array) -> float | None:
+    """Return half the 95% interval of the mean of successive stretches, if they can give one.
+
+    A slow load makes neighbours alike, so that they count as fewer. They are joined in pairs
+    again and again, to see that through the noise, and the widest interval stands.
+    """
+    from scipy.special import stdtrit
+
+    widths = []
+    while (count := len(means)) >= _FEWEST and (off := means - means.mean()).any():
+        alike = off[1:] @ off[:-1] / (off @ off)
+        alike = np.clip(alike + (1 + 3 * alike) / count, 0, 1)  # less the estimate's own bias
+        free = max(count * (1 - alike) / (1 + alike) - 1, 1)
+        widths.append(stdtrit(free, 0.975) * off.std() / np.sqrt(free))
+        means = means[: count // 2 * 2].reshape(-1, 2).mean(axis=1)
+    return float(max(widths, default=0.0)) if widths or count >= _FEWEST else None
+
+
+def _known_aims(folder: Path, controller: pcac.PCAC, t: Array, modes: Array) -> Array:
+    """Return for each row whether the controller in charge had the record's set points."""
+    kept = (read_kept(folder) or (None, None))[1]
+    if kept is None or kept.plant.split()[1:2] not in ([wire] for wire in WIRES):
+        return np.ones(len(t), bool)
+    ours = ["automatic", *(["fallback"] if controller.fallback != "plant" else [])]
+    return np.isin(modes, ours) | (
+        t >= (np.inf if kept.shared_since is None else kept.shared_since)
+    )
+
+
 def _findings(figures: dict[str, dict[str, Any]], length: int) -> list[str]:
     other = next((who for who in ("the fallback", "manual") if who in figures), "the fallback")
     counts = {who: figures.get(who, {}).get("stretches", 0) for who in ("pcac", other)}
@@ -104,7 +133,9 @@ def _findings(figures: dict[str, dict[str, Any]], length: int) -> list[str]:
     found, ours, theirs = [], figures["pcac"], figures[other]
     for label, error in ours["error"].items():
         values = error, theirs["error"][label], ours["interval"][label], theirs["interval"][label]
-        if None not in values and abs(error - values[1]) > np.hypot(*values[2:]):
+        if values[1] is None:
+            found.append(f"The set point that {other} had for {label} is not known.")
+        elif None not in values and abs(error - values[1]) > np.hypot(*values[2:]):
             word = "lower" if error < values[1] else "higher"
             found.append(f"The error of {label} was clearly {word} under pcac than under {other}.")
         else:
@@ -142,12 +173,15 @@ def review(folder: PathLike) -> Review:
     moves = np.abs(np.diff(u, axis=0, prepend=np.nan))
     moves[np.diff(t, prepend=np.nan) > 2.5 * dt] = np.nan  # pcac was not running
     changes = (np.diff(r, axis=0, prepend=r[:1]) != 0).any(axis=1)
+    # The controller in charge decides on a new set point at once, and may hand it back.
+    modes = np.where(changes, np.r_[modes[1:], modes[-1:]], modes)
+    errors[~_known_aims(folder, controller, t, modes)] = np.nan
     length, figures = 2 * (tuning.horizon if tuning else controller.mpc.horizon), {}
     for mode, who in _WHO.items():
         if count := int((under := modes == mode).sum()):
             whole = errors[under][: count // length * length].reshape(-1, length, len(rows))
             means = [x[~np.isnan(x)] for x in _mean(whole.swapaxes(0, 1)).T]
-            intervals = [mean_interval(x)[1] if len(x) > 1 else None for x in means]
+            intervals = [_interval(x) for x in means]
             figures[who] = {
                 "hours": count * dt / 3600,
                 "stretches": count // length,

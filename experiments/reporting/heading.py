@@ -27,7 +27,7 @@ def heading(plan: pcac.Plan) -> dict[str, Any]:
     for one in sorted(plan.binding, key=lambda one: one.lasts):
         signal = "y" if one.limit[0] == "y" else "u"
         if one.limit in _WORDS and (one.lasts or (signal == "u" and one.stage == 0)):
-            why[signal][one.channel] = _WORDS[one.limit]
+            why[signal][one.channel] = "for now " * (not one.lasts) + _WORDS[one.limit]
     binding, row = [one._asdict() for one in plan.binding], 2 * len(plan.u) // 3
     return plain({"u": plan.u[row], "y": plan.y[row], "why": why, "binding": binding})
 

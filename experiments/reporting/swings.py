@@ -2,6 +2,8 @@
 
 import numpy as np
 
+import pcac
+
 from ..common.types import Array
 
 _WINDOWS, _SHORTEST = 10, 20  # that a stretch is cut into, and the samples that each needs
@@ -52,3 +54,10 @@ def swings_by_itself(y: Array, errors: Array, loads: Array) -> bool:
             if _grows(output, least) or (_lasts(output, least) and _lasts(error, 0)):
                 return True
     return False
+
+
+def why_no_margins(controller: pcac.PCAC) -> str:
+    """Return why the plan's margins are not those of the loop; nothing if they may be."""
+    if controller.info.reason == "trimming":
+        return "the loop is the fallback's, with a bias"
+    return "" if controller.model.G.any() else "the model is still zero, so there is no loop"

@@ -260,6 +260,7 @@ class Operate(_Strict):
 
     start: Literal["manual", "automatic"] | None = None
     record_megabytes: Annotated[Finite, Field(ge=0.01)] | None = None
+    rewired: str | None = None
 
 
 class Scenario(_Strict):

@@ -31,14 +31,21 @@ def check_scenario(scenario: Scenario, plant: plants.WiredPlant) -> None:
         check_range(plant, pcac.Limits(safe, safe))
 
 
-def check_may_write(scenario: Scenario, plant: plants.WiredPlant, resumed: bool = False) -> None:
-    """Refuse a scenario that leaves to a default what only its user can know."""
+def check_may_write(
+    scenario: Scenario, plant: plants.WiredPlant, resumed: bool = False, shares: bool = False
+) -> None:
+    """Refuse a scenario that leaves to a default what only its user can know.
+
+    Set points may also come from an operation that is `resumed`, or that `shares` the device's.
+    """
     missing = []
     if scenario.safe_input is None:
         missing.append('safe_input, the input to leave the plant with, or "hold"')
     if plant.heartbeat is None and scenario.plant.get("heartbeat") != "none":
         missing.append('plant.heartbeat, which lets a PLC take over if pcac dies, or "none"')
-    tracks = np.any((scenario.auto or {}).get("importance", 1))
+    placed = [shares and signal.set_point is not None for signal in plant.outputs]
+    importance = np.resize((scenario.auto or {}).get("importance", 1), plant.n_outputs)
+    tracks = np.any(np.where(placed, 0, importance))
     if tracks and not resumed and not any(one.at == 0 for one in scenario.references):
         missing.append("references, with the set points from step 0")
     if missing:
@@ -58,6 +65,10 @@ def connect(scenario: Scenario, plant: plants.WiredPlant) -> Scenario:
     check_scenario(scenario, plant)  # a server may have told of its types only now
     if np.isnan(plant.d).any():
         raise ConnectionError(f"a disturbance has no reading ({plant.trouble}); run pcac check")
+    if any(
+        s.set_point and np.isnan(r) for s, r in zip(plant.outputs, plant.set_points, strict=True)
+    ):
+        raise ConnectionError(f"a set point has no reading ({plant.trouble}); run pcac check")
     if "u0" in scenario.controller or np.isnan(plant.present).any():
         return scenario
     return starting_at(scenario, plant.present, plant)
@@ -75,6 +86,16 @@ def signal_table(plant: plants.WiredPlant, description: dict[str, Any]) -> str:
         [role, name, signal.at, "no reading" if np.isnan(value) else f"{value:.6g}"]
         for role, name, signal, value in zip(roles, names, signals, values, strict=True)
     ]
+    for name, signal, r in zip(names, plant.outputs, plant.set_points, strict=False):
+        if signal.set_point is not None:
+            rows += [
+                [
+                    "set point",
+                    name,
+                    signal.set_point.at,
+                    "no reading" if np.isnan(r) else f"{r:.6g}",
+                ]
+            ]
     return markdown_table(["signal", "label", "read at", "value"], rows)
 
 

@@ -4,13 +4,14 @@ import math
 import time
 from collections import deque
 from collections.abc import Mapping
+from itertools import count
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base import Array, positive, vector
-from .link import Exchange, Link, Readings, Writes
+from .link import BadQuality, Exchange, Link, Readings, Writes
 from .pending import PendingWrites
 from .signals import Signal, Signals, read_signal, read_signals
 from .talker import RETRY, Talker
@@ -40,7 +41,8 @@ class WiredPlant:
         Each has `at`, and may have `type`, `scale` and `offset`: ``value = raw * scale + offset``.
         An input may have a `readback`: the place, or a table, of the value that really acts. Else
         it is read back at its own place, unless it is `write_only`. It may also have a `bias`: the
-        place of a value that the device adds to its own controller's output, for `test`.
+        place of a value that the device adds to its own controller's output, for `test`. An output
+        may have a `set_point`: the place of that controller's set point.
     disturbances : sequence of mapping
         Measured disturbances, in the same form.
     heartbeat : mapping, optional
@@ -62,8 +64,12 @@ class WiredPlant:
         The inputs as they were last read; NaN where they never were.
     d : ndarray, shape (n_disturbances,)
         The same of the disturbances.
+    set_points : ndarray, shape (n_outputs,)
+        The device's own, in the last exchange; NaN where there was none.
     trouble : str
         What was wrong with the last exchange, if anything.
+    link_trouble : str
+        The same, less the outputs for which the device has answered with no valid value.
     """
 
     def __init__(
@@ -92,11 +98,15 @@ class WiredPlant:
         self.present, self.d = np.full(self.n_inputs, np.nan), np.full(self.n_disturbances, np.nan)
         self.applied: Array | None = None
         self.overridden, self.refusals = np.zeros(self.n_inputs, bool), dict[str, str]()
-        self.trouble = ""
+        self.trouble = self.link_trouble = ""
+        self.set_points = np.full(self.n_outputs, np.nan)
+        self._last_written = np.full(self.n_inputs, np.nan)
         self._requests: deque[Array] = deque(maxlen=3)
         self._slack = np.zeros(self.n_inputs)
-        self._beats, self._bad_since = 0, math.inf
+        self._beats, self._bad_since, self._first_wait = count(1), math.inf, 0.0
         self._wanted = [*self.outputs, *(s.readback or s for s in self.inputs), *self.disturbances]
+        self._set_points = [s.set_point for s in self.outputs if s.set_point is not None]
+        self._wanted += [signal.readback or signal for signal in self._set_points]
         self._biases = [signal.bias for signal in self.inputs if signal.bias is not None]
 
     def _attach(self, link: Link, secret: str | None = None) -> None:
@@ -105,6 +115,7 @@ class WiredPlant:
             PendingWrites(link, self.outputs, max(self.give_up_after, 5 * self.dt)),
         )
         self._talker = Talker(link, self._pending_writes, secret)
+        self._talker.beat_with = lambda due: self._beat() if dict(due).keys() & self.inputs else []
         whole = ["int" in (signal.type or link.kind(signal) or "") for signal in self.inputs]
         self._allow(np.abs([signal.scale for signal in self.inputs]) * whole)
 
@@ -116,10 +127,17 @@ class WiredPlant:
     @property
     def sent(self) -> list[Signal]:
         """The signals that are written."""
-        return self.inputs + ([] if self.heartbeat is None else [self.heartbeat]) + self._biases
+        beat = [] if self.heartbeat is None else [self.heartbeat]
+        return self.inputs + beat + self._biases + self._set_points
 
-    def _exchange(self, writes: Writes, patience: float, first: list[Signal]) -> Exchange:
-        return self._talker.exchange(Exchange(writes, self._wanted, first), patience)
+    def _beat(self) -> Writes:
+        if (beat := self.heartbeat) is None:
+            return []
+        counts = _HEARTBEATS.get(beat.type or self._link.kind(beat) or "", 2**15)
+        return [(beat, beat.value(next(self._beats) % counts))]
+
+    def _exchange(self, writes: Writes, patience: float, **more: Any) -> Exchange:
+        return self._talker.exchange(Exchange(writes, self._wanted, **more), patience)
 
     @staticmethod
     def _is_blind(signal: Signal) -> bool:
@@ -130,25 +148,31 @@ class WiredPlant:
         found = exchange.readings or [exchange.failure] * len(self._wanted)
         values = _numbers(found)
         values[self.n_outputs :][: self.n_inputs][[self._is_blind(s) for s in self.inputs]] = np.nan
-        y, present, d = np.split(values, [self.n_outputs, self.n_outputs + self.n_inputs])
+        edges = np.cumsum([self.n_outputs, self.n_inputs, self.n_disturbances])
+        y, present, d, set_points = np.split(values, edges)
+        self.set_points[[s.set_point is not None for s in self.outputs]] = set_points
         self.present = np.where(np.isnan(present), self.present, present)
         self.d = np.where(np.isnan(d), self.d, d)
         # An input without a read-back need not be readable.
         optional = [signal for signal in self.inputs if signal.readback is None]
-        problems = [
-            f"{signal.at}: {one if isinstance(one, str) else 'not a number'}"
-            for signal, one, value in zip(self._wanted, found, values, strict=True)
-            if math.isnan(value) and signal not in optional
-        ]
-        refused = zip(exchange.writes, exchange.refusals or [], strict=False)
+        problems = {}  # and whether each is a sensor's
+        for signal, one, value in zip(self._wanted, found, values, strict=True):
+            if math.isnan(value) and signal not in optional:
+                answered = isinstance(one, BadQuality) or not isinstance(one, str)
+                text = f"{signal.at}: {one if isinstance(one, str) else 'not a number'}"
+                problems[text] = answered and signal in self.outputs
+        refused = zip(exchange.writes + exchange.beat, exchange.refusals or [], strict=False)
         self.refusals = {signal.at: why for (signal, _), why in refused if why}
-        problems += [f"writing {at}: {why}" for at, why in self.refusals.items()]
-        self.trouble = "; ".join(problems) if exchange.readings else exchange.failure
+        problems |= {f"writing {at}: {why}": False for at, why in self.refusals.items()}
+        self.trouble = self.link_trouble = exchange.failure
+        if exchange.readings:
+            self.trouble = "; ".join(problems)
+            self.link_trouble = "; ".join(text for text in problems if not problems[text])
         if np.isnan(y).all():
             self._pending_writes.note_silence()
         works = not np.isnan(y).all() and exchange.written == bool(exchange.writes)
         self._bad_since = math.inf if works else min(self._bad_since, time.monotonic())
-        return values
+        return values[: edges[-1]]
 
     @property
     def is_lost(self) -> bool:
@@ -158,12 +182,16 @@ class WiredPlant:
     def connect(self, timeout: float = 5.0) -> Array:
         """Read until all outputs and read-backs have a value, or for `timeout` seconds.
 
+        Where the device sends when it likes, outputs are waited for until they would be stale.
         Nothing is written. Return the values of the outputs, the inputs and the disturbances, in
         one vector with NaN for the missing, or raise `ConnectionError` if there are none at all.
         """
-        end = time.monotonic() + positive("timeout", timeout)
+        start, timeout = time.monotonic(), positive("timeout", timeout)
         while True:
-            values = self._take(self._exchange([], max(end - time.monotonic(), RETRY), []))
+            exchange = self._exchange([], max(start + timeout - time.monotonic(), RETRY))
+            values = self._take(exchange)
+            awaited = bool(exchange.readings) and np.isnan(values[: self.n_outputs]).any()
+            end = start + max(timeout, self._first_wait * awaited)
             if not self.trouble or time.monotonic() > end - RETRY / 5:
                 break
             time.sleep(RETRY / 5)
@@ -189,16 +217,32 @@ class WiredPlant:
     def _writes(self, signals: list[Signal], values: Any) -> Writes:
         for signal, value in zip(signals, values, strict=True):
             signal.raw(value, self._link.kind(signal))
+        if signals is self.inputs:
+            self._last_written = np.array(
+                [s.value(s.raw(x)) for s, x in zip(signals, values, strict=True)]
+            )
         return list(zip(signals, map(float, values), strict=True))
 
-    def _watch(self, writes: Writes) -> Array:
+    def _watch(self, writes: Writes, beat: Writes) -> Array:
         self._requests.clear()
         self.applied, self.overridden = None, np.zeros(self.n_inputs, bool)
-        return self._take(self._exchange(writes, _SHARE * self.dt, []))[: self.n_outputs]
+        values = self._take(self._exchange(writes, _SHARE * self.dt, beat=beat))
+        if self.heartbeat and not beat:  # the device may have taken over
+            self.present = np.where(self.is_echo, np.nan, self.present)
+        return values[: self.n_outputs]
+
+    @property
+    def is_echo(self) -> Array:
+        """Which inputs are read only as a broker's echo of our own last message.
+
+        :meta private:
+        """
+        echoed = [self._link.echoes and not (self._link.replies or s.readback) for s in self.inputs]
+        return np.isclose(self.present, self._last_written, rtol=1e-9, atol=0) & echoed
 
     def read(self) -> Array:
         """Return the outputs, shape (n_outputs,), with NaN for the missing. Nothing is written."""
-        return self._watch([])
+        return self._watch([], [])
 
     def test(self, bias: ArrayLike) -> Array:
         """Write a bias, shape (n_inputs,), for the inputs that take one; then `read`.
@@ -208,25 +252,52 @@ class WiredPlant:
         values = vector("bias", bias, self.n_inputs)[[s.bias is not None for s in self.inputs]]
         writes = self._writes(self._biases, values)
         self._pending_writes.cancel(self._biases)
-        return self._watch(writes)
+        return self._watch(writes, [])
+
+    def hold(self, u: ArrayLike) -> Array:
+        """Write u, shape (n_inputs,), and the heartbeat unless that is refused; then `read`.
+
+        Unlike `step`, this leaves pending what is, and never gives up.
+
+        :meta private:
+        """
+        return self._watch(self._writes(self.inputs, vector("u", u, self.n_inputs)), self._beat())
+
+    def fit_set_point(self, output: int, value: float) -> float:
+        """Return a set point as its place would hold it, or raise `ValueError`.
+
+        :meta private:
+        """
+        signal = self.outputs[output].set_point
+        return value if signal is None else signal.value(signal.raw(value, self._link.kind(signal)))
+
+    def send_set_point(self, output: int, value: float | None) -> None:
+        """Start to write the device's own set point until it has arrived; with None, give up.
+
+        :meta private:
+        """
+        signal = self.outputs[output].set_point
+        assert signal is not None
+        if value is None:
+            return self._pending_writes.cancel([signal])
+        self._pending_writes.add(self._writes([signal], [value]))
+        self._talker.retry_now()
 
     def step(self, u: ArrayLike) -> Array:
         """Write u_k, shape (n_inputs,), and return y_k, shape (n_outputs,), with NaN if missing."""
         u = vector("u", u, self.n_inputs)
-        writes, self._beats = self._writes(self.inputs, u), self._beats + 1
+        writes = self._writes(self.inputs, u) + self._beat()
         self._pending_writes.cancel(self.inputs)
-        if (beat := self.heartbeat) is not None:
-            counts = _HEARTBEATS.get(beat.type or self._link.kind(beat) or "", 2**15)
-            writes.append((beat, beat.value(self._beats % counts)))
         # What a PLC has put in an input's own place shows only until that is written again.
         own = [s for s in self.inputs if self._requests and not (s.readback or s.write_only)]
         before = self.present if not self._requests else None
         self._requests.extend([u] if before is None else [np.where(np.isnan(before), u, before), u])
-        exchange = self._exchange(writes, _SHARE * self.dt, own)
+        exchange = self._exchange(writes, _SHARE * self.dt, first=own)
         values = self._take(exchange)
         self._note_acted(u, values[self.n_outputs :][: self.n_inputs], exchange)
         if self.is_lost:
-            lack = "a write has been refused" if self.refusals else "no link"
+            lack = "no link" if self.link_trouble else "no valid reading"
+            lack = "a write has been refused" if self.refusals else lack
             raise ConnectionError(f"{lack} for {self.give_up_after:g} s ({self.trouble})")
         return values[: self.n_outputs]
 
@@ -248,7 +319,8 @@ class WiredPlant:
     def keep_writing(self, u: ArrayLike | None = None) -> None:
         """Start to write u, shape (n_inputs,), and zero for every bias, until they have arrived.
 
-        This returns at once. There is no heartbeat. `step` and `test` cancel what they replace.
+        This returns at once. The inputs go with a heartbeat. `step` and `test` cancel what
+        they replace.
 
         :meta private:
         """
@@ -266,7 +338,7 @@ class WiredPlant:
         return {signal: self._pending_writes.reason for signal, _ in self._pending_writes.due()}
 
     def write(self, u: ArrayLike, timeout: float = 2.0) -> None:
-        """Write u, shape (n_inputs,), without a heartbeat, trying for up to `timeout` seconds.
+        """Write u, shape (n_inputs,), with the heartbeat, trying for up to `timeout` seconds.
 
         Raises `ConnectionError` unless a reply, a read-back or the device's presence confirms it.
         """

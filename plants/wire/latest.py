@@ -13,8 +13,8 @@ class Latest:
 
     def __init__(self, dt: float, stale_after: float | None, lasting: list[Signal]) -> None:
         age = _SAMPLES * dt if stale_after is None else stale_after
-        self._stale_after = positive("stale_after", age)
-        self._lasting = lasting  # the inputs' states, which are sent only when they change
+        self.stale_after = positive("stale_after", age)
+        self._lasting = lasting  # the inputs' states and the set points, sent only when they change
         self._values: dict[Signal, tuple[float, float | None]] = {}
 
     def note(self, signal: Signal, raw: object, fresh: bool = True) -> None:
@@ -35,4 +35,4 @@ class Latest:
         if when is None:
             return "only a retained message has come, of unknown age"
         age = time.monotonic() - when
-        return value if age <= self._stale_after else f"it is {age:.3g} s old"
+        return value if age <= self.stale_after else f"it is {age:.3g} s old"

@@ -14,6 +14,11 @@ from .signals import Signal
 
 Writes = list[tuple[Signal, float]]
 Readings = list[float | str]
+Replies = list[str | None]  # why each write was refused; "" if confirmed; None if only passed on
+
+
+class BadQuality(str):
+    """Why a device that has answered gives no value: the sensor's fault, and not the link's."""
 
 
 @dataclass
@@ -23,8 +28,9 @@ class Exchange:
     writes: Writes
     wanted: list[Signal]
     first: list[Signal] = field(default_factory=list)  # to read before they are written over
+    beat: Writes = field(default_factory=list)  # to follow the writes, unless one is refused
     before: Readings = field(default_factory=list)
-    refusals: list[str] | None = None  # for each write, once they have been sent
+    refusals: Replies | None = None  # for each write, once they have been sent
     readings: Readings | None = None
     failure: str = "no answer within the sample"
     done: threading.Event = field(default_factory=threading.Event)
@@ -48,8 +54,8 @@ class Link(Protocol):
     def open(self) -> None:
         """Connect."""
 
-    def write(self, values: Writes) -> list[str]:
-        """Send values; return why the device has refused each, or an empty text."""
+    def write(self, values: Writes) -> Replies:
+        """Send values."""
 
     def read(self, signals: list[Signal]) -> Readings:
         """Return each signal's value, or why there is none."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._base import whole
 from .base import WiredPlant
-from .link import Readings, Trouble, Writes, host_and_port, library
+from .link import Readings, Replies, Trouble, Writes, host_and_port, library
 from .signals import Signal, Signals
 
 __all__ = ["ModbusPlant"]
@@ -91,7 +91,7 @@ class _Link:
             self._single = False  # devices differ in which of the two they have
         return client.write_registers(address, words, **self._unit)
 
-    def write(self, values: Writes) -> list[str]:
+    def write(self, values: Writes) -> Replies:
         with self._asking():
             replies = [self._write_one(signal, value) for signal, value in values]
         self._single |= any(reply.isError() for reply in replies)

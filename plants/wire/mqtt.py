@@ -10,7 +10,16 @@ from typing import Any
 
 from .base import WiredPlant
 from .latest import Latest
-from .link import Readings, Trouble, Writes, host_and_port, library, password_from, scheme_of
+from .link import (
+    Readings,
+    Replies,
+    Trouble,
+    Writes,
+    host_and_port,
+    library,
+    password_from,
+    scheme_of,
+)
 from .signals import Signal, Signals
 
 __all__ = ["MQTTPlant"]
@@ -103,13 +112,13 @@ class _Link:
         if not self._client.is_connected():
             raise Trouble("the broker has gone")
 
-    def write(self, values: Writes) -> list[str]:
+    def write(self, values: Writes) -> Replies:
         self._check()
         for topic, payload in _payloads(values).items():
             (sent := self._client.publish(topic, payload)).wait_for_publish(_TIMEOUT)
             if not sent.is_published():
                 raise Trouble(f"{topic} could not be sent")
-        return [""] * len(values)
+        return [None] * len(values)
 
     def read(self, signals: list[Signal]) -> Readings:
         self._check()
@@ -178,7 +187,7 @@ class MQTTPlant(WiredPlant):
             raise ValueError(
                 'a certificate is given, but address has no TLS; start it with "mqtts://"'
             )
-        states = [s.readback or s for s in self.inputs] + self._biases
+        states = [s.readback or s for s in self.inputs] + self._biases + self._set_points
         latest = Latest(self.dt, stale_after, states)
         password = password_from(
             password_env, secure, allow_plain_password, 'start address with "mqtts://"'
@@ -186,3 +195,4 @@ class MQTTPlant(WiredPlant):
         self._attach(
             _Link(place, self._wanted + self._biases, latest, (username, password), tls), password
         )
+        self._first_wait = latest.stale_after

@@ -12,7 +12,16 @@ from urllib.parse import unquote
 
 from .._base import positive
 from .base import WiredPlant
-from .link import Readings, Trouble, Writes, host_and_port, library, password_from
+from .link import (
+    BadQuality,
+    Readings,
+    Replies,
+    Trouble,
+    Writes,
+    host_and_port,
+    library,
+    password_from,
+)
 from .signals import Signal, Signals
 
 __all__ = ["OPCUAPlant"]
@@ -28,6 +37,7 @@ _KINDS |= {
     f"{sign}Int{bits}": f"{sign.lower()}int{bits}" for sign in ("", "U") for bits in (16, 32, 64)
 }
 _MODES = {"sign": "Sign", "encrypt": "SignAndEncrypt"}
+_OF_THE_LINK = re.compile("Communication|Connected|NodeId|Access|Readable")  # in a code's name
 _TIMEOUT = 4.0  # seconds, for any one request
 # Milliseconds for which a session outlives a break. Servers have few places, often ten.
 _SESSION = 15_000
@@ -132,7 +142,7 @@ class _Link:
     def kind(self, signal: Signal) -> str | None:
         return _KINDS[self._types[signal.at].name] if signal.at in self._types else None
 
-    def write(self, values: Writes) -> list[str]:
+    def write(self, values: Writes) -> Replies:
         ua, data = self._asyncua.ua, []
         for signal, value in values:
             raw, kind = signal.raw(value, self.kind(signal)), self._types[signal.at]
@@ -141,11 +151,20 @@ class _Link:
             data.append(ua.DataValue(variant, SourceTimestamp=None, ServerTimestamp=None))
         nodes = [self._node(signal) for signal, _ in values]
         codes = self._run(self._client.write_values(nodes, data, raise_on_partial_error=False))
-        return ["" if code.is_good() else f"the server answers with {code.name}" for code in codes]
+        # A good code other than Good may mean that it is queued, or that another value was taken.
+        return [
+            f"the server answers with {code.name}"
+            if code.value >> 30
+            else None
+            if code.value >> 16
+            else ""
+            for code in codes
+        ]
 
     def _judge(self, signal: Signal, found: Any) -> float | str:
         if found.StatusCode is not None and found.StatusCode.value >> 30:  # uncertain, or bad
-            return f"its quality is {found.StatusCode.name}"
+            name = found.StatusCode.name
+            return (str if _OF_THE_LINK.search(name) else BadQuality)(f"its quality is {name}")
         stamp, watched = (
             found.SourceTimestamp,
             all(signal not in (s, s.readback) for s in self._sent),

@@ -1,7 +1,7 @@
 """Pending writes: values are written to a device again and again until they have arrived.
 
-A device that replies confirms each write itself. A message may go to nobody, so it has arrived only
-when the device is heard from and the input, where anything shows it, reads as written.
+A device that replies may confirm a write itself. What is only passed on may go to nobody, so it has
+arrived only when the device is heard from and the input, where anything shows it, reads as written.
 """
 
 import math
@@ -53,13 +53,16 @@ class PendingWrites:
     def witnesses(self) -> list[Signal]:
         """Return the signals whose readings tell whether the writes have arrived."""
         shown = [self._shown_by(signal) for signal in self._pending]
-        return [] if self._replies else [*self._outputs, *filter(None, shown)]
+        return [*self._outputs, *filter(None, shown)]
 
     def _lack(self, signal: Signal, value: float, readings: dict[Signal, float | str]) -> str:
         """Return why a message is not known to have arrived."""
-        if self._heard < _ROUNDS:
+        if not (self._heard or self._replies):
             return "the device has not been heard from"
-        if (witness := self._shown_by(signal)) is None:
+        witness = self._shown_by(signal)
+        if witness is None if self._replies else self._heard < _ROUNDS:
+            return "the device has yet to confirm it"
+        if witness is None:
             return ""
         seen, slack = readings.get(witness, ""), self.slack.get(signal, 0.0) + 1e-6 * abs(value)
         if isinstance(seen, str) or not abs(seen - value) <= slack:
@@ -78,7 +81,7 @@ class PendingWrites:
                     lacks.append(tried.failure)
                 elif tried.refusals[k]:
                     lacks.append(f"{signal.at}: {tried.refusals[k]}")
-                elif not self._replies and (lack := self._lack(signal, value, readings)):
+                elif tried.refusals[k] is None and (lack := self._lack(signal, value, readings)):
                     lacks.append(lack)
                 elif self._pending.get(signal) == value:
                     self._pending = {s: v for s, v in self._pending.items() if s is not signal}

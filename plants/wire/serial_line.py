@@ -7,7 +7,7 @@ from typing import Any
 from .._base import whole
 from .base import WiredPlant
 from .latest import Latest
-from .link import Readings, Trouble, Writes, library
+from .link import Readings, Replies, Trouble, Writes, library
 from .signals import Signal, Signals
 
 __all__ = ["SerialPlant"]
@@ -61,14 +61,14 @@ class _Link:
     def kind(self, signal: Signal) -> None:
         return None
 
-    def write(self, values: Writes) -> list[str]:
+    def write(self, values: Writes) -> Replies:
         if values[0][0].at.isdecimal():
             ordered = sorted(values, key=lambda pair: int(pair[0].at))
             text = ",".join(f"{signal.raw(value):.10g}" for signal, value in ordered)
         else:
             text = " ".join(f"{signal.at}:{signal.raw(value):.10g}" for signal, value in values)
         self._line.write(f"{text}\n".encode())
-        return [""] * len(values)
+        return [None] * len(values)
 
     def read(self, signals: list[Signal]) -> Readings:
         if not self._listener.is_alive():
@@ -114,11 +114,14 @@ class SerialPlant(WiredPlant):
             if not re.fullmatch(r"[A-Za-z_][\w.]*|[1-9]\d*", signal.at, re.ASCII):
                 raise ValueError(f"at is {signal.at!r}; give a name, or a column from 1")
         columns = sorted(int(signal.at) for signal in self.sent if signal.at.isdecimal())
-        if columns and self._biases:
-            raise ValueError("a bias makes a line of its own; give names in place of columns")
+        if columns and (self._biases or self._set_points):
+            raise ValueError(
+                "a bias or a set point makes a line of its own; give names, not columns"
+            )
         if columns and columns != list(range(1, len(self.sent) + 1)):
             raise ValueError("the inputs and the heartbeat make one line; give names, or 1, 2 ...")
         # A column of the lines that are sent is not that column of the lines that come.
         unsent = [signal for signal in self._wanted if not (columns and signal in self.sent)]
         latest = Latest(self.dt, stale_after, [])
         self._attach(_Link(address, whole("baudrate", baudrate, 1), unsent, latest))
+        self._first_wait = latest.stale_after

@@ -25,6 +25,7 @@ class Signal:
     field: str | None = None
     readback: "Signal | None" = None
     bias: "Signal | None" = None  # where the device takes a test signal for its own controller
+    set_point: "Signal | None" = None  # where it has that controller's set point for this output
     write_only: bool = False  # what it reads as is not what acts
 
     def value(self, raw: Any) -> float:
@@ -66,7 +67,7 @@ def read_signal(name: str, given: Any, like: Signal | None = None) -> Signal:
         nearest = difflib.get_close_matches(str(key), keys, n=1, cutoff=0)[0]
         raise ValueError(f"{name} has the key {key!r}; did you mean {nearest!r}?")
     values: dict[str, Any] = {} if like is None else {key: getattr(like, key) for key in shared}
-    values |= {**table, "at": str(table["at"]), "readback": None, "bias": None}
+    values |= {**table, "at": str(table["at"]), "readback": None, "bias": None, "set_point": None}
     signal = Signal(**values)
     numbers = all(
         isinstance(x, int | float) and not isinstance(x, bool) and math.isfinite(x)
@@ -87,7 +88,8 @@ def read_signal(name: str, given: Any, like: Signal | None = None) -> Signal:
     ):
         if wrong:
             raise ValueError(f"{name} has {problem}")
-    likes = {"readback": signal, "bias": replace(signal, offset=0.0)}  # a bias of 0 is none
+    likes = {"readback": signal, "set_point": replace(signal, field=None)}  # that names a reading
+    likes["bias"] = replace(signal, offset=0.0)  # a bias of 0 is none
     given = {
         k: read_signal(f"{name}.{k}", table[k], like) for k, like in likes.items() if k in table
     }
@@ -98,4 +100,8 @@ def read_signals(name: str, given: Any, least: int) -> list[Signal]:
     """Check a list of signals."""
     if not isinstance(given, list | tuple) or len(given) < least:
         raise ValueError(f'{name} is {given!r}; give a list such as [{{ at = "..." }}]')
-    return [read_signal(f"{name}.{k}", one) for k, one in enumerate(given)]
+    signals = [read_signal(f"{name}.{k}", one) for k, one in enumerate(given)]
+    for key, owner in (("readback", "inputs"), ("bias", "inputs"), ("set_point", "outputs")):
+        if name != owner and any(getattr(signal, key) for signal in signals):
+            raise ValueError(f"{name} has the key {key!r}; give that for {owner} only")
+    return signals

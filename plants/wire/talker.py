@@ -2,9 +2,10 @@
 
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 
-from .link import Exchange, Link, in_plain_words
+from .link import Exchange, Link, Replies, Writes, in_plain_words
 from .pending import PendingWrites
 
 RETRY = 0.5  # seconds between tries at a lost link, and at what is pending
@@ -19,6 +20,14 @@ class Talker:
         self._changed, self._closing = threading.Condition(), False
         self._thread: threading.Thread | None = None
         self._is_open, self._retry_at, self._pay_at, self._failure = False, 0.0, 0.0, ""
+        self.beat_with: Callable[[Writes], Writes] = lambda writes: []  # a try at what is pending
+
+    def _write(self, writes: Writes, beat: Writes) -> Replies:
+        """Write. A heartbeat must not vouch for an old value that a refusal has left in place."""
+        if not (beat and self._link.replies):
+            return self._link.write(writes + beat) if writes else []
+        replies = self._link.write(writes)
+        return replies if any(replies) else replies + self._link.write(beat)
 
     def _attempt(self, exchange: Exchange) -> None:
         if not self._is_open:
@@ -27,7 +36,7 @@ class Talker:
         if exchange.first and not exchange.done.is_set():
             exchange.before = self._link.read(exchange.first)
         if not exchange.done.is_set():  # else that took so long that it is out of date
-            exchange.refusals = self._link.write(exchange.writes) if exchange.writes else []
+            exchange.refusals = self._write(exchange.writes, exchange.beat)
             exchange.readings = self._link.read(exchange.wanted) if exchange.wanted else []
 
     def _do(self, exchange: Exchange) -> None:
@@ -47,7 +56,8 @@ class Talker:
 
     def _pay(self) -> None:
         self._pay_at = time.monotonic() + RETRY
-        exchange = Exchange(self._pending_writes.due(), self._pending_writes.witnesses())
+        due = self._pending_writes.due()
+        exchange = Exchange(due, self._pending_writes.witnesses(), beat=self.beat_with(due))
         self._do(exchange)
         self._pending_writes.settle(exchange)
 

@@ -80,7 +80,7 @@ def test_each_fault_names_its_signal_and_says_what_to_do(folder, monkeypatch):
     device.registers["y"] = 850.0
     for _ in range(40):
         shift.sample()
-    assert newest() == ("sensor:y1", "oven is frozen or out of range, and is being ignored.")
+    assert newest() == ("sensor:y1", "oven gives wild readings (850), and is being ignored.")
     shift.out.trouble = "record.csv cannot be written (no space)"
     assert shift.sample() and newest()[0] == "disk"
     device.cut = True

@@ -5,10 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import experiments
 import pcac
 from experiments.operation.modes import State
+from experiments.operation.worth import _interval
 from tests.test_experiments.test_stopping import Device, Shift, quick_retries  # noqa: F401
 
 OWN = """
@@ -49,7 +51,7 @@ class PLC(Device):
         super().__init__()
         self.random, self.beat, self.own, self.works = np.random.default_rng(0), 0.0, 50.0, True
         self.temperature = self.heater = 45.0
-        self.registers |= {"u": 50.0, "y": 45.0}
+        self.registers |= {"u": 50.0, "y": 45.0, "r": 45.0}
 
     def scan(self):
         registers, last = self.registers, self.registers["y"]
@@ -59,7 +61,7 @@ class PLC(Device):
         if registers["beat"] != self.beat:
             self.beat, self.own = registers["beat"], registers["u"]
         elif np.isfinite(last + registers["y"]):
-            self.own += last - registers["y"] + (45 - registers["y"]) / 20
+            self.own += last - registers["y"] + (registers["r"] - registers["y"]) / 20
             registers["u"] = self.own + registers["bias"]
 
 
@@ -88,6 +90,26 @@ def test_on_a_wire_handing_back_ends_the_writing_and_the_heartbeat(folder):
     assert holders == ["plant", "pcac", "plant", "pcac"]
 
 
+def test_a_start_while_the_link_is_down_overshoots_nothing_and_spoils_no_model(folder):
+    def run(samples):
+        return [(shift.sample() and plc.scan()) or plc.temperature for _ in range(samples)]
+
+    given = {"safe_input": 0, "limits": {"u_min": 0, "u_max": 100, "y_max": 60}}
+    shift = Shift(plc := PLC(), folder, **given)
+    shift.change("mode", "automatic"), run(400), shift.change("set_point", [55]), run(300)
+    plc.cut = True
+    shift.change("mode", "stopped"), shift.wire.close()
+    shift.station.controller.save(folder / "controller.pcac")
+    shift = Shift(plc, folder, **given)
+    for _ in range(15):
+        plc.registers["u"] = plc.own = 0.0
+        run(1)
+    plc.cut = False
+    shift.settle(), run(1), shift.change("mode", "automatic")
+    assert plc.temperature < 38 and max(run(200)) < 57 and plc.temperature > 54.5
+    assert shift.station.controller.tuning.response[-1] == pytest.approx(0.5, rel=0.1)
+
+
 def test_a_review_gives_the_figures_of_the_record_and_says_when_it_is_too_short(pcac_command):
     experiments.operate("beside", out="loop", speed=1e9, steps=600)
     assert "too little to compare" in pcac_command("review", "loop")[1]
@@ -108,6 +130,14 @@ def test_a_review_gives_the_figures_of_the_record_and_says_when_it_is_too_short(
     assert theirs == pytest.approx([0.24, 0.16, 360], rel=0.05)
     assert "clearly lower under pcac" in repr(found)
     assert "has no record" in pcac_command("review", ".")[2]
+
+
+def test_slow_loads_seldom_make_a_clear_difference_between_equal_controllers():
+    random, clear = np.random.default_rng(0), 0
+    for _ in range(100):
+        means = np.abs(lfilter([1], [1, -0.9], random.normal(size=(2, 300)))[:, 100:])
+        clear += abs(np.diff(means.mean(axis=1))) > np.hypot(*map(_interval, means))
+    assert clear <= 7
 
 
 def test_identify_gives_settings_in_seconds_but_none_from_a_doubtful_model(pcac_command):

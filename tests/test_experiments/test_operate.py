@@ -28,8 +28,8 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 class Operation:
-    def __init__(self, *arguments):
-        code = "from experiments.cli import main; main()"
+    def __init__(self, *arguments, first=""):
+        code = f"{first}\nfrom experiments.cli import main; main()"
         command = [sys.executable, "-c", code, "operate", *map(str, arguments), "--out", "loop"]
         self.process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
 
@@ -117,7 +117,7 @@ def test_on_a_wire_it_watches_then_takes_over_without_a_bump_and_ends_safely():
         loop.process.send_signal(signal.SIGINT)
         assert loop.process.wait(30) == 0 and oven.power == 1
     changes = [row["change"] for row in rows("changes")]
-    assert changes == ["start", "mode", "mode", "input", "end"]
+    assert changes == ["start", "mode", "mode", "input", "end", "safe input"]
 
 
 def test_a_lost_link_ends_in_the_safe_input_as_soon_as_that_gets_through():
@@ -148,7 +148,7 @@ def test_after_a_kill_it_comes_back_stopped_with_all_that_it_had():
         with pytest.raises(OSError, match="another pcac operate"):
             experiments.operate("auto", out="loop")
         eventually(
-            lambda: len(rows("changes")) == 3 and read_kept(Path("loop"))[0].mpc.limits.y_min
+            lambda: len(rows("changes")) == 4 and read_kept(Path("loop"))[0].mpc.limits.y_min
         )
         eventually(lambda: len(rows("record")) > 500)
     eventually(
@@ -174,7 +174,7 @@ def test_its_record_is_a_log_and_a_released_folder_still_opens():
     assert found.report["dt"] == pytest.approx(1) and found.model.dc_gain() == pytest.approx(
         2, rel=0.03
     )
-    for version in (1, 2):
+    for version in (1, 2, 3):
         controller, kept = read_kept(FIXTURES / f"operation-{version}")
         assert isinstance(controller, pcac.PCAC) and (kept.mode, kept.set_point) == ("automatic", 0)
 
@@ -197,8 +197,11 @@ def test_by_default_no_row_of_the_record_is_deleted(folder):
         Record(folder / "record.csv", [f"h{k}"], np.inf).append([[k]])
     kept = sorted(int(file.read_text().split()[1]) for file in folder.iterdir())
     assert kept == list(range(PARTS + 3))
-    experiments.operate("auto", out=".", speed=1e9, steps=2)
-    assert len(list(folder.glob("record*.csv"))) == PARTS + 4
+    experiments.operate("auto", out="loop", speed=1e9, steps=2)
+    for k in range(PARTS + 3):
+        Record(folder / "loop/record.csv", [f"h{k}"], np.inf).append([[k]])
+    experiments.operate("auto", out="loop", speed=1e9, steps=2)
+    assert len(list(folder.glob("loop/record*.csv"))) == PARTS + 5
 
 
 def test_a_file_that_is_open_on_windows_costs_no_history(folder, monkeypatch):

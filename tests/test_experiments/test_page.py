@@ -85,7 +85,7 @@ def test_an_operator_s_shift(page):
         expect(page.locator("#mode")).to_contain_text("Manual")
         apply(page, "u1", "input", "0.1")
         expect(page.locator("#y1 .value")).to_have_text(re.compile(r"^0.(19|20)"))
-        apply(page, "y1", "y_max", "0.1")
+        apply(page, "y1", "y_max", "0.1"), page.click("#yes")
         expect(page.locator("#alarms")).to_contain_text(f"{LABEL} is above its limit of 0.1.")
         page.click("#y1 [role=switch]"), page.click("#yes")
         expect(page.locator("#y1 .state")).to_have_text("out of service")
@@ -114,7 +114,7 @@ def test_an_alarm_and_the_trends_outlast_a_restart_at_a_real_sample_time(page, m
     with Operation(*command) as loop:
         page.goto(loop.url)
         eventually(lambda: Path("loop/record.csv").exists())
-        apply(page, "y2", "y_max", "8")
+        apply(page, "y2", "y_max", "8"), page.click("#yes")
         expect(health).to_have_text("1 alarm, 1 new")
         expect(alarm).to_contain_text(re.compile(r"temperature 2.*above.*raised .* \d\d:\d\d:"))
         expect(page.locator("#y2 .state")).to_have_text("above its limit")
@@ -135,8 +135,9 @@ def test_an_alarm_and_the_trends_outlast_a_restart_at_a_real_sample_time(page, m
         assert "highest" not in caption.inner_text()  # there was no limit yet
         apply(page, "y2", "y_max", "none")
         expect(alarm).to_have_count(0)
-        eventually(lambda: len(rows("alarms")) == 3)
-    assert [row["event"] for row in rows("alarms")] == ["raised", "acknowledged", "cleared"]
+        eventually(lambda: len(rows("alarms")) == 4)
+    events = [row["event"] for row in rows("alarms")]  # the advice is another in a stop
+    assert events == ["raised", "changed", "acknowledged", "cleared"]
 
 
 def wide_scenario():

@@ -9,6 +9,9 @@ import pytest
 import experiments
 import pcac
 from experiments.operation import view
+from experiments.operation.changes import Desk, Question
+from experiments.operation.conditions import Excursions
+from experiments.operation.hand_over import HandOver
 from experiments.operation.modes import State
 from experiments.operation.station import Station
 
@@ -41,7 +44,7 @@ def running(seed=0):
 @pytest.mark.parametrize("after", [0, 5])
 def test_a_coarse_sensor_that_freezes_stops_the_loop(after, seed):
     station, hottest = running(seed), 0.0
-    station.r = np.array([55.0])
+    station.set_points.change(np.array([55.0]))
     for k in range(300):
         station.plant.frozen = k >= after
         sample, hottest = station.sample(1), max(hottest, station.plant.temperature)
@@ -57,7 +60,7 @@ def test_a_coarse_sensor_that_freezes_stops_the_loop(after, seed):
 def test_a_coarse_sensor_at_rest_is_not_frozen():
     station = running()
     for r in (45.0, 55.03, 40.0):
-        station.r = np.array([r])
+        station.set_points.change(np.array([r]))
         assert not any(station.sample(1).warnings for _ in range(800))
 
 
@@ -86,3 +89,41 @@ def test_a_wild_reading_is_marked_and_spoils_no_fit():
     assert row["warnings"].startswith("wild_y1=9")
     found = experiments.identify("loop/record.csv", "u1", "y1")
     assert found.model.dc_gain() == pytest.approx(0.8, rel=0.05)
+
+
+def test_a_constant_error_code_is_never_believed_nor_taken_for_a_frozen_sensor():
+    station, step = running(), Oven.step
+    station.plant.step = lambda u: step(station.plant, u) and [-999.0]
+    samples = [station.sample(1) for _ in range(4)]
+    del station.plant.step
+    assert all(np.isnan(one.y) and one.wild == ((0, -999),) for one in samples)
+    assert station.sample(1).y == pytest.approx(45, abs=0.3) and station.state is State.AUTOMATIC
+
+
+def test_an_error_code_does_not_blind_the_limit_alarm():
+    excursions = Excursions(1)
+    excursions.judge(np.array([-np.inf]), np.array([60.0]))
+    for y in [*np.linspace(40, 55, 50), *[-999] * 4, *np.linspace(55, 61, 50)]:
+        excursions.note(np.array([y]))
+    assert excursions.side == 1
+
+
+def test_every_ramp_ends_without_a_jump():
+    limits, ramp, acting = pcac.Limits(0, 100), HandOver(1), [np.zeros(1)]
+    for _ in range(30):
+        acting.append(ramp.input(np.array([100.0]), acting[-1], limits))
+    assert acting[-1] == 100 and np.diff(np.ravel(acting), 2).max() <= 1 + 1e-9
+
+
+def test_an_input_out_of_service_stays_and_comes_back_with_a_ramp():
+    station = running()
+    labels = {"input_labels": ["heater"], "output_labels": ["oven"]}
+    desk, before = Desk(station, labels, pcac.Limits(0, 100)), station.acting
+    desk.change("service", {"inputs": [0]}), desk.change("set_point", [70])
+    with pytest.raises(ValueError, match="put it back in service first"):
+        desk.change("limits", {"u_max": 10})
+    assert all(station.sample(1).u == before for _ in range(20))
+    desk.change("service", {"inputs": [1]})
+    assert 0 < [station.sample(1).u for _ in range(3)][-1] - before <= 3 + 1e-9
+    with pytest.raises(Question, match=r"only be held from about (19|20)\S* to (99|10)"):
+        desk.change("set_point", [200], ask=True)

@@ -59,7 +59,8 @@ class Device:
 class Wire(plants.WiredPlant):
     def __init__(self, device, patience=600):
         inputs = [{"at": "u", "bias": "bias"}]
-        super().__init__(60.0, inputs, ["y"], heartbeat="beat", give_up_after=patience)
+        outputs = [{"at": "y", "set_point": "r"} if "r" in device.registers else "y"]
+        super().__init__(60.0, inputs, outputs, heartbeat="beat", give_up_after=patience)
         self._attach(device)
 
     def connect(self, timeout=0.001):
@@ -78,8 +79,11 @@ class Desks:
         if at_once:
             kept.save(self.folder)
 
-    def note(self, time, change, value):
-        self.notes.append((change, value))
+    def note(self, time, change, to, signal="", was=""):
+        self.notes.append((change, to))
+
+    def when_written(self, then):
+        then()
 
     def note_limits(self, time, limits):
         pass
@@ -108,10 +112,10 @@ class Shift:
         given = {"steps": 1, "plant": table, "auto": {"max_bytes": 10**7}, "safe_input": SAFE}
         given |= {"limits": {"u_min": 10, "u_max": 100}, "references": [{"value": 45}]} | changes
         scenario, self.wire, self.out = load_scenario(given), Wire(device, patience), Desks(folder)
-        self.station = resuming.open_station(scenario, self.wire, folder)
+        self.station, lineage = resuming.open_station(scenario, self.wire, folder)
         self.desk = Desk(self.station, LABELS, pcac.Limits(**scenario.limits))
-        identity = resuming.identity(scenario, self.wire)
-        self.supervisor = Supervisor(self.station, self.desk, self.out, self.out, LABELS, identity)
+        self.supervisor = Supervisor(self.station, self.desk, self.out, self.out, LABELS, lineage)
+        self.supervisor._save(True)
         self.sample()
 
     def sample(self):
@@ -161,10 +165,14 @@ class Operator(RuleBasedStateMachine):
 
     @rule()
     def sample(self):
-        drives, beat = self.shift.station.state.drives, self.device.registers["beat"]
+        station, beat = self.shift.station, self.device.registers["beat"]
+        state, pending = station.state, station.pending
         self.shift.sample()
-        assert drives or self.device.registers["beat"] == beat
-        self.expects_safe &= self.device.registers["beat"] == beat
+        beats = self.device.registers["beat"] != beat
+        assert pending or beats == (
+            (state.drives or state is State.STOPPED) and not self.device.cut
+        )
+        self.expects_safe &= not (beats and state.drives)
 
     @rule()
     def pull_or_plug_the_cable(self):
@@ -212,16 +220,17 @@ def test_a_stop_is_written_between_samples_and_a_refusal_is_no_lost_link(folder)
     assert "not_yet_written" in shift.sample().warnings
     device.refused.clear(), shift.settle()
     assert device.registers["u"] == SAFE and not shift.out.status["owed"]
-    assert shift.out.notes[-2:] == [("safe input", "not yet written"), ("safe input", "written")]
+    assert shift.out.notes[-2:] == [("safe input", "not yet written"), ("safe input", SAFE)]
 
 
 def test_a_device_that_leaves_its_safe_input_raises_an_alarm(folder):
     shift = Shift(device := Device(), folder)
     shift.change("mode", "stopped"), shift.settle()
-    device.registers["u"] = 60.0
+    device.registers["u"], write = 60.0, device.write
+    device.write = lambda values: [""] * len(values)  # a local switch
     assert ["off_safe_input" in shift.sample().warnings for _ in range(4)][::3] == [False, True]
     assert "heater has left its safe input" in shift.out.status["warnings"][0]
-    shift.change("mode", "stopped"), shift.settle()
+    device.write = write
     assert "off_safe_input" not in shift.sample().warnings
 
 
@@ -280,6 +289,8 @@ def test_an_override_is_read_back_and_reported(folder):
         ("limits", {"u_max": {"0": 120}}, Question, "scenario has 100"),
         ("limits", {"y_max": {"0": None}}, Question, "would be removed"),
         ("limits", {"du_max": {"0": -1}}, Refusal, "stay where it is"),
+        ("limits", {"y_min": {"0": 50}}, Question, "excludes the set point"),
+        ("limits", {"y_max": {"0": 1e300}}, Refusal, "oven cannot reach"),
         ("input", {"0": 5}, Refusal, "heater cannot be 5"),
         ("mode", "automatic", Question, "not ready"),
     ],

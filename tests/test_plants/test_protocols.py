@@ -93,7 +93,7 @@ def test_opc_ua_namespaces_numbers_counters_refusals_and_slow_answers():
         node = device.call(prepare(device.server))
         with build(device, 5.0, inputs=inputs, heartbeat=beat) as plant:
             assert plant.connect(20)[1] == 4 and plant._link._client.session_timeout <= 15_000
-            plant._beats = 254
+            plant._beats = iter(range(255, 300))
             for u in (1.5, 2.5, 3.5):
                 assert plant.step(u) == 30 and device.call(node.read_value()) == u
             device.loop.call_soon_threadsafe(time.sleep, 2.2)  # over two of the usual watchdog's
@@ -136,3 +136,26 @@ def test_a_broker_that_wants_a_name_and_forbids_the_topic():
             assert plant.connect(20)[0] == 20
             plant.keep_writing([0])
             eventually(lambda: list(plant.pending.values()) == ["u does not show it"])
+
+
+@pytest.mark.parametrize("code", ["GoodClamped", "GoodCompletesAsynchronously"])
+def test_an_opc_ua_write_that_is_only_passed_on_needs_a_read_back(code):
+    from asyncua import ua
+
+    async def passed_on(asked, *_, **__):
+        return [ua.StatusCode(getattr(ua.StatusCodes, code)) for _ in asked.NodesToWrite]
+
+    with devices.OPCUA() as device, build(device, 5.0) as plant:
+        plant.connect(20)
+        device.server.iserver.attribute_service.write = passed_on
+        with pytest.raises(ConnectionError, match="does not show it"):
+            plant.write(0, 1.5)
+        plant.write(20, 20)  # which is what it reads
+
+
+def test_a_slow_mqtt_sensor_is_waited_for():
+    with devices.Broker() as device, build(device, 5.0) as plant:
+        device.quiet = True
+        time.sleep(0.1)
+        threading.Timer(1.5, setattr, (device, "quiet", False)).start()
+        assert plant.connect(0.3)[0] == 30

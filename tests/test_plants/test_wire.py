@@ -116,7 +116,7 @@ def test_a_read_back_that_does_not_follow_is_what_acted_and_the_heartbeat_counts
             plant.step(90)
         assert plant.applied == pytest.approx(60) and device.holding[0] == 4
         plant.write(0)
-        assert device.holding == {10: 0, 0: 4}
+        assert device.holding == {10: 0, 0: 5}
 
 
 @pytest.mark.parametrize(

@@ -21,12 +21,12 @@ function clockTicks(first, last, count) {
   });
 }
 
-// Return the range of some values, with a little room.
-function roomy(values) {
+// Return the range of some values, with a little room. Rounding errors in their `usual` size are no range.
+function roomy(values, usual = 0) {
   const known = values.filter(Number.isFinite);
   const [low, high] = [known.reduce((a, b) => Math.min(a, b), Infinity), known.reduce((a, b) => Math.max(a, b), -Infinity)];
-  const size = Math.max(Math.abs(low), Math.abs(high));
-  const room = high - low > 1e-9 * size ? (high - low) * 0.08 : size * 0.01 || 1;
+  const size = Math.max(Math.abs(low), Math.abs(high), usual);
+  const room = high - low > 1e-5 * size ? (high - low) * 0.08 : size * 0.01 || 1;
   return known.length ? [low - room, high + room] : [0, 1];
 }
 
@@ -43,7 +43,8 @@ class Chart {
     for (const value of multiples(...values, roundStep((values[1] - values[0]) / (tall / 24)))) {
       this.path("grid", `M0 ${this.y(value)}H${inner}`);
       const text = value && Math.abs(value) < 1e-4 ? Number(value.toPrecision(6)).toExponential() : short(value, 7);
-      this.svg.append(element("text", { x: LEFT - 4, y: TOP + this.y(value) + 4, "text-anchor": "end" }, text));
+      const squeezed = text.length > 7 ? { textLength: LEFT - 5, lengthAdjust: "spacingAndGlyphs" } : {};
+      this.svg.append(element("text", { x: LEFT - 4, y: TOP + this.y(value) + 4, "text-anchor": "end", ...squeezed }, text));
     }
     for (const [t, text] of timeTicks) {
       this.upright("grid", t);

@@ -21,6 +21,7 @@ function field(name, number, caption, label) {
   const made = element("input", { name, "aria-label": `${label}, ${caption}`, type: "text", autocomplete: "off", "data-number": number });
   made.addEventListener("input", () => {
     made.classList.add("edited");
+    endQuestion();
     markDrafts();
   });
   return holding(element("label", { class: name }), element("span", { class: "key" }, caption), made);
@@ -38,6 +39,7 @@ function markDrafts() {
 }
 
 function dropDrafts(dropped) {
+  endQuestion();
   for (const one of dropped) {
     one.classList.remove("edited");
     one.value = one.dataset.live ?? "";
@@ -56,7 +58,11 @@ function complain(one, text) {
 function fill(name, numbers, format, missing = "") {
   for (const one of document.getElementsByName(name)) {
     const k = one.dataset.number, live = (one.dataset.live = numbers[k] === null ? missing : format(numbers[k], k));
-    if (!one.classList.contains("edited") && one.value !== live && one !== document.activeElement) one.value = live;
+    if (!one.classList.contains("edited") && one.value !== live) {
+      const selected = one === document.activeElement && one.selectionEnd - one.selectionStart === one.value.length;
+      one.value = live;
+      if (selected) one.select(); // so that typing still replaces it
+    }
   }
 }
 

@@ -12,6 +12,7 @@ const MODES = {
   holding: "Manual: the operator sets the inputs here.",
   watching: "Manual: pcac only watches.",
   test: "Test: the plant's own controller is in charge, and pcac adds a test signal.",
+  tested: "Test: the plant's own controller is in charge. There is no test signal now.",
   owed: "Stopping: the safe input is not yet written.",
   safe: "Stopped: the safe input has been written.",
   astray: "Stopped, but an input has left its safe input.",
@@ -19,6 +20,9 @@ const MODES = {
 };
 
 let [state, rows, heard, answer, refusedIn] = [null, [], performance.now(), () => {}, null];
+
+// A question is about the drafts as they were, so it ends with any change to them.
+const endQuestion = () => answer(false);
 
 // The question does not block the page, so that Stop always works.
 function confirmed(question) {
@@ -59,9 +63,10 @@ async function press(name, to) {
   if (field) fieldOf(...field)?.focus();
 }
 
-function headline({ mode, owed, stop, writes, wired, in_charge }) {
+function headline({ mode, owed, stop, writes, wired, in_charge, testing }) {
   if (mode === "stopped") return MODES[owed ? "owed" : stop];
   if (mode === "automatic" && in_charge !== "pcac") return MODES[in_charge];
+  if (mode === "test" && !testing) return MODES.tested;
   if (mode !== "manual") return MODES[mode];
   return owed && wired ? "Manual, but the safe input is not yet written." : MODES[writes ? "holding" : "watching"];
 }

@@ -62,7 +62,10 @@ function drawSignals() {
   const { status } = state;
   for (const signal of signals) {
     const { kind, k, row } = signal, value = presentValue(signal, state), serving = status.service[kind]?.[k] ?? true;
-    const known = [value, status.set_point[signal.target], ...(kind === "u" ? [status.limits.u_min[k], status.limits.u_max[k]] : [])];
+    const ends = [status.limits[`${kind}_min`]?.[k], status.limits[`${kind}_max`]?.[k], kind === "y" ? status.scale?.[k] : 0];
+    // An output's limits may be far off, so they size it only while it has been next to nothing.
+    const tiny = Math.max(signal.size, Math.abs(value ?? 0)) < 1e-6 * Math.max(...ends.map((one) => Math.abs(one ?? 0)));
+    const known = [value, status.set_point[signal.target], ...(kind === "u" || tiny ? ends : [])];
     signal.size = Math.max(signal.size, ...known.map((one) => Math.abs(one ?? 0)));
     const wrong = state.wrong.filter((key) => key.endsWith(`:${row.id}`)).map((key) => STATES[key.split(":")[0]]);
     write(row.querySelector(".value"), reading(value, signal.size));

@@ -80,7 +80,12 @@ function limitRows() {
   return [...(record?.limits ?? []), [present(), ...ends], [Infinity, ...ends]];
 }
 
-function describeChange(name, text) {
+// A row of changes.csv has one signal. One that an earlier release wrote has the request as it came.
+function describeChange(name, text, signal, was) {
+  if (signal) {
+    const number = (cell) => (/inf$/.test(cell) ? NONE : cell), kind = { limits: "", input: "", service: "" }[name] ?? `${name.replace("_", " ")} of `;
+    return name === "service" ? `${signal} ${text === "in" ? "in" : "out of"} service` : `${kind}${signal} to ${number(text)}${was ? `, from ${number(was)}` : ""}`;
+  }
   const each = (values, label) => Object.entries(values).map(([k, value]) => `${label(k)} to ${value ?? NONE}`);
   try {
     const to = JSON.parse(text.replaceAll("'", '"').replaceAll("None", "null").toLowerCase());
@@ -96,8 +101,8 @@ function describeChange(name, text) {
   return `${name.replace("_", " ")}: ${text}`;
 }
 
-function describeMark([, name, text]) {
-  const words = name in ALARM_EVENTS ? `${ALARM_EVENTS[name]}: ${text.replace(/^'/, "")}` : describeChange(name, text);
+function describeMark([, name, text, ...more]) {
+  const words = name in ALARM_EVENTS ? `${ALARM_EVENTS[name]}: ${text.replace(/^'/, "")}` : describeChange(name, text, ...more);
   return words[0].toUpperCase() + words.slice(1);
 }
 
@@ -113,7 +118,7 @@ function drawPanel(signal, limits) {
   const values = [...past, ...target, ...plan.filter(([t]) => t <= times[1])].map(([, value]) => value);
   const [low, high] = roomy(values), reach = Math.max(high - low, signal.size / 20);
   const near = ends.flat().map(([, value]) => value).filter((value) => value !== null && value > low - reach && value < high + reach);
-  const chart = (signal.chart = new Chart(byId("panels").clientWidth, HEIGHT, times, roomy([...values, ...near]), clockTicks(...times, plotWidth() / 80)));
+  const chart = (signal.chart = new Chart(byId("panels").clientWidth, HEIGHT, times, roomy([...values, ...near], signal.size), clockTicks(...times, plotWidth() / 80)));
   if (live) chart.plot.prepend(element("rect", { class: "future", x: chart.x(present()), width: chart.width, height: chart.height }));
   for (const mark of record?.marks ?? []) {
     if (isAlarm(mark) || !(mark[1] in ALARM_EVENTS)) chart.path(isAlarm(mark) ? "mark alarm" : "mark", `M${chart.x(mark[0])} 7l-4 -7h8z V${chart.height}`);
