@@ -15,7 +15,7 @@ from typing import Annotated, Any
 
 import typer
 
-from .common.text import printable, split_list
+from .common.text import printable, read_text, split_list
 from .scenario.builtins import list_scenarios
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -126,11 +126,11 @@ def new(
 ) -> None:
     """Write a commented, runnable scenario file, NAME.toml."""
     from .common.output import claim, write_text
-    from .scenario.loading import locate, read_scenario
+    from .scenario.loading import locate
 
     path = Path(name if name.endswith(".toml") else f"{name}.toml")
     template = template or (path.stem if path.stem in list_scenarios() else "auto")
-    text = read_scenario(locate(template))
+    text = read_text(locate(template))
     write_text(claim(path.parent, [path.name], force) / path.name, text)
     typer.echo(printable(f"wrote {path}, a copy of {template}; edit it, then: pcac run {path}"))
 
@@ -255,6 +255,9 @@ def identify(
     nonlinear: Annotated[
         bool, typer.Option("--nonlinear", help="Let the model vary with the operating point.")
     ] = False,
+    insist: Annotated[
+        bool, typer.Option("--insist", help="Give the model even if it is not fit to control by.")
+    ] = False,
     as_json: Annotated[
         bool, typer.Option("--json", help="Print only JSON; save only with --out.")
     ] = False,
@@ -269,16 +272,19 @@ def identify(
 
     reading: dict[str, Any] = {"time": time, "encoding": encoding, "decimal": decimal}
     reading |= {"sheet": sheet, "dt": dt, "feedthrough": feedthrough, "offset": offset}
-    reading |= {"nonlinear": nonlinear}
+    reading |= {"nonlinear": nonlinear, "insist": insist}
     with _progress("identifying", lines=True) as progress:
         found = identify_log(files, inputs, outputs, order, progress=progress, **reading)
     out = out or (None if as_json else free_folder(files[0].stem))
     if out is not None:
         found.save(claim(out, [TRIAL, SAMPLES], force), force)
-        write_trial(found, out)
+        if found.usable:
+            write_trial(found, out)
     then = f"next, control the model in simulation: pcac run {quote(f'{out}/control.toml')}"
-    if found.report["warnings"]:
-        then = "this model is not fit to control by; see to the warnings first"
+    if not found.usable:
+        then = "no model was saved; see to the warnings, or give --insist"
+    elif found.report["warnings"]:
+        then = f"see to the warnings before you trust it; {then}"
     typer.echo(
         json.dumps(found.report) if as_json else f"{found}\n{_saved(out)}\n{printable(then)}"
     )

@@ -15,10 +15,10 @@ _NAMES = re.compile(
     r"t|ts|%?(elapsed[ _]?|date[ _/]?|_)?time([ _]?(stamp|s|sec|ms|us|ns))?|date|sec(onds)?|zeit"
     r"|millis|micros|x_value|x-axis|t_[mu]?s|elapsed|epoch|created_at|last_(chang|updat)ed|stamp"
 )
-_CLOCK = r"^\s*(\d+):(\d\d)(?::(\d\d))?(?:[.,:](\d+))?\s*(?:([ap])\.?m\.?)?\s*$"
+_CLOCK = re.compile(r"(\d+ days?,? )?\d+:[\d:.,]+\s*([ap]\.?m\.?)?", re.IGNORECASE)
 _UNITS = {"n": 1e-9, "nano": 1e-9, "u": 1e-6, "μ": 1e-6, "micro": 1e-6, "m": 1e-3, "milli": 1e-3}
 _UNIT = re.compile(
-    rf"(?:^|[ _(\[/])(?:({'|'.join(_UNITS)}|)s(?:ec(?:ond)?s?)?|(min|h)[a-z]*)[)\]]?$"
+    rf"(?:^|[ _(\[/]|time(?!s$))(?:({'|'.join(_UNITS)}|)s(?:ec(?:ond)?s?)?|(min|h)[a-z]*)[)\]]?$"
 )
 _DAY = 86_400.0
 _UNIX = 6e8, 4e9  # seconds from 1970: the years 1989 to 2096
@@ -28,15 +28,21 @@ _CUSTOMARY = np.array(
 
 
 def _clock_times(cells: Any) -> Array:
-    parts = cells.str.extract(_CLOCK, flags=re.IGNORECASE)
-    first, second, third = (parts[k].astype(float).to_numpy() for k in range(3))
-    fraction, half = ("0." + parts[3].fillna("0")).astype(float).to_numpy(), parts[4].str.lower()
-    if np.isnan(third).all() and fraction.any():  # a stopwatch's minutes and seconds
-        t, period = 60 * first + second + fraction, 3600.0
+    import pandas as pd
+
+    cells, period = cells.str.replace(r"(?<=:\d\d:\d\d):|,(?=\d)", ".", regex=True), _DAY
+    if cells.str.contains("m", case=False).any():
+        times = pd.to_datetime(
+            cells.str.replace(r"\.(?!\d)", "", regex=True), "coerce", format="mixed"
+        )
+        spans = times - times.dt.normalize()
     else:
-        hours = np.where(half.notna(), first % 12 + 12 * (half == "p").fillna(False), first)
-        t, period = 3600 * hours + 60 * second + np.nan_to_num(third) + fraction, _DAY
-    t = np.array(t, float)
+        if cells.str.fullmatch(r"\d+:\d\d\.\d+").any():  # a stopwatch's minutes and seconds
+            cells, period = "0:" + cells, 3600.0
+        spans = pd.to_timedelta(
+            cells.str.replace(r"^(\d+:\d\d)$", r"\1:00", regex=True), errors="coerce"
+        )
+    t = np.array(spans.dt.total_seconds(), float)
     if not (t > period + 1).any():  # else it counts on, and does not go round
         t[np.isfinite(t)] = np.unwrap(t[np.isfinite(t)], period=period)
     return t
@@ -117,11 +123,7 @@ def stamp_times(column: Any) -> Times:
         return _since_first(cells)
     cells = cells.astype(str).fillna("").str.strip()
     first = next((cell for cell in cells[:100] if re.search(r"\d[-:/.]", cell)), "")
-    return (
-        Times(_clock_times(cells))
-        if re.match(_CLOCK, first, re.IGNORECASE)
-        else _dates(cells, first)
-    )
+    return Times(_clock_times(cells)) if _CLOCK.fullmatch(first) else _dates(cells, first)
 
 
 def _holds_stamps(table: Table, j: int) -> bool:
@@ -140,7 +142,9 @@ def times(table: Table, j: int) -> Times:
     if legible and not _holds_stamps(table, j):
         with contextlib.suppress(ValueError):
             found = _from_numbers(table.numbers(j), table.names[j])
-            return found._replace(unit=1.0 if found.origin else unit_of(table.label(j)) or 1.0)
+            return found._replace(
+                unit=1.0 if found.origin else unit_of(table.label(j)) or table.time_unit
+            )
     if numeric or not legible:
         return Times(np.full(len(table.columns[j]), np.nan))
     return stamp_times(table.column(j))

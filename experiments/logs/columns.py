@@ -77,4 +77,6 @@ def find(table: Table, role: str, column: str) -> list[int]:
     raise ValueError(
         f"{role} has {column!r}, which is no column; did you mean {nearest!r}? "
         f"The columns are {', '.join(known[:_MOST_LISTED])}{table.hint}"
+        + "; if those are garbled, give --encoding"
+        * (not (column + "".join(known)).isascii())
     )

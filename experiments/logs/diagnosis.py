@@ -6,7 +6,7 @@ from scipy import signal
 import pcac
 
 from ..common.types import Array
-from .choice import Choice
+from .candidate import Choice, telling_spread
 from .dynamics import final_slopes, integrates, poles
 from .feedback import explained_news, responds_at_once
 from .log import Log
@@ -15,12 +15,12 @@ from .validation import fit_percent, longest_run, rms, simulate
 _WEAK_EXCITATION = 1e-4
 _NO_DITHER = 0.9  # of an input's news, explained by the outputs
 POOR_FIT, _WORSE_THAN_NONE = 50.0, -50.0  # percent; noise at rest gives about 0
-_UNCERTAIN = 0.1  # of a gain, at two standard deviations
+UNCERTAIN = 0.1  # of a gain, at two standard deviations
 _CORRELATED = 0.15, 4.5  # a correlation counts above this, and so many of its deviations
 _LAGS, _MOST_ROWS = 50, 50_000
 _CURVED, _MATTERS = 0.25, 0.03  # of the errors' variance; and those errors, of the output's spread
 _NEARLY_ALL = 80.0  # percent of the whole log: no small offset at rest makes such a model poor
-_AT_REST = 0.5  # of its spread in the whole log: an input that moves less is resting
+_UNKNOWN = 0.8  # of a gain, likewise: its sign is then hardly certain
 _BEYOND = 0.25  # of an output's range in the log
 
 
@@ -48,7 +48,7 @@ def correlations(log: Log, errors: Array) -> dict[str, Array]:
 
 def _feedback_warnings(log: Log, choice: Choice) -> list[str]:
     doubtful = choice.feedback or (responds_at_once(choice.model) and not choice.sine)
-    if doubtful and explained_news(log, log.y, 0)[0] > _NO_DITHER:
+    if choice.controller or (doubtful and explained_news(log, log.y, 0)[0] > _NO_DITHER):
         return [
             "feedback: an input follows from the outputs almost alone, so the plant cannot be "
             "told from the controller; log with set-point changes, or a dither on the input"
@@ -60,16 +60,44 @@ def _feedback_warnings(log: Log, choice: Choice) -> list[str]:
     return [f"feedback: an input reacts to the outputs, and {advice}"]
 
 
-def _gain_warnings(log: Log, choice: Choice) -> list[str]:
+def gain_errors(log: Log, choice: Choice) -> Array:
+    """Return two deviations of each output's gain or slope, as a share of its strongest path's."""
     spans, slopes = np.nanstd(log.u, axis=0), final_slopes(choice.model, len(log.y))
-    effects = np.abs(choice.model.dc_gain()) * spans
     with np.errstate(all="ignore"):
-        doubts = 2 * (choice.gain_deviation * spans).max(axis=1) / effects.max(axis=1)
+        effects = np.abs(choice.model.dc_gain()) * spans
+        errors = 2 * (choice.gain_deviation * spans).max(axis=1) / effects.max(axis=1)
+    strongest = np.nan_to_num(np.abs(slopes) * spans).argmax(axis=1)
+    rates = 0 * spans[None] if choice.rate_error is None else 2 * choice.rate_error
+    rates = np.broadcast_to(rates, slopes.shape)[np.arange(len(slopes)), strongest]
+    return np.where(np.isnan(slopes).all(axis=1), np.nan_to_num(errors, nan=np.inf), rates)
+
+
+def of_gains(log: Log, choice: Choice) -> list[str]:
+    """Warn of each that is uncertain. One outside the excited band is not given at all."""
     return [
-        f"the gain to {label} is uncertain by {min(doubt, 9.99):.0%}: it may integrate, or the log "
+        f"the gain to {label} is uncertain by {min(error, 9.99):.0%}: it may integrate, or the log "
         "be too short or too noisy; hold the inputs for longer, or move them further"
-        for label, doubt, own in zip(log.output_labels, doubts, slopes, strict=True)
-        if doubt > _UNCERTAIN and np.isnan(own).all()
+        for label, error in zip(log.output_labels, gain_errors(log, choice), strict=True)
+        if error > UNCERTAIN and not (choice.band and choice.band[0])
+    ]
+
+
+def disqualifications(
+    log: Log, choice: Choice, held_out: dict[str, Array], final: Array
+) -> list[str]:
+    """Return why the log does not show even which way the inputs move an output."""
+    if choice.controller:
+        return ["the log shows the controller, and not the plant"]
+    if choice.sign_in_doubt:
+        return ["the response's sign is in doubt"]
+    if choice.sine:
+        return ["one sine wave does not show the plant"]
+    fit = np.nan_to_num(fits_of(log, held_out, final)[1], nan=-np.inf)
+    bar = POOR_FIT if choice.band or not choice.feedback else _NEARLY_ALL
+    return [
+        f"the log does not show how the inputs move {label}"
+        for label, error, own in zip(log.output_labels, gain_errors(log, choice), fit, strict=True)
+        if error > _UNKNOWN and own < bar
     ]
 
 
@@ -89,6 +117,8 @@ def varying_gain(log: Log, choice: Choice) -> list[str]:
     rows = longest_run(log, model.order, model.order + 10, len(log.y))
     if (
         rows is None
+        or choice.drift
+        or choice.stride > 1
         or rows.stop - rows.start < 200
         or np.abs(poles(model)).max(initial=0) > 1 - 1e-9
     ):
@@ -123,34 +153,37 @@ def of_data(log: Log, choice: Choice) -> list[str]:
             "too little excitation: a sine wave shows the plant at one frequency only, so the "
             "gain, its sign and the dead time are guesses; log with steps or a random input"
         )
-    elif changes.min() < 2 - choice.is_simulator or choice.excitation < _WEAK_EXCITATION:
+    elif changes.min() < 2 - choice.is_simulator or (
+        choice.excitation < _WEAK_EXCITATION and not choice.band
+    ):
         found.append(
             f"too little excitation for order {choice.model.order}: an input is constant, too "
             "smooth or moves with another, so G is poorly determined; log with richer, independent "
             "inputs"
         )
+    if choice.may_not_integrate or choice.sign_in_doubt:
+        found.append(
+            "a slow disturbance could explain the log as well as this model does; log with "
+            "more and quicker steps"
+        )
     return found + _feedback_warnings(log, choice)
 
 
-def of_coefficients(log: Log, choice: Choice) -> list[str]:
-    """Return what is wrong with a linear model's poles and gains."""
+def of_poles(log: Log, choice: Choice) -> list[str]:
+    """Return what is wrong with a linear model's poles."""
     found, model = [], choice.model
     if (radius := np.abs(poles(model)).max(initial=0)) > 1 and not integrates(model, len(log.y)):
         found.append(
             f"the model is unstable, with a pole of size {radius:.6g}; unless the plant is too, or "
             "integrates, log for longer or with larger inputs"
         )
-    return found + _gain_warnings(log, choice)
+    return found
 
 
 def fits_of(log: Log, held_out: dict[str, Array], simulated: Array) -> tuple[Array, Array]:
-    """Return a simulation's fit, and the same by the whole log's spread if the inputs rest.
-
-    While they move, a small spread is no excuse: the rest of the log may merely have drifted.
-    """
-    y, rests = held_out["y"], held_out["u"].std(axis=0) <= _AT_REST * np.nanstd(log.u, axis=0)
-    errors, spread = np.nan_to_num(simulated - y, nan=np.inf), y.std(axis=0)
-    spread = np.maximum(spread, np.nanstd(log.y, axis=0)) if rests.all() else spread
+    """Return a simulation's fit, and the same by the whole log's spread if the inputs rest."""
+    y, spread = held_out["y"], telling_spread(log, held_out["u"], held_out["y"])
+    errors = np.nan_to_num(simulated - y, nan=np.inf)
     with np.errstate(all="ignore"):
         return fit_percent(errors, y), 100 * (1 - rms(errors) / spread)
 

@@ -1,7 +1,7 @@
 """Fitting an ARMA model to a log, and reporting on it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 import pcac
 from pcac.files import PathLike
 
-from ..common.models import MODEL, REPORT
+from ..common.models import MODEL, REPORT, SAMPLES, TRIAL, Model
 from ..common.output import claim, markdown_table, plain, write_json
 from ..common.text import printable
 from ..common.types import Array, Progress
@@ -61,14 +61,14 @@ class Identification:
 
     Attributes
     ----------
-    model : pcac.ARMAModel or pcac.ScheduledModel
-        Fitted to all the rows, in the log's samples and units.
     report : dict
         What ``pcac identify --json`` prints. A fit is ``100 (1 - |error| / |y - mean|)`` per
         output, on the last quarter of the rows, for a model fitted to the rest. "gain", its
         "gain_deviation" and "dead_time" are (p, m). Times are in the unit of "dt", else samples;
-        "seconds" is that sample time in seconds. A path that integrates has a "rate" and no gain.
-        "pid" has the settings of `pcac.tune_pid` in seconds, or None.
+        "seconds" is that sample time in seconds, if the log tells. A path that integrates has a
+        "rate" and no gain. "pid" has the settings of `pcac.tune_pid`, in seconds if those are
+        known, or None. "unfit" lists what disqualifies the model, and "band" has the frequencies
+        to which a narrow excitation confines it.
     held_out : dict of str to ndarray
         "row", "u", "y", "one_step" and "simulated", over the longest held-out run without gaps.
     correlations : dict of str to ndarray
@@ -79,19 +79,36 @@ class Identification:
         are then this one's, and its "nonlinear" says how gain and response time vary.
     samples : tuple of ndarray, shapes (rows, m) and (rows, p)
         The log's inputs and outputs at even times, with NaN at its gaps, for `PCAC.learn`.
+    usable : bool
+        Whether there is a `model`.
     """
 
-    model: pcac.ARMAModel | pcac.ScheduledModel
+    _model: Model
     report: dict[str, Any]
     held_out: dict[str, Array]
     correlations: dict[str, Array] | None = None
     linear: pcac.ARMAModel | None = None
     samples: tuple[Array, Array] | None = None
+    usable: bool = True
+
+    @property
+    def model(self) -> Model:
+        """Fitted to all the rows, in the log's samples and units. An unfit one is refused."""
+        if not self.usable:
+            raise ValueError(
+                f"there is no model, since {self.report['unfit'][0]}; see to the warnings, or give "
+                "insist=True"
+            )
+        return self._model
+
+    @property
+    def _linear(self) -> pcac.ARMAModel:
+        return self.linear or cast(pcac.ARMAModel, self._model)
 
     @property
     def linear_model(self) -> pcac.ARMAModel:
         """The `model` if that is linear, and otherwise the best linear one."""
-        return self.linear or cast(pcac.ARMAModel, self.model)
+        return cast(pcac.ARMAModel, self.linear if self.usable and self.linear else self.model)
 
     def __repr__(self) -> str:
         report = self.report
@@ -107,7 +124,7 @@ class Identification:
                 _number(report["gain_deviation"][a][j], ".2g"),
                 _number(report["dead_time"][a][j], ".3g"),
             ]
-            for a, j in np.ndindex(self.linear_model.G.shape[1:])
+            for a, j in np.ndindex(self._linear.G.shape[1:])
         ]
         header = ["output", "residual RMS", "held-out fit, one step", "held-out fit, simulated"]
         unit = f"the log's unit; a sample is {report['dt']:g}" if report["dt"] else "samples"
@@ -116,13 +133,14 @@ class Identification:
                 **report
             ),
             markdown_table(header, fits),
-            *_variation(report),
+            *(_variation(report) if self.usable else []),
             markdown_table(["path", "gain", "standard deviation", "dead time"], paths),
             f"modes: {'; '.join(map(_mode, report['modes'])) or 'none'}",
             f"times are in {unit}",
             *pid_advice.describe(report),
             *(f"note: {printable(text)}" for text in report["notes"]),
             *(f"warning: {printable(text)}" for text in report["warnings"]),
+            *(f"not fit to control by: {printable(text)}" for text in report["unfit"]),
         ]
         return "\n".join(lines)
 
@@ -130,12 +148,16 @@ class Identification:
         """Return a figure of the held-out rows, the responses and the errors; save it to a path."""
         from .figure import draw
 
-        return draw(self.linear_model, self.report, self.held_out, self.correlations, path)
+        return draw(self._linear, self.report, self.held_out, self.correlations, path)
 
     def save(self, folder: PathLike, force: bool = False) -> None:
-        """Write ``model.pcac``, ``fit.json`` and ``fit.png``; `force` replaces them."""
-        folder = claim(folder, FILES, force)
-        self.model.save(folder / FILES[0])
+        """Write ``fit.json``, ``fit.png`` and any ``model.pcac``; `force` replaces an older fit."""
+        older = [] if self.usable else [MODEL, TRIAL, SAMPLES]  # they would pass for this one's
+        folder = claim(folder, [*FILES, *older], force)
+        for name in older:
+            (folder / name).unlink(missing_ok=True)
+        if self.usable:
+            self.model.save(folder / FILES[0])
         write_json(folder / FILES[1], self.report)
         self.plot(folder / FILES[2])
 
@@ -155,6 +177,7 @@ def identify(
     dt: float | None = None,
     progress: Progress | None = None,
     nonlinear: bool = False,
+    insist: bool = False,
 ) -> Identification:
     """Fit an ARMA model to a log, as ``pcac identify`` does.
 
@@ -182,6 +205,8 @@ def identify(
         Called with the stages done and their number.
     nonlinear : bool
         Whether to fit a `pcac.ScheduledModel`, to the error of its simulation.
+    insist : bool
+        Whether to give the gains and the model even if the log does not show the plant.
     """
     from .choice import READ, STAGES, choose  # these load much of scipy
     from .nonlinear import fit_scheduled
@@ -195,13 +220,18 @@ def identify(
     with threadpool_limits(1):  # the matrices are narrow, and threads only slow them
         choice = choose(log, order, feedthrough, offset, progress)
         report, held_out, correlations = assess(log, choice, nonlinear)
-        report["pid"] = None if nonlinear else pid_advice.advise(choice.model, report)
-        found = Identification(choice.model, plain(report), held_out, correlations)
+        model: Model = choice.model
         if nonlinear:
             scheduled = fit_scheduled(log, choice.trained, choice.split, order)
             report, held_out = assess_scheduled(log, scheduled, choice, report, held_out)
-            found = Identification(
-                scheduled.model, plain(report), held_out, correlations, choice.model
-            )
+            model = scheduled.model
     progress(STAGES, STAGES)
-    return replace(found, samples=log.parted())
+    usable, linear = insist or not report["unfit"], choice.model if nonlinear else None
+    if not usable:
+        report |= dict.fromkeys(
+            ("gain", "gain_deviation", "rate", "dead_time"), np.nan * report["gain"]
+        )
+        report |= {"modes": []}
+    return Identification(
+        model, plain(report), held_out, correlations, linear, log.parted(), usable
+    )

@@ -7,10 +7,10 @@ import numpy as np
 
 from . import clock
 from .columns import find, is_numbered, matching
-from .formats.table import Table, Times
+from .formats.table import Table
 from .log import Log
 from .long_format import Series, tagged_signals
-from .quality import readings
+from .quality import gaps_marked, readings
 from .row_times import find_times, own_clocks
 from .sampling import resample, usual_interval
 
@@ -23,7 +23,7 @@ def _of_column(table: Table, j: int, time: str | None) -> Series:
     own = None if time else own_clocks(table, [j])
     if (times := own[0] if own else find_times(table, log, [j], time)) is None:
         raise ValueError(f"{table.file} has no times to join it by; give it a time column")
-    return Series(table.label(j), times.in_seconds(), values)
+    return Series(table.label(j), times, gaps_marked(values) if own else values)
 
 
 def _in_table(table: Table, name: str, time: str | None) -> Series | None:
@@ -39,7 +39,7 @@ def _in_table(table: Table, name: str, time: str | None) -> Series | None:
         if is_numbered(short) or matching(table.names, short):
             return _of_column(table, find(table, "a signal", short)[0], time)
         if tagged := tagged_signals(table, [short], time):
-            return replace(tagged[0], times=tagged[0].times.in_seconds())
+            return tagged[0]
     return None
 
 
@@ -50,6 +50,8 @@ def in_tables(tables: list[Table], name: str, time: str | None) -> Series:
         known = "; ".join(f"{table.file} has {', '.join(table.names[:20])}" for table in tables)
         raise ValueError(f"no file has a column or a tag {name!r}; give one that is there: {known}")
     parts = list(found.values())
+    if len({part.times.unit for part in parts}) > 1:
+        parts = [replace(part, times=part.times.in_seconds()) for part in parts]
     times = [part.times.values + (part.times.origin - parts[0].times.origin) for part in parts]
     spans = np.array(sorted((np.nanmin(t), np.nanmax(t)) for t in times))
     if (spans[1:, 0] < spans[:-1, 1]).any():
@@ -59,19 +61,24 @@ def in_tables(tables: list[Table], name: str, time: str | None) -> Series:
         )
     values = np.concatenate([part.values for part in parts])
     label = parts[0].label if len(parts) > 1 or matching([parts[0].label], name) else name
-    return Series(label, Times(np.concatenate(times), parts[0].times.origin), values)
+    return Series(label, parts[0].times._replace(values=np.concatenate(times)), values)
 
 
-def join(series: list[Series], inputs: int, dt: float | None) -> Log:
+def join(series: list[Series], inputs: int, dt: float | None, in_seconds: bool = False) -> Log:
     """Put signals on one grid, unless they share an even one already. The inputs come first."""
     labels, none = [one.label for one in series], np.zeros(0)
     log = Log(none, none, labels[:inputs], labels[inputs:], none)
     clocks = [one.times for one in series]
-    if len({own.unit for own in clocks}) > 1:
+    if len(units := {own.unit for own in clocks}) > 1 or (in_seconds and None not in units):
+        if None in units and units != {None, 1.0}:
+            raise ValueError(
+                f"only some of the times of {', '.join(labels)} have a unit; name it in each "
+                'heading, as in "time (ms)"'
+            )
         clocks = [own.in_seconds() for own in clocks]
     times, log.unit = (
         [own.values + (own.origin - clocks[-1].origin) for own in clocks],
-        clocks[0].unit,
+        clocks[0].unit or clocks[-1].unit,
     )
     steps = np.diff(times[0])
     usual = np.median(steps) if len(steps) else 0.0

@@ -22,7 +22,7 @@ class Log:
     dt: float | None = None
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # on what was done to the rows
-    unit: float = 1.0  # the seconds in the unit of `dt`, as far as the file tells
+    unit: float | None = 1.0  # the seconds in the unit of `dt`, if the file tells
 
     @cached_property
     def history(self) -> Array:

@@ -9,7 +9,7 @@ from . import clock
 from .columns import bare, find, matching
 from .formats.cells import is_number
 from .formats.table import Table, Times
-from .quality import VALUE, readings
+from .quality import VALUE, gaps_marked, readings
 
 _MOST_TAGS = 100_000
 
@@ -52,7 +52,7 @@ def tagged_signals(table: Table, wanted: list[str], time: str | None) -> list[Se
                 Series(
                     names[code],
                     times._replace(values=times.values[k]),
-                    readings(table, values, k, tagged=True),
+                    gaps_marked(readings(table, values, k, tagged=True)),
                 )
                 for code, k in zip(chosen, rows, strict=True)
             ]

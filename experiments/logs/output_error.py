@@ -17,6 +17,15 @@ LONGEST_DELAY = 2000
 _FEW_INPUTS, _NUDGE = 2, 1e-5
 
 
+def without_drift(x: Array, rows: float) -> Array:
+    """Return the errors of a predictor that follows level and slope over so many rows."""
+    pole = np.exp(-1 / rows)
+    both = np.c_[(x - x[0]).reshape(len(x), -1), np.ones(len(x)), np.arange(len(x))]
+    both = signal.lfilter([1, -2, 1], [1, -2 * pole, pole**2], both, axis=0)
+    found, start = both[:, :-2], both[:, -2:]  # the first level and slope are not known
+    return (found - start @ _project(start, found)).reshape(x.shape)
+
+
 @dataclass(frozen=True)
 class Record:
     """The samples to fit."""
@@ -26,11 +35,25 @@ class Record:
     runs: list[tuple[int, Array]]  # each one's start, and the rows of it that count, from there
     least_delay: int  # 0 with feedthrough, else 1
     offset: bool
+    drift: float = 0.0  # the samples beyond which errors are a disturbance's; 0 if there is none
 
     @property
     def measured(self) -> Array:
         """The output in the rows that count."""
-        return np.concatenate([self.y[start + rows] for start, rows in self.runs])
+        return self.whitened(np.concatenate([self.y[start + rows] for start, rows in self.runs]))
+
+    def whitened(self, x: Array) -> Array:
+        """Return what any drift leaves of something that has a row for each that counts."""
+        if not self.drift:
+            return x
+        parts = np.split(x, np.cumsum([len(rows) for _, rows in self.runs])[:-1])
+        spacings = [(np.ptp(rows) + 1) / len(rows) for _, rows in self.runs]
+        return np.concatenate(
+            [
+                without_drift(one, self.drift / every)
+                for one, every in zip(parts, spacings, strict=True)
+            ]
+        )
 
     def part(self, first: int, end: int, most: int) -> "Record":
         """Count only rows from `first` to `end`, and of them at most `most`, evenly spread."""
@@ -111,7 +134,9 @@ def regressors(record: Record, structure: Structure) -> Array:
             )
             earlier = [_delayed(fading, rows, d, 1)[0] for d in delays]
             free.append(np.array(_delayed(pulse, rows + n, 0, n) + earlier).T)
-    return np.hstack([np.vstack(forced), *([linalg.block_diag(*free)] if free else [])])
+    return record.whitened(
+        np.hstack([np.vstack(forced), *([linalg.block_diag(*free)] if free else [])])
+    )
 
 
 def _project(X: Array, y: Array) -> Array:
@@ -191,11 +216,11 @@ def refine(record: Record, start: Structure, iterations: int = 25) -> Fit:
     return Fit.of(record, start.moved_to(found.x))
 
 
-def gain_deviation(record: Record, fit: Fit) -> Array:
+def gain_deviation(record: Record, fit: Fit, poles_known: bool = False) -> Array:
     """Return the standard deviation of each input's gain, allowing for coloured errors."""
     structure, count = fit.structure, len(fit.errors)
     X = regressors(record, structure)
-    J = np.c_[X, _changes(record, fit, X)]
+    J = np.c_[X, _changes(record, fit, X)[:, structure.order * poles_known :]]
     size = np.linalg.norm(J, axis=0) + 1e-20
     gains = structure.terms * np.arange(len(structure.delays))
     influence = np.linalg.pinv(J / size, 1e-9)[gains] / size[gains, None]

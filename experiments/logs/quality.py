@@ -11,8 +11,10 @@ from .formats.table import Table
 
 VALUE = re.compile(r"(var|tag|real)?_?val(ue)?|state|reading|wert")
 _QUALITY = re.compile(r"(opc[ _]?)?quality([ _]?code)?|status[ _]?code")
-_DA_BITS = 0xC0  # both are set in a good value of OPC DA, and neither in a bad one
-_UA_UNCERTAIN, _UA_BAD = 2**30, 2**31
+_GOOD = re.compile(r"good.*|ok|valid|true")
+_DA_GOOD, _DA_BITS = 0x80, 0xC0  # WinCC sets only the first of the two
+_HDA_FAULTS = 0xF00000  # no bound, no data, data lost, a failed conversion
+_UA_INFO, _UA_UNCERTAIN = 0x400, 2**30
 
 
 def _code(cell: object) -> int | None:
@@ -22,51 +24,56 @@ def _code(cell: object) -> int | None:
     return None
 
 
-def _bad_codes(codes: list[int]) -> set[int] | None:
-    """Return the bad ones; None if they fit neither standard. 0 is bad in DA, and good in UA."""
-    if all(code == 0 or code >= 2**16 for code in codes):
-        return {code for code in codes if code >= _UA_BAD}
-    if all(code < 2**16 for code in codes) and any(c & _DA_BITS == _DA_BITS for c in codes):
-        return {code for code in codes if not code & _DA_BITS}
-    return {code for code in codes if code >= _UA_BAD} if max(codes) >= _UA_UNCERTAIN else None
+def _good_codes(codes: set[int]) -> set[int]:
+    """Return those known to be good. 0 is bad in OPC DA and HDA, and good in UA."""
+    if any(code & _DA_BITS == _DA_BITS or code == _DA_GOOD for code in codes):
+        return {c for c in codes if c & _DA_GOOD and not c & _HDA_FAULTS and c < _UA_UNCERTAIN}
+    is_ua = all(code % 2**16 == 0 or code & _UA_INFO for code in codes)
+    return {code for code in codes if is_ua and code < _UA_UNCERTAIN}
 
 
-def _is_bad(table: Table, j: int) -> Array:
+def _verdicts(table: Table, j: int) -> Array:
+    """Return 1 for each good row, 0 for each other, and NaN where the cell is empty."""
     import pandas as pd
 
     places, cells = pd.Series(table.column(j)).factorize()
     codes, words = list(map(_code, cells)), [str(cell).strip().lower() for cell in cells]
-    if bare(table.names[j]) == "validity":
-        return np.r_[[code == 0 for code in codes], False].astype(bool)[places]
-    known = sorted({code for code in codes if code is not None})
-    bad = _bad_codes(known)
-    warning = (
-        f"the quality in column {j + 1} has the codes {', '.join(map(str, known[:6]))}, which are "
-        "not those of OPC, so every value was taken as good; empty the cells of the bad ones"
-    )
-    if bad is None and len(known) > 1 and warning not in table.warnings:
-        table.warnings.append(warning)
-    flags = [c in (bad or ()) or w.startswith("bad") for c, w in zip(codes, words, strict=True)]
-    return np.r_[flags, False].astype(bool)[places]
+    known = {code for code in codes if code is not None}
+    good = known - {0} if bare(table.names[j]) == "validity" else _good_codes(known)
+    found = [c in good or bool(_GOOD.fullmatch(w)) for c, w in zip(codes, words, strict=True)]
+    verdicts = np.array([*np.where(np.array(words) == "", np.nan, found), np.nan])[places]
+    if not any(found) and not np.isnan(verdicts).any():
+        raise ValueError(
+            f"{table.file}, column {j + 1} ({table.names[j]}) has {', '.join(words[:6])}, and no "
+            "quality known to be good; write Good or Bad there, or rename the column"
+        )
+    return verdicts if any(found) else np.nan_to_num(verdicts, nan=1.0)  # it marks only faults
+
+
+def gaps_marked(values: Array) -> Array:
+    """Return a signal that has its own times, so that a missing value is a bad one."""
+    return np.where(np.isnan(values), np.inf, values)
 
 
 def readings(table: Table, j: int, rows: Array | None = None, tagged: bool = False) -> Array:
-    """Return column j, or those rows of it, with infinity where its quality is bad.
+    """Return column j, or those rows of it, with infinity where its quality is not good.
 
     NaN would only say that the row has no value. The quality is in a column named after it, or
     for a column of tags' values in one named "quality".
     """
-    own, marked = bare(table.names[j]), np.zeros(len(table.columns[j]), bool)
+    own, verdicts = bare(table.names[j]), np.ones(len(table.columns[j]))
     general = tagged or VALUE.fullmatch(own)
     for k, name in enumerate(map(bare, table.names)):
         after = own and name.startswith(own) and _QUALITY.fullmatch(name[len(own) :].strip(" _.:"))
-        if after or (general and (name == "validity" or _QUALITY.fullmatch(name))):
-            marked |= len(table.columns[k]) == len(marked) and _is_bad(table, k)
-    if rows is None and not marked.any():
+        names_it = after or (general and (name == "validity" or _QUALITY.fullmatch(name)))
+        if names_it and len(table.columns[k]) == len(verdicts):
+            verdicts = verdicts * _verdicts(table, k)
+    if rows is None and (verdicts == 1).all():
         return table.numbers(j)
-    rows = np.arange(len(marked)) if rows is None else rows
-    values, good = np.full(len(rows), np.inf), ~marked[rows]
-    values[good] = table.numbers(j, rows[good])
-    if not good.all():
-        table.notes.append(f"{np.sum(~good)} values are marked as bad, and were left out")
+    rows = np.arange(len(verdicts)) if rows is None else rows
+    values, read = np.full(len(rows), np.inf), verdicts[rows] != 0
+    values[read] = table.numbers(j, rows[read])
+    values[(left_out := ~read | (np.isnan(verdicts[rows]) & ~np.isnan(values)))] = np.inf
+    if left_out.any():
+        table.notes.append(f"{left_out.sum()} values are not of good quality, and were left out")
     return values

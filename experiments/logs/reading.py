@@ -16,7 +16,7 @@ from .formats.workbook import WORKBOOKS
 from .joining import in_tables, join
 from .log import UNKNOWN, Log
 from .long_format import Series, tagged_signals
-from .quality import readings
+from .quality import gaps_marked, readings
 from .row_times import find_times, own_clocks, stated_interval, without_spare_rows
 from .sampling import put_in_time
 
@@ -61,7 +61,9 @@ def _of_table(
     used, m = _columns(table, ins, outs)
     if time is None and (clocks := own_clocks(table, used)):
         pairs = zip(used, clocks, strict=True)
-        return join([Series(table.label(j), own, readings(table, j)) for j, own in pairs], m, dt)
+        return join(
+            [Series(table.label(j), t, gaps_marked(readings(table, j))) for j, t in pairs], m, dt
+        )
     log = _of_rows(table, used, m)
     if (times := find_times(table, log, used, time)) is not None:
         put_in_time(log, times.values, dt)
@@ -103,7 +105,7 @@ def read_log(
         with np.errstate(invalid="ignore"):  # bad values are still infinite
             log = _of_table(tables[0], ins, outs, time, dt)
     elif ins and outs and len({*ins, *outs}) == len(ins + outs):
-        log = join([in_tables(tables, name, time) for name in ins + outs], len(ins), dt)
+        log = join([in_tables(tables, name, time) for name in ins + outs], len(ins), dt, True)
     else:
         raise ValueError(f"inputs are {ins} and outputs {outs}; give each its own columns")
     log.u, log.y = (np.where(np.isinf(x), np.nan, x) for x in (log.u, log.y))

@@ -8,8 +8,9 @@ import pcac
 
 from ..common.types import Array
 from ..reporting.operating_points import profile
-from . import diagnosis, dynamics
-from .choice import Choice
+from . import diagnosis, dynamics, pid_advice
+from .band import modes_in_band
+from .candidate import Choice
 from .log import Log
 from .nonlinear import Scheduled
 from .validation import fit_percent, longest_run, one_step_errors, rms, simulate
@@ -40,7 +41,12 @@ def assess(
     responses = dynamics.step_responses(model, len(log.y))
     weights = np.nanstd(log.u, axis=0) / (np.nanstd(log.y, axis=0)[:, None] + 1e-100)
     modes = [
-        dynamics.describe_pole(z, dt) for z in dynamics.dominant_poles(model, responses, weights)
+        dynamics.describe_pole(z, dt)
+        for z in (
+            modes_in_band(choice, weights)
+            if choice.band
+            else dynamics.dominant_poles(model, responses, weights)
+        )
     ]
     slopes = dynamics.final_slopes(model, len(log.y))
     settles = bool(np.isnan(slopes).all() and np.abs(dynamics.poles(model)).max(initial=0) < 1)
@@ -59,6 +65,27 @@ def assess(
     final = simulate(log, model, rows, choice.is_simulator)
     if (fit < diagnosis.POOR_FIT).any() and (telling >= diagnosis.POOR_FIT).all():
         notes.append("the held-out rows hardly move, so their fits say little")
+    judged = held_out
+    if choice.drift:  # which no simulation can foretell
+        drift = np.nan_to_num(log.y[rows] - choice.errors[rows] - final)
+        judged = held_out | {"y": held_out["y"] - drift}
+    unfit = diagnosis.disqualifications(log, choice, judged, final)
+    errors_of_gain = diagnosis.gain_errors(log, choice)
+    untested = np.zeros((len(slopes), 1), bool)
+    if choice.band:
+        low, high = np.divide(choice.band, dt)
+        notes.append(
+            f"the inputs excite {low:.3g} to {high:.3g} cycles per "
+            f"{'unit of time' if log.dt else 'sample'}, and the model holds only there"
+        )
+        untested[:, 0] = (low > 0) & (errors_of_gain > diagnosis.UNCERTAIN)
+    faults = [
+        *diagnosis.of_data(log, choice),
+        *diagnosis.of_simulations(log, judged, final, choice.order_given),
+        *diagnosis.of_poles(log, choice),
+        *diagnosis.of_errors(log, choice.errors, checks, choice.feedback),
+        *([] if nonlinear else diagnosis.varying_gain(log, choice)),
+    ]
     report: dict[str, Any] = {
         "order": model.order,
         "method": "output error" if choice.is_simulator else "least squares",
@@ -68,28 +95,27 @@ def assess(
         "residual_rms": rms(errors),
         "one_step_fit": fit_percent(unseen[split:], log.y[split:]),
         "simulation_fit": fit,
-        "gain": np.where(np.isnan(slopes), model.dc_gain(), np.nan),
-        "gain_deviation": np.where(np.isnan(slopes), choice.gain_deviation, np.nan),
+        "gain": np.where(np.isnan(slopes) & ~untested, model.dc_gain(), np.nan),
+        "gain_deviation": np.where(np.isnan(slopes) & ~untested, choice.gain_deviation, np.nan),
         "rate": slopes / dt,
-        "dead_time": dt * np.round(dead_time, 1),
+        "dead_time": np.where(untested, np.nan, dt * np.round(dead_time, 1)),
         "modes": modes,
         "inputs": log.input_labels,
         "outputs": log.output_labels,
         "dt": log.dt,
-        "seconds": log.dt and float(f"{log.dt * log.unit:.10g}"),
+        "seconds": log.dt and log.unit and float(f"{log.dt * log.unit:.10g}"),
         "rows": len(log.y),
         "rows_used": np.sum(~np.isnan(choice.errors).any(axis=1)),
         "gaps": np.sum((log.history < 0) | (log.jumps > 0)),
         "notes": notes,
-        "warnings": [
-            *diagnosis.of_data(log, choice),
-            *diagnosis.of_simulations(log, held_out, final, choice.order_given),
-            *diagnosis.of_coefficients(log, choice),
-            *diagnosis.of_errors(log, choice.errors, checks, choice.feedback),
-        ],
+        "warnings": faults + diagnosis.of_gains(log, choice),
+        "unfit": unfit,
+        "band": choice.band and np.divide(choice.band, dt),
+        "pid": None,
     }
-    if not nonlinear:
-        report["warnings"] += diagnosis.varying_gain(log, choice)
+    if not (faults or unfit or nonlinear or untested.any()):
+        step = report["seconds"] or dt
+        report["pid"] = pid_advice.advise(model, choice.rivals, errors_of_gain.max(), step)
     return report, held_out, checks
 
 
@@ -154,5 +180,6 @@ def assess_scheduled(
         "simulation_fit": fit,
         "nonlinear": varying | {"linear_simulation_fit": linear["simulation_fit"]},
         "warnings": warnings,
+        "unfit": diagnosis.disqualifications(log, choice, held_out, final),
     }
     return report, held_out

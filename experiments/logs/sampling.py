@@ -1,6 +1,9 @@
 """From rows and their times to even samples, oldest first."""
 
+from itertools import pairwise
+
 import numpy as np
+from scipy import ndimage
 
 from ..common.types import Array
 from .log import UNKNOWN, Log
@@ -9,6 +12,8 @@ Signal = tuple[Array, Array]  # times and values
 _UNEVEN, _JUMP = 0.1, 1.5  # of the usual interval
 _SILENCE = 10  # usual intervals, beyond which an output is not interpolated
 _MOST_ROWS = 10**7
+_RARE = 0.05  # of the intervals: so few uneven ones cannot spoil a fit
+_RUN, _BLANK = 10, 5  # rows that make a run of their own; and that a dense column may skip
 
 
 def direction(t: Array, share: float) -> int:
@@ -72,7 +77,7 @@ def _note_intervals(log: Log, t: Array) -> bool:
             return False
     log.dt = float(f"{dt:.10g}")
     if uneven.any():
-        log.warnings.append(
+        (log.warnings if uneven.mean() > _RARE else log.notes).append(
             f"uneven sampling: {uneven.sum()} of {len(known)} intervals are more than 10% from "
             f"the usual {dt:g} (from {known.min():g} to {known.max():g})"
         )
@@ -98,7 +103,41 @@ def put_in_time(log: Log, t: Array, dt: float | None) -> None:
                 return
             t = (np.arange(len(t)) + np.cumsum(np.minimum(log.jumps, 2 * _SILENCE))) * log.dt
     if sparse or dt is not None or not _note_intervals(log, t):
-        resample(log, [(t, values) for values in (*log.u.T, *log.y.T)], dt)
+        t = _runs_apart(log, t, dt)
+        resample(log, [(t, x) for x in (*map(_with_gaps, log.u.T), *log.y.T)], dt)
+
+
+def _restarts(signal: Signal) -> Array:
+    """Return the rows at which the clock starts again, and other values get times already used."""
+    rows = np.flatnonzero(np.isfinite(signal[0] + signal[1]))
+    rows = rows[:: direction(signal[0][rows], 0.5) or 1]
+    t, points, found = signal[0][rows], signal[0][rows] + 1j * signal[1][rows], []
+    starts = np.flatnonzero(np.diff(t) < 0) + 1
+    for start, end in pairwise([*starts, len(t)]) if len(starts) * _RUN < len(t) else ():
+        again = points[start:end][(t[:start].min() <= t[start:end]) & (t[start:end] < t[start - 1])]
+        if len(again) >= _RUN and np.mean(np.isin(again, points[:start])) < 0.5:
+            found.append(rows[start])
+    return np.array(found, int)
+
+
+def _runs_apart(log: Log, t: Array, dt: float | None) -> Array:
+    """Return times in which each run follows the one before, after a gap."""
+    starts, t = _restarts((t, log.y[:, 0])), t.copy()
+    gap = 2 * _SILENCE * max(np.nanmedian(np.abs(np.diff(t))), dt or 0)
+    for start in starts:
+        start -= int(np.argmax(np.r_[t[:start][::-1] > t[start], True]))  # its first inputs
+        t[start:] += np.nanmax(t[:start]) + gap - t[start]
+        log.u[start - 1] = log.y[start - 1] = np.inf
+    if len(starts):
+        log.notes.append(f"the clock starts again, so the log was taken as {len(starts) + 1} runs")
+    return t
+
+
+def _with_gaps(u: Array) -> Array:
+    """Mark as bad what an input lacks, if it is logged in most rows and not only as it changes."""
+    missing = np.isnan(u)
+    long = ndimage.binary_opening(missing, np.ones(_BLANK + 1))
+    return np.where(long & (missing.mean() < 0.5), np.inf, u)
 
 
 def _in_order(signal: Signal) -> Signal:
@@ -130,6 +169,12 @@ def resample(log: Log, signals: list[Signal], dt: float | None) -> None:
 
     An infinite value is a bad one, across which nothing is held or joined.
     """
+    for label, signal in zip(log.input_labels + log.output_labels, signals, strict=True):
+        if len(again := _restarts(signal)):
+            raise ValueError(
+                f"the clock of {label} starts again at {signal[0][again[0]]:g}, as after a reboot; "
+                "give one run at a time"
+            )
     m, signals = len(log.input_labels), [_in_order(signal) for signal in signals]
     bad = [(t, np.isinf(values) * 1.0) for t, values in signals]
     signals = [(t[np.isfinite(values)], values[np.isfinite(values)]) for t, values in signals]

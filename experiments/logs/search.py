@@ -9,7 +9,16 @@ import pcac
 
 from ..common.types import Array, Progress
 from .log import Log
-from .output_error import LONGEST_DELAY, Fit, Record, Structure, gain_deviation, refine, regressors
+from .output_error import (
+    LONGEST_DELAY,
+    Fit,
+    Record,
+    Structure,
+    gain_deviation,
+    refine,
+    regressors,
+    without_drift,
+)
 
 _BRIDGED = 5  # samples: an input is held through a gap this short
 _MOST_RUNS, _MANY_INPUTS = 8, 6
@@ -66,6 +75,7 @@ def _scan(record: Record) -> list[Structure]:
     count = min(rows[-1] + 1, _SCANNED)
     u, best = record.u[start : start + count], []
     y = np.interp(np.arange(count), rows, record.y[start + rows])
+    u, y = (without_drift(x, record.drift) if record.drift else x for x in (u, y))
     times = 0.7 * 2 ** np.arange(0, np.log2(count), 0.5 if u.size < 20_000 else 1)
     if u.shape[1] > _MANY_INPUTS:  # only near the time scale at which they explain most undelayed
         lags = [
@@ -115,6 +125,12 @@ def _criterion(fit: Fit) -> float:
     return float(np.log(fit.rms + 1e-300) + _size(fit) * np.log(count) / (2 * count))
 
 
+def _drifts(fit: Fit, rows: int) -> bool:
+    """Tell whether a pole is slower than the log, so that it may fit a load and spoil the gain."""
+    slowest = max(np.abs(np.roots(part)).max() for part in fit.structure.denominators())
+    return bool((1 - slowest) * rows < 2)
+
+
 def _candidates(record: Record, guesses: list[Structure]) -> list[Fit]:
     """Fit simple structures, then richer ones from the best so far."""
     fits = [refine(record, replace(g, at_rest=rest)) for g in guesses for rest in (True, False)]
@@ -154,11 +170,38 @@ def _choose(record: Record, split: int) -> tuple[Fit, Record]:
             unseen = np.sqrt(np.mean((held_out.measured - X @ fit.coefficients) ** 2))
         else:
             unseen = Fit.of(record.part(0, end, _COUNTED), fit.structure).rms
-        slowest = max(np.abs(np.roots(part)).max() for part in fit.structure.denominators())
-        drifts = (1 - slowest) * (end - start) < 2  # such a pole may fit a load, and spoil the gain
+        drifts = _drifts(fit, end - start)
         scores.append((_criterion(fit) + np.log(unseen + 1e-300)) / 2 + drifts * np.log(_DRIFT))
     chosen = fits[np.argmax(np.array(scores) <= min(scores) + np.log(_AS_GOOD))]
     return chosen, record.part(0, end, 4 * _COUNTED)
+
+
+def _choose_beside_drift(record: Record) -> tuple[Fit, Record]:
+    """Do the same on all rows, as no drift can be foretold, and find how quick that is."""
+
+    def quickest(structure: Structure) -> Record:
+        times = np.geomspace(max(len(record.y) / _COUNTED, 0.5), len(record.y), 16)
+        records = [replace(some, drift=time) for time in times]
+        return min(records, key=lambda one: Fit.of(one, structure).rms)
+
+    some = record.part(0, len(record.y), _COUNTED)
+    guesses = _scan(replace(record, drift=len(record.y) / 30))
+    some = quickest(guesses[0])
+    fits = _candidates(some, guesses)
+    scores = [_criterion(fit) + _drifts(fit, len(record.y)) * np.log(_DRIFT) / 4 for fit in fits]
+    chosen = fits[np.argmin(scores)]
+    return chosen, quickest(chosen.structure)
+
+
+def _levelled(record: Record, fit: Fit) -> Fit:
+    """Return a fit whose offset has taken in the drift of the last rows."""
+    if not record.drift:
+        return fit
+    plain, coefficients = replace(record, drift=0.0), fit.coefficients.copy()
+    forced = len(fit.structure.delays) * fit.structure.terms
+    left = plain.measured - regressors(plain, fit.structure)[:, :forced] @ coefficients[:forced]
+    coefficients[forced] = left[-int(record.drift / 2) - 1 :].mean()
+    return replace(fit, coefficients=coefficients)
 
 
 def _one_lag(record: Record, start: Structure) -> Fit:
@@ -188,6 +231,7 @@ class Simulator:
     errors: Array  # (rows, p) of the latter; NaN where there is none
     gain_deviation: Array  # (p, m)
     dead_time: Array  # (p, m) in samples
+    rate_error: Array  # (p, m) the gain's relative deviation for known poles, as an integrator's
 
 
 def fit_simulator(
@@ -197,6 +241,7 @@ def fit_simulator(
     offset: bool,
     sine: float | None = None,
     progress: Progress = lambda done, total: None,
+    drift: bool = False,
 ) -> Simulator | None:
     """Fit each output on its own; return None if the runs without gaps are too short.
 
@@ -213,20 +258,26 @@ def fit_simulator(
         before = record.part(0, place[split], len(u))
         if max((len(rows) for _, rows in before.runs), default=0) < 30:
             return None
-        if sine is None:
+        if drift:
+            chosen, some = _choose_beside_drift(record)
+            record, before = (replace(one, drift=some.drift) for one in (record, before))
+        elif sine is None:
             chosen, some = _choose(record, place[split])
         else:
             some, delays = record.part(0, len(u), _COUNTED), (record.least_delay,) * u.shape[1]
             chosen = _one_lag(some, Structure(((np.log(2 * np.pi * sine),),), delays))
-        trained.append(Fit.of(before, chosen.structure))
+        trained.append(_levelled(before, Fit.of(before, chosen.structure)))
         refitted = refine(some, chosen.structure, 10)
-        fits.append(Fit.of(record, refitted.structure))
-        deviations.append(gain_deviation(some, refitted))
+        fits.append(_levelled(record, Fit.of(record, refitted.structure)))
+        deviations.append([gain_deviation(some, refitted, known) for known in (False, True)])
         errors[np.concatenate([start + rows for start, rows in record.runs]), a] = fits[-1].errors
         progress(a + 1, y.shape[1])
     # Sampling delays a continuous lag's response by half a sample, and by half more for each pole.
     lead = [(fit.structure.order + 1) / 2 if fit.structure.terms == 1 else 1 for fit in fits]
     dead_time = np.array([fit.structure.delays for fit in fits]) - np.array(lead)[:, None]
+    deviation, of_rate = np.swapaxes(deviations, 0, 1)
+    gains = [fit.coefficients[:: fit.structure.terms][: u.shape[1]] for fit in fits]
+    of_rate = of_rate / (np.abs(gains) + 1e-300)
     return Simulator(
-        _as_model(trained), _as_model(fits), errors[place], np.array(deviations), dead_time.clip(0)
+        _as_model(trained), _as_model(fits), errors[place], deviation, dead_time.clip(0), of_rate
     )

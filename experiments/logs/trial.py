@@ -17,7 +17,7 @@ _HEADER = """\
 # PCAC.auto learns from the log, and then controls the fitted model, from where the log ended.
 # The limits are the log's range, and the set point is a guess: put in your own.
 """
-_NO_TIMES = "# The log has no times. Add dt, the sample time in seconds, to [plant].\n"
+_NO_TIMES = "# The log does not tell its times in seconds. Add dt, the sample time, to [plant].\n"
 _MOST_ROWS = 200_000  # of the log, for the controller to learn from
 _STEPS = 400, 6000
 
@@ -45,7 +45,7 @@ def _scenario(found: Identification, u: Array, y: Array) -> dict:
     noise = np.nanmedian(np.abs(np.diff(y, 2, axis=0)), axis=0) / 1.65  # of a white one
     plant = {"type": "model", "file": FILES[0], "u0": u0.tolist(), "y0": _short(y0)}
     plant |= {"noise": _short(np.nan_to_num(noise))} | (
-        {"dt": report["seconds"]} if report["dt"] else {}
+        {"dt": report["seconds"]} if report["seconds"] else {}
     )
     return {
         "steps": int(np.clip(len(responses), *_STEPS)),
@@ -74,5 +74,5 @@ def write_trial(found: Identification, folder: Path) -> None:
     end = max(min(len(u), moved + _MOST_ROWS // 4), _MOST_ROWS)  # a long rest teaches nothing
     with atomic(folder / SAMPLES) as temporary, temporary.open("wb") as file:
         np.savez(file, u=u[:end][-_MOST_ROWS:], y=y[:end][-_MOST_ROWS:])
-    header = _HEADER + _NO_TIMES * (not found.report["dt"])
+    header = _HEADER + _NO_TIMES * (not found.report["seconds"])
     write_text(folder / TRIAL, header + _toml(_scenario(found, u, y)))

@@ -56,16 +56,18 @@ def rehearsal(model: Model, controller: pcac.PCAC) -> tuple[Array, Array]:
     return u, y + _NOISE * y.std(axis=0) * random.standard_normal(y.shape)
 
 
-def _check_pace(its: float | None, dt: float | None, fix: str) -> None:
+def _check_pace(its: float | None, dt: float | None, fix: str, unit: str = " s") -> None:
     """Refuse what was recorded at another sample time: its lags would mean other times."""
     if its and dt and abs(its / dt - 1) > _SAME_PACE:
-        raise ValueError(f"its sample time is {its:g} s, and the plant's {dt:g} s; {fix}")
+        raise ValueError(f"its sample time is {its:g}{unit}, and the plant's {dt:g} s; {fix}")
 
 
-def _pace_of_fit(folder: Path) -> float | None:
-    """Return the sample time in a fit's report, if there is one."""
-    report = folder / REPORT
-    return json.loads(report.read_bytes()).get("seconds") if report.is_file() else None
+def _check_fit(folder: Path, dt: float | None) -> None:
+    """Do the same for a fit's report, if there is one."""
+    report = json.loads((folder / REPORT).read_bytes()) if (folder / REPORT).is_file() else {}
+    seconds, refit = report.get("seconds"), f"fit the log again with --dt {dt or 1:g}"
+    refit += "" if seconds else ', or name the unit of its times, as in "time (min)"'
+    _check_pace(seconds or report.get("dt"), dt, refit, " s" * bool(seconds))
 
 
 def read_auto_log(given: str | Table, sizes: tuple[int, int], dt: float | None) -> Logged | Model:
@@ -80,12 +82,16 @@ def read_auto_log(given: str | Table, sizes: tuple[int, int], dt: float | None) 
     if (file := options.pop("file", None)) is None:
         raise ValueError("file is missing; add it")
     if not isinstance(file, list):
-        path, refit = Path(file), f"fit the log again with --dt {dt or 1:g}"
+        path = Path(file)
+        fit = path.parent if path.name == MODEL else path
+        if (fit / REPORT).is_file() and not (fit / MODEL).is_file():
+            raise ValueError("that fit has left no model; see to its warnings, and fit again")
         if (path / SAMPLES).is_file():  # the folder of a fit
-            _check_pace(_pace_of_fit(path), dt, refit)
+            _check_fit(path, dt)
             file, options = path / SAMPLES, {"inputs": "u", "outputs": "y"} | options
         elif kind_of_archive(file) in ("model", "scheduled model"):
-            _check_pace(_pace_of_fit(path.parent) if path.name == MODEL else None, dt, refit)
+            if path.name == MODEL:
+                _check_fit(path.parent, dt)
             return load_model(file)
         elif path.is_dir() or path.suffix == ".pcac":
             result = Result.load(file)
@@ -94,8 +100,8 @@ def read_auto_log(given: str | Table, sizes: tuple[int, int], dt: float | None) 
     m, p = sizes
     log = read_log(file, **{"inputs": range(-m - p, -p), "outputs": range(-p, 0)} | options)
     fix = (
-        f"resample it with auto.log.dt = {(dt or 1) / log.unit:g} or, if its times are in another "
-        'unit, name that in their heading, as in "time (min)"'
+        f"resample it with auto.log.dt = {(dt or 1) / (log.unit or 1):g} or, if its times are in "
+        'another unit, name that in their heading, as in "time (min)"'
     )
-    _check_pace(log.dt and log.dt * log.unit, dt, fix)
+    _check_pace(log.dt and log.dt * (log.unit or 1), dt, fix, " s" * bool(log.unit))
     return Logged(*log.parted())

@@ -4,7 +4,6 @@ import copy
 import re
 import tomllib
 import unicodedata
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -52,17 +51,6 @@ def locate(source: PathLike) -> Path:
     return path
 
 
-def read_scenario(path: Path) -> str:
-    """Return a file's text, in Unicode or else in the code page of western Windows."""
-    try:
-        return read_text(path)
-    except ValueError:
-        text = read_text(path, expected=())
-    if not re.sub("#.*", "", text).isascii():
-        warnings.warn(f"{path.name} is not UTF-8, and was read as Windows-1252", stacklevel=2)
-    return text
-
-
 def load_scenario(
     source: PathLike | Mapping[str, Any] | Scenario, overrides: Mapping[str, Any] | None = None
 ) -> Scenario:
@@ -87,7 +75,7 @@ def load_with(source: Any, overrides: Mapping[str, Any] | None, unless_given: Ta
         data = copy.deepcopy(dict(source))
     else:
         path = locate(source)
-        text, origin, folder = read_scenario(path), path.name, path.parent
+        text, origin, folder = read_text(path), path.name, path.parent
         data = {"name": path.stem, **_parse(text, origin)}
     data = unless_given | data
     _anchor(data, folder)
@@ -133,7 +121,7 @@ def resolved_toml(scenario: Scenario) -> str:
 
 def read_variants(path: Path) -> dict[str, Table]:
     """Return the overrides of each variant, from a file in which each is a partial scenario."""
-    variants = _parse(read_scenario(path), path.name)
+    variants = _parse(read_text(path), path.name)
     for name, table in variants.items():
         if not isinstance(table, dict):
             raise ValueError(f"{path.name}: {name} is no table; begin each variant with [its name]")

@@ -119,19 +119,19 @@ def test_the_next_command_runs(pcac_command):
 def test_one_sine_gives_no_confident_gain_and_no_resonance(times, period, noise):
     random, u = np.random.default_rng(0), 5 * np.sin(2 * np.pi * np.arange(2500) / period)
     u, y = (x[500:] + 5 * noise * random.standard_normal(2000) for x in (u, lags(u, times)))
-    found = identify(u, y)
+    assert identify(u, y).report["gain"] == [[None]]
+    found = identify(u, y, insist=True)
     (gain,), (deviation,) = found.report["gain"][0], found.report["gain_deviation"][0]
     assert warned(found, "too little excitation") and not warned(found, "feedback")
     assert gain > 0 and deviation > 0.2 and not any("period" in m for m in found.report["modes"])
     assert abs(gain - 2) < 3 * deviation
 
 
-def test_the_deviation_covers_a_slow_lag_that_two_fast_sines_hide():
+def test_no_gain_is_given_where_two_fast_sines_hide_a_slow_lag():
     k = np.arange(4000)
     u = np.sin(k / 3) + np.sin(k / 7)
     y = noisy(lags(u, [4], gain=1) + lags(u, [60], gain=0.3), np.random.default_rng(0))
-    report = identify(u[1000:], y[1000:]).report
-    assert abs(report["gain"][0][0] - 1.3) < 3 * report["gain_deviation"][0][0]
+    assert identify(u[1000:], y[1000:]).report["gain"] == [[None]]
 
 
 @pytest.mark.parametrize(("noise", "delay"), [(0, 0), (1e-6, 0), (0.02, 0), (0.02, 12)])

@@ -110,7 +110,7 @@ def test_the_scenario_s_log_takes_what_identify_takes():
         "time": "clock",
         "decimal": ",",
     }
-    with pytest.raises(ValueError, match="sample time is 0.5 s.*auto.log.dt = 1 "):
+    with pytest.raises(ValueError, match="sample time is 0.5, .*auto.log.dt = 1 "):
         firmware.controller_from("auto", {"auto.log": log})
     controller = firmware.controller_from("auto", {"auto.log": log | {"dt": 1}})[0]
     assert controller.model.dc_gain() == pytest.approx(3, rel=0.1)

@@ -63,7 +63,7 @@ SAVED_AS = {
 
 @pytest.mark.parametrize("form", SAVED_AS)
 def test_files_as_people_save_them(form):
-    report = identify(SAVED_AS[form])
+    report = identify(SAVED_AS[form], encoding="mac_roman" if form == "old mac" else None)
     assert_allclose(coefficients(report), lstsq(), rtol=1e-7)
     assert (report["gaps"], report["warnings"], report["dt"]) == (0, [], 1)
 
@@ -103,7 +103,7 @@ def test_a_last_line_that_was_cut_off_is_a_gap():
 
 def test_warnings():
     uneven = identify(with_line(100, [LINES[99].replace("98,", "98.3,", 1)]))
-    assert [text[:15] for text in uneven["warnings"]] == ["uneven sampling"]
+    assert [text[:15] for text in uneven["notes"]] == ["uneven sampling"] and not uneven["warnings"]
     for u in (np.full(300, 0.1), np.sin(0.3 * np.arange(300))):
         text = "\n".join(f"{a},{b}" for a, b in zip(u, Y, strict=True))
         assert "too little excitation" in identify(text, 1, 2)["warnings"][0]

@@ -24,7 +24,11 @@ from tests.test_experiments.test_log_models import identify, lags, warned
 
 @pytest.mark.parametrize(
     ("good", "bad"),
-    [(192, 0), (216, 24), (0, 0x80310000), (0, -2144272384), ("0x00000000", "0x80000000")],
+    [
+        *[(192, 0), (216, 24), (192, 64), (128, 0), (0x400C0, 0x40018), (0x400C0, 0x2000C0)],
+        *[(0, 0x80310000), (0, -2144272384), (0, 0x40000000), ("0x00000000", "0x80000000")],
+        *[("Good", "Uncertain"), ("OK", "Comm Fail"), ("", "Bad"), ("Good", "")],
+    ],
 )
 def test_a_bad_quality_code_is_a_gap(good, bad):
     rows = [(k, u, *((0, bad) if 50 <= k < 53 else (y, good))) for k, u, y in ROWS]
@@ -34,7 +38,7 @@ def test_a_bad_quality_code_is_a_gap(good, bad):
     for file in ("long.csv", "wide.csv"):
         log = read_log(file, "valve", "level")
         assert np.flatnonzero(np.isnan(log.y)).tolist() == [50, 51, 52] and not log.warnings
-        assert "3 values are marked as bad" in log.notes[0]
+        assert "3 values are not of good quality" in log.notes[0]
 
 
 def test_nothing_is_held_or_joined_across_a_bad_value_when_resampling():
@@ -48,10 +52,10 @@ def test_nothing_is_held_or_joined_across_a_bad_value_when_resampling():
         assert np.flatnonzero(np.isnan(log.y)).tolist() == [90]
 
 
-def test_codes_of_no_standard_get_a_warning_and_a_product_s_quality_is_a_signal():
+def test_codes_of_no_standard_are_refused_and_a_product_s_quality_is_a_signal():
     tagged = (f"{k},valve,{u},1\n{k},level,{y},{1 + (k == 9)}" for k, u, y in ROWS)
-    log = read_log(write("log.csv", "time,tag,value,quality", *tagged), "valve", "level")
-    assert len(log.warnings) == 1 and "codes 1, 2, which are not those of OPC" in log.warnings[0]
+    with pytest.raises(ValueError, match="has 1, 2, and no quality known to be good"):
+        read_log(write("log.csv", "time,tag,value,quality", *tagged), "valve", "level")
     check(
         write("plain.csv", "t,u,quality", *(f"{k},{u},{y}" for k, u, y in ROWS)), "u", "quality", 1
     )

@@ -22,6 +22,7 @@ def read_labview(file: str, text: str, wanted: list[str]) -> Table:
             has_names |= key == "X_Value"
     decimal = settings.get("Decimal_Separator", ["."])[0]
     table = TextTable(file, "\n".join(lines), wanted, "," if decimal == "," else ".")
+    table.time_unit = 1.0 if settings.get("X_Dimension", ["Time"])[0] == "Time" else None
     if settings.get("X_Columns", [""])[0] == "No":
         table.names[0], table.dt = "", number(settings.get("Delta_X", ["1"])[0], table.decimal)
     if settings.get("X_Columns", [""])[0] != "Multi":

@@ -39,7 +39,7 @@ def read_table(
         with path.open("rb") as file:
             if file.read(2) in (b"PK", b"\xd0\xcf"):  # instruments give this suffix to text, too
                 return read_workbook(path, words, sheet, decimal)
-    text = read_text(path, encoding, words)
+    text = read_text(path, encoding)
     if text.startswith(labview.MARK):
         return labview.read_labview(path.name, text, words)
     if codesys.is_trace(text):

@@ -48,6 +48,8 @@ class _Pairs(Table):
 class _Groups(Table):
     """A row is a line of ``group: key=value key=value``, which may begin ``Word 12.5:``."""
 
+    time_unit = 1.0
+
     def __init__(self, file: str, lines: list[str]) -> None:
         self.lines = [i + 1 for i, line in enumerate(lines[:-1]) if _GROUP.search(line)]
         rows: list[dict[str, str]] = []

@@ -20,11 +20,11 @@ class Times(NamedTuple):
 
     values: Array
     origin: float = 0.0  # for dates, the seconds from 1970 to the time 0
-    unit: float = 1.0  # the seconds in the unit of the values
+    unit: float | None = 1.0  # the seconds in the unit of the values, if that is known
 
     def in_seconds(self) -> "Times":
-        """Return the same times."""
-        return Times(self.values * self.unit, self.origin)
+        """Return the same times, in seconds if their unit is known."""
+        return self if self.unit is None else Times(self.values * self.unit, self.origin)
 
 
 @dataclass
@@ -63,6 +63,7 @@ class Table:
     matrices = False  # whether a name may stand for several columns
     decimal: str | None = "."  # None if a comma could be either
     dt: float | None = None  # where the file states it
+    time_unit: float | None = None  # in seconds, where the format declares it
     stamps: Any = None  # times that are no column
     index: int | None = None  # the column that the file marks as its rows' labels
     lines: Any = None  # of each row, in a file of text
