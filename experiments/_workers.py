@@ -5,32 +5,31 @@ import operator
 import os
 import pickle
 import pkgutil
+import signal
 import subprocess
 import sys
 import threading
+import time
 import warnings
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from concurrent.futures import BrokenExecutor, as_completed
+from contextlib import contextmanager
 from functools import cache
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 import pcac
 import plants
 
-from .common.output import plain
-from .reporting.summary import tracking_errors
-from .result import Result
 from .runner import run
 
 Row = dict[str, Any]
-Tasks = dict[int, tuple[Row, Row, bool]]  # a scenario, a setting, and whether with details
+Tasks = dict[int, tuple[Row, Row, Any]]  # a scenario, a setting, and what gives any details
 _METRICS = ("rms", "final_rms", "attenuation_db", "share_at_limit", "solver_failures")
 _PATIENCE = 30  # seconds, for a cluster's first worker
-_POINTS = 200  # of a curve
 _thread = threading.local()
 
 
@@ -49,33 +48,42 @@ def _failure(error: BaseException) -> Row:
     return {"outcome": "error", "message": f"{type(error).__name__}: {error}", **blank}
 
 
-def _details(result: Result, steps: int) -> Row:
-    """Return the curves over time, and the safeguards that applied."""
-    width, about, series = -(-steps // _POINTS), result.description, result.series
-    blocks = len(result.y) // width
-    with np.errstate(all="ignore"):
-        errors = tracking_errors(result.y, result.r, about)[: blocks * width]
-        squares = np.ma.masked_invalid(errors**2).reshape(blocks, width * errors.shape[1])
-        sizes = np.sqrt(squares.mean(axis=1).filled(np.nan))
-    curves = {"error": {"t": result.t[::width][:blocks], "value": sizes}}
-    if "parameter_error" in series:
-        every = about["trace"]["every"]
-        skip = -(-width // every)
-        values = series["parameter_error"][::skip]
-        curves["parameter_error"] = {"t": result.t[:: every * skip], "value": values}
-    found = {"curves": plain(curves), "parameter_error": result.summary.get("parameter_error")}
-    return found | ({"guards": list(about["safeguards"])} if "safeguards" in about else {})
-
-
-def _run_one(data: Row, setting: Row, detailed: bool = False) -> Row:
+def _run_one(data: Row, setting: Row, details: Any = None) -> Row:
     try:
         with threadpool_limits(1):  # the same sums wherever it runs
             result = run(data, setting)
+        more = details(result) if details else {}
     except Exception as error:
         return _failure(error)
     row = {key: result.summary.get(key) for key in ("outcome", "message", *_METRICS)}
     row["step_time_us"] = result.summary["step_time_us"]["median"]
-    return row | (_details(result, data["steps"]) if detailed else {})
+    if row["outcome"] == "completed" and result.description.get("estimate_lost"):
+        row |= {"outcome": "diverged", "message": "the estimate is not finite"}
+    return row | more
+
+
+def _follow(parent: int) -> None:
+    """Have this worker end with its parent, even if that is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.3)
+        os._exit(1)
+
+    if os.name == "posix":  # elsewhere an orphan keeps its parent's number
+        threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def _deaf_children() -> Iterator[None]:
+    """Let new processes ignore Ctrl-C, which the parent answers for them."""
+    ours = threading.current_thread() is threading.main_thread()
+    earlier = signal.signal(signal.SIGINT, signal.SIG_IGN) if ours else None
+    try:
+        yield
+    finally:
+        if earlier is not None:
+            signal.signal(signal.SIGINT, earlier)
 
 
 def on_processes(tasks: Tasks, workers: int) -> Generator[tuple[int, Row], None, None]:
@@ -86,13 +94,21 @@ def on_processes(tasks: Tasks, workers: int) -> Generator[tuple[int, Row], None,
     if left:
         pcac.PCAC(pcac.Identifier(1, 1, 1), pcac.MPC(2))  # compile once, not in every worker
     while left:
-        pool = ProcessPoolExecutor(min(workers, len(left)))
+        pool = ProcessPoolExecutor(
+            min(workers, len(left)), initializer=_follow, initargs=(os.getpid(),)
+        )
         try:
-            futures = {pool.submit(_run_one, *task): index for index, task in left.items()}
-            for future in as_completed(futures):
-                row = future.result()
-                del left[futures[future]]
-                yield futures[future], row
+            with _deaf_children():
+                pool.submit(int)  # the first task starts them all
+            # Only a few at a time: a pool that is ended with a queue prints a traceback.
+            waiting, futures = iter(list(left)), dict[Any, int]()
+            while left:
+                for index in islice(waiting, 2 * workers - len(futures)):
+                    futures[pool.submit(_run_one, *left[index])] = index
+                future = next(as_completed(futures))
+                row, index = future.result(), futures.pop(future)
+                del left[index]
+                yield index, row
         except BrokenExecutor:
             # A run killed its process. One at a time, in order, shows which.
             if workers == 1:

@@ -6,6 +6,7 @@ import json
 import sys
 import threading
 import warnings
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, nullcontext
 from importlib import import_module
@@ -20,7 +21,14 @@ from .scenario.builtins import list_scenarios
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
-PAPER = ("truss-timing", "complexity", "correlated-noise", "convergence", "forgetting")
+PAPER: tuple[str, ...] = (
+    "truss-timing",
+    "complexity",
+    "correlated-noise",
+    "convergence",
+    "forgetting",
+)
+PAPER += ("taylor-scalar", "taylor-quadrotor")
 BENCHMARKS = (
     "speed",
     "worst",
@@ -363,6 +371,9 @@ def compare(
     scenario: Source,
     variants: Annotated[Path, typer.Argument(help="A TOML file: a table of changes for each.")],
     seeds: Annotated[int, typer.Option(help="Runs of each variant.")] = 30,
+    metric: Annotated[
+        list[str] | None, typer.Option(help="A further column: own.py:f, with f(result).")
+    ] = None,
     steps: Steps = None,
     changes: Set = None,
     workers: Annotated[int | None, typer.Option(help="Local processes.")] = None,
@@ -371,17 +382,20 @@ def compare(
     force: Force = False,
 ) -> None:
     """Run named variants on the same noise, for a table and a figure. It can be resumed."""
-    from . import comparison, sweeps
+    from . import comparison
     from .scenario.loading import load_scenario, read_variants
+    from .scenario.own_parts import load_function
 
     loaded, named = (
         load_scenario(scenario, _overrides(changes, {"steps": steps})),
         read_variants(variants),
     )
-    out = out or Path("results", f"{variants.stem}-{sweeps.fingerprint(loaded, named, seeds)}")
+    command = json.dumps([scenario, str(variants), steps, changes, seeds]).encode()
+    out = out or Path("results", f"{variants.stem}-{zlib.crc32(command):08x}")
+    own = {one.rpartition(":")[2]: load_function("--metric", one) for one in metric or []}
     with _progress("comparing") as progress:
         options: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "progress": progress}
-        found = comparison.compare(loaded, named, seeds, out, force=force, **options)
+        found = comparison.compare(loaded, named, seeds, out, force=force, metrics=own, **options)
     typer.echo(f"{found}{_saved(out)}")
 
 
@@ -405,7 +419,7 @@ def reproduce(
     quick: Quick = False,
     force: Force = False,
 ) -> None:
-    """Measure the results of the paper by Lai and Bernstein again."""
+    """Measure published results again: Lai and Bernstein's, and Nguyen's."""
     from pcac import checks
 
     from .common.output import free_folder

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from tabulate import tabulate
 
+import pcac
 from pcac import checks
 from pcac.files import PathLike
 
@@ -23,7 +24,8 @@ from .common.text import printable
 from .common.types import Array, Progress
 from .scenario.loading import load_scenario
 from .scenario.schema import Scenario
-from .sweeps import Runner, count_seeds, fingerprint, open_notes
+from .scoring import Metrics, Scorer
+from .sweeps import Runner, count_seeds, open_notes
 
 __all__ = ["Comparison", "compare"]
 
@@ -31,11 +33,18 @@ __all__ = ["Comparison", "compare"]
 _FIGURES = {
     "rms": ("RMS error", math.inf),
     "final_rms": ("final RMS error", math.inf),
+    "cost": ("cost", math.inf),
+    "peak_error": ("peak error", math.inf),
+    "travel": ("input travel", math.nan),
+    "attenuation_db": ("attenuation (dB)", -math.inf),
     "parameter_error": ("parameter error", math.inf),
     "share_at_limit": ("share at a limit", math.nan),
+    "solver_failures": ("solver failures", math.nan),
+    "identify_time_us": ("identification (us)", math.nan),
     "step_time_us": ("step time (us)", math.nan),
 }
 _FILES = (*(f"comparison.{kind}" for kind in ("csv", "md", "tex", "png", "pdf")), "runs.csv")
+_KEPT = ("failed", "seed", "outcome", "message", "curves", "guards")
 _LINES = ("-", "--", "-.", ":")  # so that they can be told apart without colour
 
 
@@ -56,14 +65,25 @@ class Comparison:
     ----------
     runs : dict of str to list of dict
         For each variant, a run for each seed: "seed", "outcome", "message" and its figures.
+    metrics : tuple of str
+        The names of your own figures.
     """
 
     runs: dict[str, list[Row]]
+    metrics: tuple[str, ...] = ()
+
+    @property
+    def _figures(self) -> dict[str, tuple[str, float]]:
+        return _FIGURES | {name: (name, math.nan) for name in self.metrics}
 
     def _values(self, name: str, figure: str) -> Array:
         """Return a figure for each seed, or NaN if it does not apply to the variant."""
-        runs, failed = self.runs[name], _FIGURES[figure][1]
-        if figure == "parameter_error" and all(run.get(figure) is None for run in runs):
+        runs, failed = self.runs[name], self._figures[figure][1]
+        if figure == "solver_failures":  # a failed run has them too
+            return np.array([run.get(figure) for run in runs], float)
+        if figure in ("parameter_error", "attenuation_db") and all(
+            run.get(figure) is None for run in runs
+        ):
             failed = math.nan
         found = [run.get(figure) if run["outcome"] == "completed" else failed for run in runs]
         return np.array(found, float)
@@ -71,17 +91,20 @@ class Comparison:
     def table(self) -> Any:
         """Return a DataFrame with a row for each variant: its failed runs, and its medians.
 
-        A failed run counts as an infinite error. A figure that does not apply is NaN.
+        A failed run counts as an infinite error. A figure that does not apply is NaN. The
+        solver's failures are summed.
         """
         import pandas as pd
 
         table = {}
         for name, runs in self.runs.items():
-            values = {figure: self._values(name, figure) for figure in _FIGURES}
+            values = {figure: self._values(name, figure) for figure in self._figures}
             medians = {k: np.nanmedian(v) for k, v in values.items() if not np.isnan(v).all()}
+            if "solver_failures" in medians:  # a median would hide most
+                medians["solver_failures"] = np.nansum(values["solver_failures"])
             table[name] = {"failed": sum(run["outcome"] != "completed" for run in runs)} | medians
         found = pd.DataFrame(list(table.values()), list(table))
-        return found[[key for key in ("failed", *_FIGURES) if key in found]]
+        return found[[key for key in ("failed", *self._figures) if key in found]]
 
     def _differences(self, name: str, figure: str) -> Array:
         ours, theirs = (self._values(one, figure) for one in (name, next(iter(self.runs))))
@@ -97,14 +120,14 @@ class Comparison:
         """
         import pandas as pd
 
-        checks.choice("figure", figure, _FIGURES)
+        checks.choice("figure", figure, self._figures)
         paired = {name: self._differences(name, figure) for name in list(self.runs)[1:]}
         found = [median_interval(v) if len(v) else [math.nan] * 3 for v in paired.values()]
         return pd.DataFrame(found, list(paired), ["median", "low", "high"])
 
     def _cells(self) -> list[list[str]]:
         table, paired = self.table(), self.differences()
-        headings = [_FIGURES[figure][0] for figure in table.columns[1:]]
+        headings = [self._figures[figure][0] for figure in table.columns[1:]]
         cells = [["variant", "failed", *headings, "RMS difference (95% interval)"]]
         for name, (failed, *medians) in table.iterrows():
             numbers = ["-" if math.isnan(value) else f"{value:.3g}" for value in medians]
@@ -116,7 +139,9 @@ class Comparison:
 
     def __repr__(self) -> str:
         header, *rows = self._cells()
-        return markdown_table(header, ([_in_markdown(row[0]), *row[1:]] for row in rows))
+        return markdown_table(
+            [*map(_in_markdown, header)], ([_in_markdown(row[0]), *row[1:]] for row in rows)
+        )
 
     def to_latex(self) -> str:
         """Return the table as a ``tabular``, which needs the package booktabs."""
@@ -182,7 +207,7 @@ class Comparison:
         table = self.table().join(self.differences().add_prefix("rms_difference_"))
         rows = table.astype(object).where(table.notna(), None).itertuples()
         write_csv(folder / "comparison.csv", ["variant", *table.columns], rows)
-        keys = ["seed", "outcome", "message", *_FIGURES]
+        keys = ["seed", "outcome", "message", *self._figures]
         runs = ([name, *map(run.get, keys)] for name, its in self.runs.items() for run in its)
         write_csv(folder / "runs.csv", ["variant", *keys], runs)
         write_text(folder / "comparison.md", repr(self))
@@ -217,6 +242,7 @@ def compare(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: Progress | None = None,
+    metrics: Metrics | None = None,
 ) -> Comparison:
     """Run each variant with the same seeds, as ``pcac compare`` does.
 
@@ -226,12 +252,18 @@ def compare(
     variants : mapping
         The overrides of each, by its name. Differences are taken from the first.
     seeds, out, force, workers, scheduler, progress
-        As in `sweep`. `out` gets the table as CSV, Markdown and LaTeX, and the figure.
+        As in `sweep`. `out` gets the table as CSV, Markdown and LaTeX, and the figure. After an
+        edit, the same call repeats only the runs that have changed.
+    metrics : mapping, optional
+        Further columns, by name. Each function takes a completed `Result` and returns a number.
     """
     base = load_scenario(scenario)
     if not variants:
         raise ValueError('variants is empty; give some, as {"as it is": {}, "slow": {"cost.R": 9}}')
-    loaded = []
+    loaded, metrics = [], dict(metrics or {})
+    for name, function in metrics.items():
+        if not (isinstance(name, str) and callable(function)) or name in (*_FIGURES, *_KEPT):
+            raise ValueError(f"metrics has {name!r}; give a function, under a name of its own")
     for name, overrides in variants.items():
         if not isinstance(name, str) or not isinstance(overrides, Mapping) or "seed" in overrides:
             raise ValueError(
@@ -243,12 +275,16 @@ def compare(
         except ValueError as error:
             raise ValueError(f"variant {name!r}: {error}") from None
     seeds, runner = count_seeds(seeds, len(loaded)), Runner(force, workers, scheduler, progress)
-    versions = [fingerprint(one, read=runner.read) for one in loaded]
-    study = fingerprint(base, list(variants), versions, seeds, read=runner.read)
-    notes = open_notes(out, study, force, _FILES, "comparison.json")
-    rows = runner.run([(one, {}) for one in loaded], base.seed, seeds, notes, True)
+    scorer = Scorer(pcac.Cost(**base.cost or {}), metrics, base.steps)
+    # It is the same study while it holds its variants against the same first one.
+    notes = open_notes(
+        out, f"{base.name}: {next(iter(variants))}", force, _FILES, "comparison.json"
+    )
+    rows = runner.run([(one, {}) for one in loaded], base.seed, seeds, notes, scorer)
     rows = [{"seed": base.seed + i % seeds} | row for i, row in enumerate(rows)]
-    found = Comparison({name: rows[i * seeds :][:seeds] for i, name in enumerate(variants)})
+    found = Comparison(
+        {name: rows[i * seeds :][:seeds] for i, name in enumerate(variants)}, tuple(metrics)
+    )
     _warn_if_unfair(found.runs)
     for name, runs in found.runs.items():
         if errors := [run["message"] for run in runs if run["outcome"] == "error"]:

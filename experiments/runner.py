@@ -263,6 +263,8 @@ def _learnt(controller: Controller, recording: Recording, schedule: Schedule) ->
     tuning, found = controller.tuning, dict[str, Any](safeguards=controller.safeguard_acts)
     if recording.trace is not None:
         found["trace"] = recording.trace
+    if not np.isfinite(controller.core.fit.theta).all():
+        found["estimate_lost"] = True
     if tuning is not None and tuning.phase == "probing":
         return found
     planning = controller.info.in_charge and controller.info.reason != "trimming"

@@ -25,6 +25,7 @@ from .common.output import claim, markdown_table, plain, write_csv, write_json
 from .common.types import Progress
 from .scenario.loading import MistypedKey, load_scenario, named_files
 from .scenario.schema import Scenario
+from .scoring import Scorer
 
 __all__ = ["Sweep", "sweep"]
 
@@ -148,7 +149,7 @@ def sweep(
         _version(base, setting, runner.read)
     study = fingerprint(base, vary, seeds, read=runner.read)
     notes = open_notes(out, study, force, _FILES, "sweep.json")
-    rows = runner.run([(base, one) for one in settings], base.seed, seeds, notes, False)
+    rows = runner.run([(base, one) for one in settings], base.seed, seeds, notes, None)
     labels = (plain(one) | {"seed": base.seed + i} for one in settings for i in range(seeds))
     result = Sweep([label | row for label, row in zip(labels, rows, strict=True)], list(vary))
     if notes is not None:
@@ -187,15 +188,18 @@ class Runner:
         first_seed: int,
         seeds: int,
         notes: Path | None,
-        detailed: bool,
+        scorer: Scorer | None,
     ) -> list[Row]:
         """Return a row for each scenario, with its overrides, and seed."""
         every, files = [], []
         for base, setting in settings:
             version, data = _version(base, setting, self.read), base.model_dump(exclude_none=True)
             for seed in range(first_seed, first_seed + seeds):
-                every.append((data, setting | {"seed": seed}, detailed))
-                files.append(notes and notes / f"{version}-{seed}{'-curves' * detailed}.json")
+                every.append((data, setting | {"seed": seed}, scorer))
+                files.append(
+                    notes
+                    and notes / f"{version}-{seed}{f'-{scorer.version}' if scorer else ''}.json"
+                )
         kept = {i: file for i, file in enumerate(files) if file and file.exists()}
         rows = {i: json.loads(kept[i].read_text("utf-8")) for i in kept if not self._force}
         tasks = {i: task for i, task in enumerate(every) if i not in rows}

@@ -18,6 +18,7 @@ from .estimation.forgetting import (
 )
 from .estimation.recursive import ColumnRLS, Estimator, MatrixRLS, SqrtRLS, VecRLS
 from .excitation import Probe
+from .identification.features import Polynomial
 from .identification.identifier import Identifier
 from .identification.model import ARMAModel
 from .identification.regressor import Regressor
@@ -59,6 +60,7 @@ __all__ = [
     "MatrixRLS",
     "OrderSelector",
     "Plan",
+    "Polynomial",
     "Probe",
     "QuadraticProgram",
     "RMSRatio",

@@ -50,14 +50,15 @@ def read_arguments(
     probe = checks.instance(
         "excitation", Probe(steps=0) if excitation is None else excitation, Probe
     )
-    gain = _INTEGRAL_GAIN * identifier.regressor.offset if integral_gain is None else integral_gain
+    checks.instance("safeguards", safeguards, bool)
+    usual = _INTEGRAL_GAIN * (identifier.regressor.offset and safeguards)
+    gain = usual if integral_gain is None else integral_gain
     gain = checks.real("integral_gain", gain, 0, 1, closed=True)
     smoothing = checks.real("smoothing", smoothing, 0, 1, closed=True)
     if smoothing == 1:
         raise ValueError("smoothing is 1, at which no reading would count; give less, as 0.9")
     if smoothing and identifier.core.backend.fit.noise is not None:
         raise ValueError(f'smoothing is {smoothing}, but "els" learns its own; leave it out')
-    checks.instance("safeguards", safeguards, bool)
     if not safeguards and (most := identifier.core.settings.outlier_threshold) is not None:
         raise ValueError(f"outlier_threshold is {most}, which is a safeguard; leave it out")
     sensors = checks.instance("sensors", sensors or Sensors(), Sensors)

@@ -68,6 +68,11 @@ _WINDOWS = ("now", "last", "good")
 def identifier_settings(identifier: Identifier) -> State:
     """Return the layout, the backend's kind and the treatment of the signals."""
     parts = identifier.core
+    if parts.stream.features is not None:
+        raise TypeError(
+            "cannot save features: checkpoints hold no code; keep identifier.estimator.theta, and "
+            "give it as theta0"
+        )
     return {
         "regressor": asdict(identifier.regressor),
         **parts.backend.arguments(),

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checkpoint
+from . import _checkpoint, checks
 from ._assembly import assemble, first_input, follow, keep_dwelling
 from ._core.estimation.dead_zone import DeadZone
 from ._core.step import replay, step
@@ -56,6 +56,8 @@ class Engine:
         self.work = Workspace(Blueprint(self.shared.in_force(), given.sizes))
         check_periods(self.settings, period)
         center = given.identifier.core.settings.center[p : p + m]
+        if given.probe.inputs is not None and u0 is None:
+            u0 = checks.series("inputs", given.probe.inputs, m)[0]
         self.u0 = first_input(u0, center, self.work.blueprint)
         self._begin()
         self._connect()
@@ -71,7 +73,8 @@ class Engine:
         if core.fit.covariance is not None:
             core.fit.covariance.guarded = given.safeguards
         built_in = core.fit.covariance is not None or core.fit.rivals is not None
-        if given.safeguards and built_in and core.fit.noise is None:  # "els" needs the rows at rest
+        linear = core.stream.features is None
+        if given.safeguards and built_in and linear and core.fit.noise is None:  # "els" needs rest
             size = given.identifier.regressor.size
             core.dead_zone = DeadZone(mean=buffer(size), motion=buffer(p), noise=buffer(p))
         if given.smoothing:

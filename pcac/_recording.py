@@ -9,7 +9,7 @@ from ._jit import Matrix, Struct, Vector, call_plant, clock, flat, stage
 from ._layers import Layers, read_reason, step, warning_bits
 
 TIME, FACTOR, ITERATIONS, RESTARTS, STATUS, SAMPLE, WARNINGS, PHASE, PROBING, CONFLICT = range(10)
-REASON, ERRORS = 10, 11  # the second is the first of several columns
+REASON, IDENTIFY_TIME, ERRORS = 10, 11, 12  # the last is the first of several columns
 
 
 class Snapshots(Struct):
@@ -51,6 +51,7 @@ def note_step(layers: Layers, table: Matrix, trace: Snapshots, k: int) -> None:
         stream.sample,
         warning_bits(layers),
     )
+    row[IDENTIFY_TIME] = state.identify_time
     row[PROBING], row[CONFLICT] = state.actuator.probing, state.actuator.conflict
     if covariance is not None:
         row[RESTARTS] = covariance.restarts

@@ -55,7 +55,7 @@ class PCAC(Reports):
     integral_gain : float, optional
         The rate, per sample, of a running mean of the one-step error that is added to the
         model's offset for planning. It removes the steady-state error under constant loads, if
-        ``R_u = 0``. By default 0.1 if the identifier fits an offset, and otherwise 0.
+        ``R_u = 0``. By default 0.1 with an offset and `safeguards`, and otherwise 0.
     sensors : Sensors, optional
         The valid range of each reading, and which outputs wrap around.
     smoothing : float

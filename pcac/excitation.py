@@ -40,17 +40,27 @@ class Probe:
     open_loop : bool
         If true, the noise is added to the first input instead of the planned one, so a model
         that is still poor moves nothing. The plant must then be stable.
+    inputs : array_like, shape (samples, m), optional
+        The first inputs themselves, from u_0 on, in place of noise. The limits still hold.
     """
 
     steps: int | None = None
     amplitude: ArrayLike | None = None
     seed: int = 0
     open_loop: bool = False
+    inputs: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         if self.steps is not None:
             checks.integer("steps", self.steps, 0)
         checks.integer("seed", self.seed, 0)
+        if self.inputs is not None:
+            if self.steps is not None or self.amplitude is not None:
+                raise ValueError("inputs takes the place of steps and amplitude; leave those out")
+            inputs = checks.finite("inputs", self.inputs)
+            if inputs.ndim not in (1, 2) or not inputs.size:
+                raise ValueError(f"inputs has shape {inputs.shape}; give a row for each sample")
+            object.__setattr__(self, "inputs", checks.frozen(inputs))
         if self.amplitude is not None:
             amplitude = checks.finite("amplitude", self.amplitude)
             if (amplitude < 0).any():
@@ -84,6 +94,9 @@ def make_actuator(
     default = np.where(span < _NO_LIMIT, _SHARE_OF_RANGE * span, u_scale)
     given = default if probe.amplitude is None else np.asarray(probe.amplitude)
     steps = max(_STEPS_PER_REGRESSOR * regressors, _FEWEST_STEPS)
+    script = np.zeros((0, m)) if probe.inputs is None else checks.series("inputs", probe.inputs, m)
+    if len(script):
+        given, steps = np.zeros(m), len(script) - 1
     return Actuator(
         limits=bounds,
         u=buffer(m),
@@ -99,8 +112,9 @@ def make_actuator(
         amplitude=filled(checks.per_channel("amplitude", given, m)),
         noise=buffer(m),
         generator=make_generator(probe.seed),
+        script=filled(script),
         probes_left=min(steps if probe.steps is None else probe.steps, 2**62),
-        open_loop=probe.open_loop,
+        open_loop=probe.open_loop or bool(len(script)),
     )
 
 

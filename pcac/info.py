@@ -38,8 +38,8 @@ class StepInfo:
         Seconds spent on identification, on the QP, and on the whole step.
     warnings : tuple of str
         What is wrong now: "frozen_sensor", "sensor_lost", "off_scale", "no_response",
-        "poor_model" or "plans_cut_short" and, from `PCAC.auto` only, "unreachable", "oscillating",
-        "stale_model", "cannot_learn" or "fallback_failed".
+        "poor_model", "plans_cut_short" or "features_failed" and, from `PCAC.auto` only,
+        "unreachable", "oscillating", "stale_model", "cannot_learn" or "fallback_failed".
     phase : str
         That of `PCAC.auto`: "probing", "learning" or "tracking". Otherwise empty.
     in_charge : bool
@@ -80,6 +80,7 @@ _WARNINGS = (
     "plans_cut_short",
     "off_scale",
     "cannot_learn",
+    "features_failed",
 )
 
 

@@ -26,7 +26,6 @@ _STEP = PCAC.step
 _WORDS = {
     "status": (kernels.STATUS, STATUS_NAMES),
     "sample": (kernels.SAMPLE, SAMPLE_NAMES),
-    "warning": (kernels.WARNINGS, [" ".join(warning_names(bits)) for bits in range(2048)]),
     "phase": (kernels.PHASE, ["", *PHASES]),
 }
 
@@ -38,6 +37,12 @@ def _words(codes: Array, names: Any) -> Array:
     return np.array([name * bool(count) for name, count in zip(names, used, strict=True)]).take(
         codes, axis=0
     )
+
+
+def _warnings(flags: Array) -> Array:
+    used = np.flatnonzero(np.bincount(flags.astype(np.intp), minlength=1))
+    texts = [" ".join(warning_names(int(bits))) for bits in used]
+    return np.array(texts or [""]).take(np.searchsorted(used, flags))
 
 
 def _rows(name: str, value: ArrayLike | None, *shape: int) -> Array:
@@ -100,10 +105,12 @@ class Recorder:
         found = {
             "prediction_error": rows[:, kernels.ERRORS :].copy(),
             "step_time": rows[:, kernels.TIME].copy(),
+            "identify_time": rows[:, kernels.IDENTIFY_TIME].copy(),
             "forgetting_factor": rows[:, kernels.FACTOR].copy(),
             "iterations": rows[:, kernels.ITERATIONS].astype(np.int64),
             "restarts": rows[:, kernels.RESTARTS].astype(np.int64),
             **{name: _words(rows[:, column], names) for name, (column, names) in _WORDS.items()},
+            "warning": _warnings(rows[:, kernels.WARNINGS]),
             "probing": rows[:, kernels.PROBING] > 0,
             "rate_conflict": rows[:, kernels.CONFLICT] > 0,
         }

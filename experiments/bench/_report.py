@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..common.figures import finish, new_figure
-from ..common.output import environment, write_json, write_text
+from ..common.output import environment, markdown_table, write_json, write_text
 
 
 @dataclass(frozen=True)
@@ -26,3 +26,11 @@ class Report:
             figure = new_figure(*self.size, folder / f"{name}.png")
             self.draw(figure)
             finish(figure, folder / f"{name}.png")
+
+
+def beside_published(title: str, source: str, found: dict[str, tuple[float, float]]) -> Report:
+    """Return the report on some figures of Nguyen's, each as published and as measured here."""
+    rows = [[name, f"{theirs:.7g}", f"{ours:.7g}"] for name, (theirs, ours) in found.items()]
+    table = markdown_table(["figure", "published", "pcac"], rows)
+    numbers = {name: {"published": theirs, "pcac": ours} for name, (theirs, ours) in found.items()}
+    return Report(numbers, f"# {title}\n\nT. W. Nguyen (2026), github.com/{source}\n\n{table}")

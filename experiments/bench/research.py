@@ -9,6 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import pcac
+import plants
 
 from ..common.output import markdown_table
 from ..common.types import Array
@@ -39,6 +40,12 @@ def _steps(ours: TimedLoop, plain: TimedLoop, rounds: int) -> list[float]:
     return _in_turn(lambda: ours.advance(_BLOCK), lambda: plain.advance(_BLOCK), rounds)
 
 
+def _small_loop(features: Any, seed: int) -> TimedLoop:
+    plant = plants.LinearPlant.from_transfer_function([0.2], [1, -0.8], noise=0.01, seed=seed)
+    identifier = pcac.Identifier(1, 1, 1, feedthrough=False, features=features)
+    return TimedLoop(plant, pcac.PCAC(identifier, pcac.MPC(10, limits=pcac.Limits(-1, 1))))
+
+
 def _run_time(seed: int, steps: int, trace: bool) -> float:
     start = perf_counter()
     run("second-order", {"seed": seed, "steps": steps, "trace": trace, "baseline": "none"})
@@ -46,7 +53,7 @@ def _run_time(seed: int, steps: int, trace: bool) -> float:
 
 
 def measure(quick: bool = False, seed: int = 0) -> Report:
-    """Time directional forgetting, extended least squares, an own backend and a trace."""
+    """Time directional forgetting, extended least squares, an own backend, features and a trace."""
     rounds, numbers = 2 if quick else 40, {}
     with threadpool_limits(1):
         for name, change in (
@@ -61,6 +68,16 @@ def measure(quick: bool = False, seed: int = 0) -> Report:
         identifier = pcac.Identifier(1, 1, 2, idle, feedthrough=False)
         ours = TimedLoop(like.plant, pcac.PCAC(identifier, like.controller.mpc))
         numbers["an idle backend in Python: a step of second-order"] = _steps(ours, plain, rounds)
+        powers = np.array([(d - j, j) for d in (1, 2, 3) for j in range(d + 1)]).T
+        for name, features in (
+            ("nine features, ready-made", pcac.Polynomial(3)),
+            (
+                "nine features of one's own",
+                lambda y, u: y[-1, 0] ** powers[0] * u[-1, 0] ** powers[1],
+            ),
+        ):
+            ours, plain = (_small_loop(one, seed) for one in (features, None))
+            numbers[f"{name}: a step of a first-order loop"] = _steps(ours, plain, rounds)
         for steps in (400, 10_000):
             runs = (partial(_run_time, seed, steps, trace) for trace in (True, False))
             numbers[f"a trace: {steps:,} steps of second-order"] = _in_turn(

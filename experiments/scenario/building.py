@@ -103,7 +103,9 @@ def _measured(scenario: Scenario, plant: plants.Plant) -> int:
 
 def _identifier(scenario: Scenario, plant: plants.Plant) -> pcac.Identifier:
     options, sizes = dict(scenario.identifier or {}), (plant.n_inputs, plant.n_outputs)
-    for key in ("backend", "forgetting"):
+    if isinstance(part := options.get("features"), dict) and "file" not in part:
+        options["features"] = pcac.Polynomial(**check_keys(part, defaults(pcac.Polynomial)))
+    for key in ("backend", "forgetting", "features"):
         if isinstance(part := options.get(key), dict) and "type" not in part:
             options[key] = load_part(check_keys(part, PART), seed=scenario.seed)
     if isinstance(options.get("forgetting"), dict):

@@ -1,4 +1,4 @@
-"""A backend, a forgetting function or a controller from a user's file."""
+"""A backend, a controller, or a function for forgetting or features, from a user's file."""
 
 import inspect
 import runpy
@@ -8,6 +8,8 @@ from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
+
+import pcac
 
 from .schema import SCHEMES, Table
 
@@ -28,6 +30,13 @@ def load_part(table: Table, **offered: Any) -> Callable[..., Any]:
     return partial(names[name], **arguments | table.get("arguments", {}))
 
 
+def load_function(key: str, text: str) -> Callable[..., Any]:
+    """Return what "own.py:name" names."""
+    if ".py:" not in text:
+        raise ValueError(f"{key} is {text!r}; give a file and a function, as in own.py:name")
+    return load_part(_as_table(key, text))
+
+
 def _as_table(key: str, part: Any) -> Any:
     """Turn "own.py:Name", a scheme, a class or a function into what a file can hold."""
     if isinstance(part, str) and ".py:" in part:
@@ -35,6 +44,8 @@ def _as_table(key: str, part: Any) -> Any:
     for kind, scheme in SCHEMES.items():
         if type(part) is scheme:
             return {"type": kind, **asdict(part)}
+    if type(part) is pcac.Polynomial:
+        return asdict(part)
     if isinstance(part, str | int | float | dict | None):
         return part
     module = sys.modules.get(getattr(part, "__module__", ""))
@@ -50,7 +61,7 @@ def _as_table(key: str, part: Any) -> Any:
 def name_parts(data: Table) -> None:
     """Put tables in the place of a scenario's own parts."""
     if isinstance(identifier := data.get("identifier"), dict):
-        for key in identifier.keys() & {"backend", "forgetting"}:
+        for key in identifier.keys() & {"backend", "forgetting", "features"}:
             identifier[key] = _as_table(f"identifier.{key}", identifier[key])
     given = data.get("controller")
     if callable(given) or (isinstance(given, str) and ".py:" in given):

@@ -9,6 +9,7 @@ from .stream import Stream
 
 UNREACHABLE, POOR_MODEL, FROZEN_SENSOR, SENSOR_LOST, NO_RESPONSE, OSCILLATING = 1, 2, 4, 8, 16, 32
 STALE_MODEL, FALLBACK_FAILED, PLANS_CUT_SHORT, OFF_SCALE, CANNOT_LEARN = 64, 128, 256, 512, 1024
+FEATURES_FAILED = 2048
 _IDLE = 30  # samples, after which a model that is still zero will stay so
 _LONG_SHORTFALL = 20  # plans in a row
 
@@ -41,6 +42,8 @@ def loop_warnings(state: Controller) -> int:
         found |= FROZEN_SENSOR * sensor.frozen + SENSOR_LOST * sensor.lost
         found |= OFF_SCALE * sensor.off_scale
     found |= PLANS_CUT_SHORT * (state.planner.cut_short >= _LONG_SHORTFALL)
+    if state.stream.features is not None:
+        found |= FEATURES_FAILED * state.stream.features.failed
     return found + NO_RESPONSE * state.watchdog.no_response
 
 

@@ -30,6 +30,7 @@ class Actuator(Struct):
     most_probe: Vector  # (m,) the furthest that it may take an input
     noise: Vector  # (m,) the share of it that goes on the next input, from -1 to 1
     generator: Generator
+    script: Matrix  # (0 or samples, m) the first inputs, in place of the noise
     probes_left: int
     open_loop: bool  # whether the probe goes on the first input, not the planned one
     prices_probe: bool = True  # whether the next move starts from the probed input
@@ -94,6 +95,9 @@ def draw_probe(actuator: Actuator) -> None:
     """Draw the noise of a `Probe`. It is not used up while an operator holds the input still."""
     actuator.probing = actuator.probes_left > 0
     actuator.open_loop &= actuator.probing
+    if actuator.probing and len(actuator.script) > actuator.probes_left:
+        row = actuator.script[len(actuator.script) - actuator.probes_left]
+        assign(actuator.first, 1.0, row, len(row))
     actuator.probes_left -= actuator.probing and (actuator.moved or not actuator.overridden)
     for j in range(len(actuator.noise) if actuator.probing else 0):
         actuator.noise[j] = uniform(actuator.generator)

@@ -1,6 +1,7 @@
 """A model together with its measured past, laid out for the prediction kernels."""
 
 from .._jit import Matrix, Struct, Vector, kernel, stage
+from .features import linearize_features
 from .linalg import assign, axpy, dot, scale
 from .scheduled import linearize
 from .stream import Stream
@@ -60,8 +61,11 @@ def last_error(estimate: Matrix, stream: Stream, means: Integrator, out: Vector)
 
 @kernel
 def _linear_here(estimate: Matrix, stream: Stream) -> Matrix:
-    """Return the estimate; with a schedule, as it is at rest at the last sample."""
+    """Return the estimate; with a schedule or features, as it is at the last sample."""
     basis, p, width = stream.basis, len(stream.y), len(stream.v)
+    if stream.features is not None:
+        linearize_features(stream.features, estimate)
+        return stream.features.local
     if basis is None:
         return estimate
     start, end = stream.order * p, len(basis.point) - 1

@@ -3,6 +3,7 @@
 import math
 
 from .._jit import Integers, Matrix, Struct, Vector, kernel, stage
+from .features import Features, spread_points
 from .linalg import assign, clear, dot, push
 from .scheduled import Basis, expand
 
@@ -30,6 +31,7 @@ class Stream(Struct):
     max_outliers: int
     through_gaps: bool
     basis: Basis | None  # of a schedule, which makes `phi` and `initial` longer
+    features: Features | None  # which take the place of the linear `phi`
     gain: Vector  # (size,) one over the scale, negative for outputs
     center: Vector  # (size,)
 
@@ -131,7 +133,7 @@ def _judge_outputs(stream: Stream, theta: Matrix) -> int:
         scale, center = -1.0 / stream.gain[a], stream.center[a]
         predicted = dot(theta[a], stream.phi, len(stream.phi))
         if not abs(predicted) <= LARGEST_SAMPLE:
-            predicted = -stream.phi[a]
+            predicted = (stream.history[a] - center) / scale
         stream.target[a] = (y[a] - center) / scale
         stream.error[a] = (stream.target[a] - predicted) * scale
         missing = not abs(stream.target[a]) <= LARGEST_SAMPLE
@@ -199,12 +201,17 @@ def screen(stream: Stream, theta: Matrix, y: Vector, u: Vector, d: Vector) -> No
     assign(stream.y, 1.0, y, len(y))
     for j in range(width):
         stream.v[j] = u[j] if j < len(u) else d[j - len(u)]
+    placed = not stream.started and (stream.anchored or stream.before != ZERO)
     if not stream.started:
         _start(stream, theta)
     if stream.feedthrough:
         push(history[start:], stream.v, (stream.order + 1) * width)
-    for i in range(len(history)):
-        phi[i] = (history[i] - center[i]) * gain[i]
+    if stream.features is None:
+        for i in range(len(history)):
+            phi[i] = (history[i] - center[i]) * gain[i]
+    else:  # they were made after the last sample, from the history as it was then
+        assign(phi, 1.0, stream.features.phi, len(phi))
+        stream.unknown = max(stream.unknown, int(stream.features.failed or placed))
     if stream.basis is not None:
         expand(stream.basis, history, phi)
     stream.sample = _judge_row(stream, _judge_outputs(stream, theta))
@@ -215,3 +222,5 @@ def screen(stream: Stream, theta: Matrix, y: Vector, u: Vector, d: Vector) -> No
     push(history, stream.y, start)
     if not stream.feedthrough:
         push(history[start:], stream.v, stream.order * width)
+    if stream.features is not None:
+        spread_points(stream.features, history, gain)

@@ -36,6 +36,8 @@ def _check(controller: PCAC, name: str) -> None:
         raise ValueError(f"name is {name!r}; give a C identifier that starts with a letter")
     if SYSTEM_HEADERS.fullmatch(name):
         raise ValueError(f"name is {name!r}, whose header would hide the system's; give another")
+    if controller.core.stream.features is not None:
+        raise ValueError("features are Python, and have no C; leave them out, or use a schedule")
     if controller.identifier.core.backend.stand_ins:
         raise ValueError("your own estimator or forgetting has no C; use a built-in backend")
     if controller.mpc.solver != "auto":

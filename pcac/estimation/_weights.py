@@ -10,13 +10,13 @@ from .._jit import Array
 METHODS = ("matrix", "column", "vec")
 
 
-def blocks(name: str, value: Any, method: str, size: int, m: int) -> Array:
-    """Return a positive-definite weight as a stack of the blocks that `method` works on.
+def blocks(name: str, value: Any, method: str, size: int, m: int, definite: bool = True) -> Array:
+    """Return a positive weight as a stack of the blocks that `method` works on.
 
     The stack has shape ``(1, size, size)`` for "matrix", ``(m, size, size)`` for "column" and
     ``(1, m * size, m * size)`` for "vec". Each method also takes the simpler methods' forms.
     """
-    values = checks.weight(name, value)
+    values = checks.weight(name, value, definite)
     whole = m * size
     if method == "vec" and values.shape in ((whole,), (whole, whole)):
         return checks.square(name, values, whole)[None]

@@ -47,7 +47,8 @@ def make_covariance(method: str, root: bool, n: int, m: int, scheme: Scheme | No
 def _make_forgetting(scheme: Scheme | None, m: int) -> Forgetting | None:
     if isinstance(scheme, RMSRatio):
         kind = schemes.F_TEST if isinstance(scheme, FTest) else schemes.RMS_RATIO
-        return Forgetting(kind=kind, factor=1.0, cap=scheme.cap, test=_make_test(scheme, m))
+        test, seen = _make_test(scheme, m), 0 if scheme.wait else int(scheme.tau_d)
+        return Forgetting(kind=kind, factor=1.0, cap=scheme.cap, test=test, seen=seen)
     if isinstance(scheme, ConstantForgetting) and scheme.factor < 1:
         kind = schemes.RESETTING if isinstance(scheme, ExponentialResetting) else schemes.CONSTANT
         kind = schemes.DIRECTIONAL if isinstance(scheme, DirectionalForgetting) else kind
@@ -92,20 +93,32 @@ def _f_threshold(test: FTest, p: int) -> tuple[float, float]:
 
 
 def start_from(work: Covariance, method: str, name: str, value: ArrayLike, inverse: bool) -> None:
-    """Set the initial covariance to a weight, or to its inverse."""
+    """Set the initial covariance to a weight, or to its inverse. Some variances may be zero."""
     if checks.numbers(name, value).ndim == 0:  # without forming matrices that may be large
         work.prior[...] = checks.weight(name, value) ** (-1 if inverse else 1)
         _set_to_prior(work)
         return
-    for b, given in enumerate(blocks(name, value, method, work.regressors, work.error.size)):
+    for b, given in enumerate(
+        blocks(name, value, method, work.regressors, work.error.size, inverse)
+    ):
+        checks.weight(name, _with_ones(given))
         P = linalg.cho_solve(linalg.cho_factor(given), np.eye(len(given))) if inverse else given
         work.prior[b] = np.diag(P)
         work.blocks[b] = _lower(P, work.root)
     invert_blocks(work)
 
 
+def _with_ones(P: Array) -> Array:
+    """Return covariances with a variance of 1 for each known coefficient."""
+    return P + np.eye(P.shape[-1]) * ~P.any(axis=-1, keepdims=True)
+
+
 def _lower(P: Array, root: bool) -> Array:
-    return linalg.cholesky(P[::-1, ::-1], check_finite=False)[::-1, ::-1] if root else np.tril(P)
+    if not root:
+        return np.tril(P)
+    return linalg.cholesky(_with_ones(P)[::-1, ::-1], check_finite=False)[::-1, ::-1] * P.any(
+        axis=0
+    )
 
 
 def whole(lower: Array, root: bool) -> Array:
@@ -126,7 +139,7 @@ def write_blocks(work: Covariance, covariances: Array) -> None:
 def invert_blocks(work: Covariance) -> None:
     """Bring the information, if it is kept, up to date with the covariance."""
     if len(work.information):
-        work.information[...] = np.tril(np.linalg.inv(read_blocks(work)))
+        work.information[...] = np.tril(np.linalg.inv(_with_ones(read_blocks(work))))
 
 
 def _prior_diagonal(work: Covariance) -> Array:
@@ -164,7 +177,7 @@ def store_covariance(work: Covariance) -> State:
 
 def restore_covariance(work: Covariance, stored: Stored) -> None:
     """Undo `store_covariance`. A covariance that is not definite restarts at its next update."""
-    stored.fill("prior_variances", work.prior, low=1e-300)
+    stored.fill("prior_variances", work.prior, low=0)
     if stored.has("covariance"):
         stored.fill("covariance", work.blocks)
     else:

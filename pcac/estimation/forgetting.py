@@ -1,7 +1,7 @@
 """Forgetting schemes: by how much the covariance is inflated before each update."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from .. import checks
@@ -98,17 +98,20 @@ class RMSRatio:
         Gain: the covariance is inflated by ``1 + eta * max(g, 0)``.
     tau_n, tau_d : int
         The short and long windows hold the last ``tau_n + 1`` and ``tau_d + 1`` one-step errors.
-        Nothing is forgotten until the long one is full.
     cap : float
         As in `ConstantForgetting`.
+    wait : bool
+        Whether nothing is forgotten until the long window is full. If false, it starts as zeros.
     """
 
     eta: float = 1.0
     tau_n: int = 10
     tau_d: int = 100
     cap: float = 1e4
+    wait: bool = field(default=True, kw_only=True)
 
     def __post_init__(self) -> None:
+        checks.instance("wait", self.wait, bool)
         checks.real("eta", self.eta, 0, closed=True)
         checks.integer("tau_d", self.tau_d, checks.integer("tau_n", self.tau_n) + 1)
         checks.real("cap", self.cap, 1, 1e12, closed=True)
@@ -122,7 +125,7 @@ class FTest(RMSRatio):
 
     Parameters
     ----------
-    eta, tau_n, tau_d, cap
+    eta, tau_n, tau_d, cap, wait
         As in `RMSRatio`; `tau_d` must exceed the number of outputs by more than 3.
     alpha : float
         Significance level: the most false alarms per step.

@@ -81,7 +81,7 @@ class _ExtendedBackend(Backend):
     """Matrix RLS on the regressors and the last residuals."""
 
     def __init__(self, layout: Regressor, p0: Any, forgetting: Any) -> None:
-        n, p, prior = layout.size, layout.n_outputs, checks.weight("p0", p0)
+        n, p, prior = layout.size, layout.n_outputs, checks.weight("p0", p0, False)
         self.estimator = MatrixRLS(n + layout.order * p, p, forgetting=forgetting)
         if prior.ndim:
             given = checks.square("p0", prior, n)
@@ -200,7 +200,7 @@ def _takes_p0(maker: Any) -> bool:
 
 def _by_column(p0: Any, n: int, p: int) -> Array:
     """Permute a prior over the paper's ``phi' (x) I`` ordering to that of ``I (x) phi``."""
-    values = checks.weight("p0", p0)
+    values = checks.weight("p0", p0, False)
     order = np.arange(n * p).reshape(n, p).T.ravel()
     if values.shape in ((n * p,), (n * p, n * p)):
         return values[np.ix_(*[order] * values.ndim)]

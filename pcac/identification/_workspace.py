@@ -10,6 +10,7 @@ from .._core.stream import Stream, place
 from .._jit import Array, buffer, filled, integers
 from .._stored import Stored
 from ..files import State
+from .features import FeatureRegressor, make_features
 from .model import ARMAModel
 from .regressor import Regressor, make_basis
 
@@ -35,6 +36,8 @@ def make_stream(layout: Regressor, settings: Settings, theta: Array) -> Stream:
     p, scale = layout.n_outputs, settings.scale
     gain = layout.spread(-1 / scale[:p], 1 / scale[p:], 1.0)
     given = np.zeros((layout.size, 0)) if settings.theta0 is None else settings.theta0 / scale[:p]
+    if isinstance(layout, FeatureRegressor) and given.size:  # no centre moves them
+        theta[...], given = given.T, given[:, :0]
     stream = Stream(
         order=layout.order,
         feedthrough=layout.feedthrough,
@@ -46,6 +49,7 @@ def make_stream(layout: Regressor, settings: Settings, theta: Array) -> Stream:
         max_outliers=min(settings.max_outliers, 2**62),
         through_gaps=settings.learn_through_gaps,
         basis=None if layout.schedule is None else make_basis(layout),
+        features=make_features(layout) if isinstance(layout, FeatureRegressor) else None,
         gain=filled(gain),
         center=buffer(len(gain)),
         y=buffer(p),

@@ -11,14 +11,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import checks
+from .._core.features import linearize_features
 from .._core.identify import identify
 from .._core.stream import Stream
-from .._jit import Array, bind, buffer
+from .._jit import Array, bind, buffer, in_python
 from .._stored import Stored
 from ..estimation.forgetting import Scheme
 from ..estimation.recursive import Estimator
 from ._backends import USUAL_P0, Backend, make_backend
 from ._workspace import HISTORIES, SAMPLE_NAMES, Settings, make_stream, restore_stream
+from .features import FeatureRegressor, FeatureUpdate, Function, with_features
 from .model import ARMAModel
 from .regressor import Regressor
 from .schedule import Schedule
@@ -73,7 +75,8 @@ class Identifier:
     p0 : array_like
         Initial covariance of the scaled coefficients: a scalar, a diagonal or a matrix over the
         regressors. "column" also takes a stack of p matrices. "vec" also takes the paper's full
-        matrix over ``vec([F_1 .. G_n])``, in which the output index runs fastest.
+        matrix over ``vec([F_1 .. G_n])``, in which the output index runs fastest. A 0 on its
+        diagonal marks a coefficient as known.
     theta0 : ARMAModel, ScheduledModel or array_like, optional
         Initial estimate in your units: a model, or theta as `Regressor` lays it out, or its
         transpose.
@@ -103,6 +106,12 @@ class Identifier:
     schedule : Schedule, optional
         Fit a `ScheduledModel`, which always has an offset. A controller plans on it as it is at
         the present operating point. A `p0` that is not a scalar covers its whole regressor.
+    features : callable, optional
+        A regressor of your own, such as `Polynomial`. ``f(y, u)`` gets the `order` outputs and
+        inputs before a sample, in your units, each (order, channels) with the oldest first; any
+        disturbances are the last columns of `u`. It returns a vector, to which `offset` adds a 1.
+        The model is ``y_k = y_center + f @ theta``, without feedthrough, and a controller plans on
+        its linearisation at the newest samples. It cannot be saved, or turned into C.
 
     Attributes
     ----------
@@ -134,14 +143,14 @@ class Identifier:
         max_outliers: int = 3,
         learn_through_gaps: bool = False,
         schedule: Schedule | None = None,
+        features: Function | None = None,
     ) -> None:
         offset = True if schedule is not None else offset
         sizes = n_inputs, n_outputs, order
         layout = Regressor(*sizes, feedthrough, offset, n_disturbances, schedule)
         recursion = isinstance(backend, str) and backend != "select"
-        if schedule is not None and recursion and checks.weight("p0", p0).ndim == 0:
+        if schedule is not None and recursion and checks.finite("p0", p0).ndim == 0:
             p0 = _shares(layout) * p0
-        engine = make_backend(backend, layout, p0, theta0 is not None, forgetting)
         channels = {"y": n_outputs, "u": n_inputs, "d": n_disturbances}
         scales = {"y": y_scale, "u": u_scale, "d": d_scale}
         centers = {"y": y_center, "u": u_center, "d": d_center}
@@ -150,10 +159,15 @@ class Identifier:
             given = checks.weight(f"{name}_scale", scales[name])
             scale.append(checks.per_channel(f"{name}_scale", given, size))
             if centers[name] is None:  # NaN: to be taken from the first sample
-                center.append(np.full(size, math.nan if offset else 0.0))
+                center.append(np.full(size, math.nan if offset and features is None else 0.0))
             else:
                 given = checks.finite(f"{name}_center", centers[name])
                 center.append(checks.per_channel(f"{name}_center", given, size))
+        if features is not None:
+            if schedule is not None or (isinstance(backend, str) and not recursion):
+                raise ValueError('features cannot go with a schedule or "select"; leave one out')
+            layout = with_features(layout, features, np.concatenate(center))
+        engine = make_backend(backend, layout, p0, theta0 is not None, forgetting)
         if history is None:
             history = "unknown" if np.concatenate(center).any() else "zero"
         if outlier_threshold is not None:
@@ -170,6 +184,10 @@ class Identifier:
         self.regressor, self._stream = layout, make_stream(layout, settings, engine.fit.theta)
         self.core = Parts(layout, settings, engine, self._stream)
         self._y, self._u, self._d = buffer(n_outputs), buffer(n_inputs), buffer(n_disturbances)
+        self._features = None
+        if isinstance(layout, FeatureRegressor):
+            self._features = FeatureUpdate(layout, self._stream, engine.fit, engine.stand_ins)
+            engine.stand_ins = {"estimate": self._features}
         self._identify = self._connect()
 
     def _connect(self) -> Callable[..., bool]:
@@ -209,7 +227,7 @@ class Identifier:
         names = ("order", "feedthrough", "offset", "n_disturbances", "schedule")
         options = {name: getattr(layout, name) for name in names} | {"history": "unknown"} | options
         options["offset"] = options["offset"] or options["schedule"] is not None
-        if options["offset"] and checks.weight("p0", p0).ndim == 0:
+        if options["offset"] and checks.finite("p0", p0).ndim == 0:
             layout = replace(layout, **{name: options[name] for name in names})
             shares = _shares(layout)
             shares[layout.linear.size - 1] = 1e6
@@ -223,9 +241,12 @@ class Identifier:
 
     @property
     def model(self) -> ARMAModel:
-        """The current estimate, in your units; with a schedule, at the last sample."""
+        """The current estimate, in your units; with a schedule or features, at the last sample."""
         stream, layout = self._stream, self.regressor
         p, m = layout.n_outputs, layout.n_inputs
+        if stream.features is not None:
+            in_python(linearize_features)(stream.features, self.core.backend.fit.theta)
+            return layout.linear.model(self._theta(layout.linear, stream.features.local))
         if layout.schedule is None:
             theta = self._theta()
             signed = theta * np.sign(stream.gain)[:, None]
@@ -242,11 +263,12 @@ class Identifier:
             return None
         return ScheduledModel(self.regressor, self._theta())
 
-    def _theta(self) -> Array:
-        """Undo the scaling and the centring."""
-        stream, layout, size = self._stream, self.regressor, self.regressor.linear.size
+    def _theta(self, layout: Regressor | None = None, scaled: Array | None = None) -> Array:
+        """Undo the scaling and the centring, by default of the estimate."""
+        stream, layout = self._stream, layout or self.regressor
+        size, scaled = layout.linear.size, self.core.backend.fit.theta if scaled is None else scaled
         p, gain = layout.n_outputs, stream.gain[layout.sources, None]
-        theta = self.core.backend.fit.theta.T * gain / -stream.gain[:p]
+        theta = scaled.T * gain / -stream.gain[:p]
         if layout.offset:
             copies = np.count_nonzero(layout.sources == 0)
             blocks = theta[: copies * size].reshape(copies, size, p)
@@ -282,6 +304,8 @@ class Identifier:
         backend = self.core.backend
         backend.reset()
         self._stream.overwrite(make_stream(self.regressor, self.core.settings, backend.fit.theta))
+        if self._features is not None:
+            self._features.refresh()
 
     def update(self, u: ArrayLike, y: ArrayLike, d: ArrayLike | None = None) -> None:
         """Learn from one sample.
@@ -313,6 +337,8 @@ def _shares(layout: Regressor) -> Array:
 def _initial_theta(layout: Regressor, theta0: Any) -> Array | None:
     if theta0 is None:
         return None
+    if isinstance(layout, FeatureRegressor) and isinstance(theta0, ARMAModel | ScheduledModel):
+        raise ValueError(f"theta0 is {theta0}; with features, give an array of their coefficients")
     if isinstance(theta0, ScheduledModel):
         ours, theirs = ([one.lags, *one.variables[:2]] for one in (layout, theta0.regressor))
         same = map(np.array_equal, ours, theirs)

@@ -1,6 +1,10 @@
 """Parts of one's own in a scenario, traces, and comparisons."""
 
 import csv
+import os
+import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +16,7 @@ import experiments
 import pcac
 import plants
 from experiments.comparison import Comparison, median_interval
+from tests.devices import eventually
 from tests.test_pcac.test_research import Textbook, by_hand, plant
 
 OWN = """
@@ -174,7 +179,51 @@ def test_a_comparison_pairs_seeds_warns_and_resumes():
         assert list(csv.reader(file))[3][:2] == ["'=own", "1"]
     assert study().runs["ours"] == found.runs["ours"]  # with the same step times: not run again
     Path("own.py").write_text(OWN + "# changed")
+    assert study().runs["ours"] == found.runs["ours"]
     with pytest.raises(FileExistsError):
-        experiments.compare("second-order", variants, 3, "study")
+        experiments.compare("cone", variants, 3, "study")
     with pytest.raises(ValueError, match=r"variant 'b': .*did you mean 'R'"):
         experiments.compare("second-order", {"b": {"cost.r": 1}}, 3)
+
+
+def test_a_dead_estimate_fails_and_the_table_sees_the_whole_run():
+    Path("dead.py").write_text(
+        "import numpy as np\n"
+        "class Dead:\n"
+        "    def __init__(self, n, p):\n"
+        "        self.theta = np.full((n, p), np.nan)\n"
+        "    def update(self, phi, y):\n"
+        "        pass\n"
+    )
+    variants = {"calm": {}, "wild": {"excitation.amplitude": 9, "cost.R": 0.1}}
+    variants["dead"] = {"identifier.backend": "dead.py:Dead", "identifier.p0": 1e3}
+    base = experiments.load_scenario("second-order", {"controller.safeguards": False})
+    for power in (1, 2):  # an edited metric is worked out again
+        metrics = {"last ~u": lambda result, power=power: result.u[-1, 0] ** power}
+        found = experiments.compare(base, variants, 1, "study", workers=1, metrics=metrics)
+    table, wild = found.table(), experiments.run(base, variants["wild"])
+    errors, moves = wild.y - wild.r, np.diff(wild.u, axis=0)
+    assert table.loc["wild", ["cost", "peak_error", "travel", "last ~u"]].tolist() == pytest.approx(
+        [
+            (errors**2).sum() + 0.5 * (moves**2).sum(),
+            abs(errors).max(),
+            abs(moves).sum(),
+            wild.u[-1, 0] ** 2,
+        ]
+    )
+    assert table["failed"].tolist() == [0, 0, 1] and table.loc["dead", "solver_failures"] > 300
+    assert 0 < table.loc["calm", "identify_time_us"] < table.loc["calm", "step_time_us"]
+    assert r"last \~u" in repr(found)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(os.name != "posix", reason="it signals a group of processes")
+@pytest.mark.parametrize("name", ["SIGKILL", "SIGINT"])
+def test_the_workers_end_with_the_command(name):
+    Path("v.toml").write_text("[a]\n[b]\ncost.R = 5\n")
+    command = [sys.executable, "-c", "from experiments.cli import main; main()", "compare"]
+    command += ["second-order", "v.toml", "--seeds", "3000", "--workers", "2", "--out", "study"]
+    job = subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True)
+    eventually(lambda: list(Path().glob("study/runs/*.json")), 90)
+    (os.killpg if name == "SIGINT" else os.kill)(job.pid, getattr(signal, name))
+    assert "Traceback" not in job.communicate(timeout=30)[1]  # a worker would hold the pipe open

@@ -19,7 +19,7 @@ def numbers(name):
 
 def test_reproduce_all(pcac_command):
     assert pcac_command("reproduce", "all", "--quick", "--out", "out")[0] == 0
-    assert len(list(Path("out").iterdir())) == 15
+    assert len(list(Path("out").iterdir())) == 19
     for baseline in ("vec", "printed"):
         assert 0 < numbers("truss-timing")[baseline]["largest_input_difference_n"] < 1e-4
     sizes = numbers("complexity")

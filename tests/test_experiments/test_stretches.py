@@ -72,7 +72,7 @@ def test_nothing_in_the_record_depends_on_the_way(name, changes, monkeypatch):
     monkeypatch.setattr(stepper.Stepper, "_calm_until", lambda self, k: k)
     slow = experiments.run(name, changes)
     assert (fast.outcome, fast.summary["message"]) == (slow.outcome, slow.summary["message"])
-    for key in slow.series.keys() - {"step_time", "iterations"}:
+    for key in slow.series.keys() - {"step_time", "identify_time", "iterations"}:
         same = assert_allclose if slow.series[key].dtype.kind == "f" else assert_array_equal
         same(
             fast.series[key], slow.series[key], **{"atol": 1e-7} if same is assert_allclose else {}

@@ -54,6 +54,8 @@ def _forget_along(work: Covariance, b: int, phi: Vector, factor: float) -> None:
         row = found[j]
         clear(row, d)
         assign(row[j * len(phi) :], 1.0, phi, len(phi))
+        for i in range(d):
+            row[i] *= work.prior[b, i] > 0  # a known coefficient stays so
         times_symmetric(R, row, work.gain)
         for i in range(j):
             axpy(row, -dot(found[i], work.gain, d), found[i], d)
@@ -69,8 +71,10 @@ def _forget_along(work: Covariance, b: int, phi: Vector, factor: float) -> None:
 
 
 @kernel
-def _let_wander(work: Covariance, block: Matrix, variance: float) -> None:
+def _let_wander(work: Covariance, b: int, each: float) -> None:
+    block = work.blocks[b]
     for i in range(len(block)):
+        variance = each * (work.prior[b, i] > 0)
         if work.root:
             clear(work.row, i)
             work.row[i] = math.sqrt(variance)
@@ -104,14 +108,15 @@ def forget(work: Covariance, scheme: Forgetting, errors: Matrix, phi: Vector) ->
         if scheme.kind == DIRECTIONAL:
             _forget_along(work, b, phi, scheme.factor)
         elif scheme.kind == RANDOM_WALK:
-            _let_wander(work, block, scheme.variance)
+            _let_wander(work, b, scheme.variance)
         else:
             for i in range(len(block)):
                 scale(block[i], math.sqrt(beta) if work.root else beta, i + 1)
         if scheme.kind == RESETTING:
             share = 1.0 - scheme.factor**n
             for i in range(scheme.seen % n, len(block), n):
-                _pin(work, b, i, share / work.prior[b, i])
+                if work.prior[b, i] > 0:
+                    _pin(work, b, i, share / work.prior[b, i])
         if work.guarded:
             capped |= _cap(work, b, scheme.cap)
     work.caps += capped

@@ -125,7 +125,7 @@ def restart(work: Covariance) -> None:
             work.blocks[b, i, i] = math.sqrt(work.prior[b, i]) if work.root else work.prior[b, i]
             if len(work.information):
                 clear(work.information[b, i], i)
-                work.information[b, i, i] = 1.0 / work.prior[b, i]
+                work.information[b, i, i] = 1.0 / work.prior[b, i] if work.prior[b, i] > 0 else 1.0
     work.restarts += 1
 
 
