@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-all lint docs floors cortex
+.PHONY: demo test test-all lint docs results floors cortex
 
 demo: .venv/base
 	$(BIN)/pcac run truss
@@ -21,6 +21,11 @@ lint: .venv/dev
 # A broken link, or a page that the navigation lacks, is an error.
 docs: .venv/dev
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/site
+
+# The tables of docs/results.md.
+results: .venv/base
+	$(BIN)/pip install --quiet --editable ".[bench]"
+	$(BIN)/python tools/results.py
 
 # The tests, with every dependency at the lowest version that pyproject.toml allows. The logs
 # extra is left out, since mat-io needs a later NumPy than pcac does.

@@ -263,7 +263,7 @@ def _learnt(controller: Controller, recording: Recording, schedule: Schedule) ->
     tuning, found = controller.tuning, dict[str, Any](safeguards=controller.safeguard_acts)
     if recording.trace is not None:
         found["trace"] = recording.trace
-    if not np.isfinite(controller.core.fit.theta).all():
+    if tuning is None and not np.isfinite(controller.identifier.estimator.theta).all():
         found["estimate_lost"] = True
     if tuning is not None and tuning.phase == "probing":
         return found

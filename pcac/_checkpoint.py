@@ -1,4 +1,60 @@
-"""Checkpoint format 5, as docs/files.md describes it."""
+"""Checkpoint format 5.
+
+There are m inputs, p outputs and N regressors. Scaled means as the estimator sees it: `(signal -
+centre) / scale`. Series run oldest row first.
+
+- `settings.identifier`: `regressor`, `backend`, `forgetting` and the other arguments of
+  `Identifier`. `scale` and `center` run over `[y, u, d]`; a centre of NaN is taken from the first
+  sample.
+- `settings.mpc`: the arguments of `MPC`, with `cost` and `limits` as they are in force.
+- `settings.probe`, `.sensors`, `.integral_gain`, `.smoothing`, `.u0`: the arguments of `Probe`,
+  `Sensors` and `PCAC`.
+- `settings.auto`: the remaining arguments of `PCAC.auto`, or null.
+- `steps`, `u`: the steps taken, and the input to apply next. `u_predates_limits` is true if limits
+  assigned since exclude it.
+- `estimate.theta`: (N, p), scaled, in the layout of `Regressor`.
+- `estimate.covariance`: the lower triangles of the backend's blocks (for `"sqrt"`, of S with `P =
+  S' S`); null while it is the diagonal `prior_variances`.
+- `estimate.restarts`, `.rollbacks`, `.caps`: the counts of safeguards; the first includes the
+  second.
+- `estimate.errors_seen`, `.recent_errors`, `.information`: the forgetting scheme's memory.
+- `estimate.extended_theta`, `.row`: for `"els"`: the estimate with the noise's coefficients, and
+  the regressor with the residuals.
+- `estimate.initial`: the same at construction, for `reset`.
+- `history.y`, `.v`, `.y_center`, `.v_center`: past outputs, past inputs and disturbances, and the
+  operating point, in your units.
+- the rest of `history`: whether it has `started` and is `learning`; the last sample's fate and
+  error; the running error variance; counts of outliers and of rows that are not yet real.
+- `integral`: running means of the scaled regressor and output, and their total weight.
+- `observer`: with `smoothing`, the recent errors that the prediction has yet to take in; else null.
+- `dead_zone`: the mean regressor at rest, each output's motion and noise, and the count of its
+  acts; if null or absent, it starts afresh.
+- `plan`: the last plan `u`, if one `exists`, and the limits `binding` it, by stage, column (m
+  inputs, m moves, then output rows) and side: the warm start.
+- `probe`: inputs `left` to probe, their `amplitude`, the last `noise` as a share of that
+  (optional), and the PCG64 `generator`.
+- `input`: the input last `intended` and applied, the one that an episode starts from, the
+  actuator's apparent `resolution`, the samples spent in manual mode, and whether it is at rest.
+- `rounding`: for each input, the rounding error carried, how long its value has lasted, and any
+  dwell or gap that has been found.
+- `out_of_service`: a flag for each of the `inputs` and `outputs`; if absent, all are in service.
+- `clock`: the fraction of a sample left from `elapsed`, the usual gap between calls, and the age of
+  the plan.
+- `sensors`: for each, its last reading, range, usual change and wait, and whether it is frozen or
+  lost.
+- `watchdog`: mean inputs, outputs, errors and gains over the present window, the last, and the last
+  on target.
+- `estimate`, for `PCAC.auto`: the block means and the experiments at each stride, the other
+  controller's `law`, the `drift` of the gains, and for the model in use and its challenger the sums
+  of products, chosen lags, coefficients and step responses; the `schedule`, if it has one, with its
+  ranges, curves and covariances.
+- `fallback`: the settings and memory of its `pid`, or null for `"plant"`; who is in `charge`, the
+  test signal and its `budget`, the evidence for handing back, and all that is known for a bias. It
+  is null or absent without a fallback.
+- `auto`: the phase, the `readiness`, the test signal, each output's scale, the weights, the tested
+  range of each input, the probe's progress, the observer and its margin, the back-offs from an
+  oscillation, and how long the inputs have been at a limit; or null.
+"""
 
 import math
 from collections.abc import Callable

@@ -2,6 +2,13 @@
 
 A released format never changes, so this file has its own numbers and calls none of the controller.
 An entry that needs only its first value is not added here: its `Entry` says `since` when it exists.
+
+A controller from an earlier release keeps its model, history, limits, weights, step count and next
+input, and goes on with today's algorithms. From formats 1 to 4, a test signal on a fallback keeps
+its size and begins a new step, and `test_cost` has its default. From formats 1 to 3, its model
+counts as freshly learnt, even if it came from watching another controller; if it did, call
+`reset()`. From formats 1 and 2, `PCAC.auto` goes on without a gain schedule. From format 1, an
+input outside the limits is clipped.
 """
 
 import numpy as np

@@ -2,6 +2,14 @@
 
 An archive is a ZIP file of ``.npy`` arrays and ``header.json``. The header holds the format's
 name, its version and a tree of plain values in which ``{"$array": name}`` stands for an array.
+
+A file that is replaced keeps its permissions. If it cannot be replaced, as when it is open in
+another program on Windows, the new content is kept beside it and the error names it.
+
+A file gives either a working object or a `ValueError` that names the entry. Settings go through the
+same checks as arguments. Every other entry is checked for type, shape and range, a stored input
+against the limits, and an array's declared size against the bytes that are really there, before
+anything is allocated for it.
 """
 
 import json

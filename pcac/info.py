@@ -46,7 +46,7 @@ class StepInfo:
         Whether the input is pcac's, or has pcac's bias on it, and is not just that of the
         `fallback` of `PCAC.auto`.
     reason : str
-        Why, as docs/fallback.md lists the reasons; empty without such a fallback.
+        Why, as docs/commissioning.md lists the reasons; empty without such a fallback.
     """
 
     step: int

@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -86,5 +87,13 @@ def test_examples_run_and_links_lead_somewhere(page, text, capsys):
 
 @pytest.mark.parametrize("package", [pcac, plants, experiments])
 def test_every_public_name_is_documented(package):
-    text = (ROOT / "docs" / "interface.md").read_text("utf-8")
-    assert [name for name in package.__all__ if f"`{name}`" not in text] == []
+    public = [getattr(package, name) for name in package.__all__ if not name.startswith("__")]
+    assert [one for one in public if not one.__doc__] == []
+
+
+def test_a_report_s_tables_replace_those_of_the_results():
+    fill = runpy.run_path(str(ROOT / "tools" / "results.py"))["with_tables"]
+    page = "<!-- bench a 2 -->\n\n| old |\n\ntext\n<!-- bench b 1 -->\n\n| other |\n"
+    assert fill(page, "a", "# A\n\n| one |\n\n| two  |\n") == page.replace("old", "two")
+    empty = re.findall(r"-->\n(?!\n\|)", (ROOT / "docs" / "results.md").read_text("utf-8"))
+    assert not empty

@@ -6,6 +6,9 @@
 
 A version is a git revision or a dot, and then any settings, with commas between them. A kernel that
 is `off` does nothing and returns zero; given a number, it returns that. Settings need no compiling.
+
+A figure over all plants hides a rule that serves one of them, so also compare plant by plant, on 50
+seeds or more. Some rules cover for each other, so switch those off together.
 """
 
 import argparse

@@ -46,7 +46,11 @@ _CHECK = 10  # more rows in each step of such a check, which keep it below the l
 
 @stage
 def advise(auto: Auto, targets: Matrix) -> None:
-    """Give the QP its weights, targets and limits, by what is known."""
+    """Give the QP its weights, targets and limits, by what is known.
+
+    A limit whose output has yet to respond is approached in stages. Without that, an output that
+    has only limits goes to nearly three times its limit.
+    """
     learner, sensors, actuator = auto.estimator.learner, auto.plain.sensors, auto.plain.actuator
     y, qp = auto.plain.model.y_past[: len(sensors.each)], auto.plain.planner.qp
     source, demand, weighting = in_use(learner), auto.demand, auto.weighting

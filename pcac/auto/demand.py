@@ -86,7 +86,11 @@ def note_commands(demand: Demand) -> bool:
 
 @kernel
 def note_row(demand: Demand, closed: bool, settling: int, ramping: bool) -> None:
-    """Find whether the outputs are holding. They take `settling` rows; a ramp asks for no jump."""
+    """Find whether the outputs are holding. They take `settling` rows; a ramp asks for no jump.
+
+    Errors weigh more once the outputs hold or follow a ramp. Without that, loads and ramps leave
+    more error.
+    """
     demand.rows_held += closed
     demand.holding = demand.arrived and (demand.rows_held > settling or ramping)
 
@@ -121,7 +125,11 @@ def rescale(demand: Demand, model: Candidate, usual: Vector) -> None:
 
 @kernel
 def settle(demand: Demand) -> None:
-    """Let the open loop's motion count for less: it may have been a spike, or a drift."""
+    """Let the open loop's motion count for less: it may have been a spike, or a drift.
+
+    The open loop's motion is forgotten. Without that, a room under a changing outdoor temperature
+    is held loosely.
+    """
     for a in range(len(demand.motion)):
         least = min(demand.motion[a], _REMEMBERED * demand.farthest[a])
         demand.motion[a] = max(_FADE * demand.motion[a], least)
@@ -136,7 +144,10 @@ def note_usual(demand: Demand, y: Vector) -> None:
 
 @kernel
 def tighten(demand: Demand, y: Vector, rows: int) -> None:
-    """Hold more firmly while a small error lasts, as against friction. A response takes `rows`."""
+    """Hold more firmly while a small error lasts, as against friction. A response takes `rows`.
+
+    They weigh more again while a small error lasts. Without that, friction leaves an offset.
+    """
     lasting = False
     for a in range(len(y)):
         error = abs(y[a] - demand.goal[a])

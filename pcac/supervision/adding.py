@@ -157,7 +157,11 @@ def _is_needed(state: Supervision, for_bias: bool) -> bool:
 
 @kernel
 def _allowed_size(state: Supervision, a: int, for_bias: bool, time: float) -> float:
-    """Return the size at which the test signal has the effect on output a that it may have."""
+    """Return the size at which the test signal has the effect on output a that it may have.
+
+    The signal on a fallback is bounded by the PID's gain until a response shows, and shrinks if the
+    errors grow. Without that, it shakes a plant with a long dead time.
+    """
     auto, dither, trim, usual = state.auto, state.dither, state.trim, state.sizes[a]
     response, y = in_use(auto.estimator.learner).response, auto.plain.stream.y[a]
     seen = state.regimes[a].samples * time  # a mean over few time scales may be much too high

@@ -39,7 +39,11 @@ def _is_multiple(sums: Vector, noise: float, rows: int) -> bool:
 
 @stage
 def has_grown(misfit: Misfit, feedback: Feedback, estimator: Estimator, model: Model) -> bool:
-    """Take in the row that the observer took last; tell whether a gain has clearly grown."""
+    """Take in the row that the observer took last; tell whether a gain has clearly grown.
+
+    A grown gain, or an ever wider swing, hands the plant back. Without that, the fallback gets the
+    plant too late, and a reactor is lost.
+    """
     source, window, found = in_use(estimator.learner), estimator.learner.scratch.window, False
     for a in range(len(misfit.sums)):
         misfit.echo.error[a] = input_effect(source, a, window, feedback.steady)

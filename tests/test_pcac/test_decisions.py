@@ -1,4 +1,4 @@
-"""The decisions of docs/auto-method.md, each alone, on just the state that it reads."""
+"""The decisions of docs/auto.md, each alone, on just the state that it reads."""
 
 import math
 import re
@@ -75,16 +75,9 @@ def told(**given):
 
 
 def test_the_page_names_files_that_exist():
-    named = re.findall(r"`([\w/]+/\w+\.py)`", (ROOT / "docs" / "auto-method.md").read_text("utf-8"))
+    named = re.findall(r"`([\w/]+/\w+\.py)`", (ROOT / "docs" / "auto.md").read_text("utf-8"))
     assert len(named) > 20
     assert [name for name in named if not (ROOT / "pcac" / name).exists()] == []
-
-
-def test_the_list_of_rules_names_code_that_exists():
-    named = re.findall(r"`(\w+)\.(\w+)`", (ROOT / "docs" / "auto-rules.md").read_text("utf-8"))
-    code = {file.stem: file.read_text("utf-8") for file in KERNELS}
-    known = {(stem, word) for stem in code for word in re.findall(r"\w+", code[stem])}
-    assert len(named) > 40 and set(named) - known == {("PCAC", "auto")}
 
 
 @pytest.mark.parametrize(
@@ -322,17 +315,6 @@ def test_the_switch_follows_the_first_event_that_the_table_has_an_entry_for():
             modes.switch(state, found)
             entries = [row[was] for event, row in modes.TABLE.items() if event & found]
             assert state.mode == next((mode for mode in entries if mode < 4), was)
-
-
-def test_the_page_shows_the_table_of_modes():
-    page = (ROOT / "docs" / "auto-method.md").read_text("utf-8")
-    rows = re.findall(r"^\| `([A-Z_]+)` \|[^|]*\|(.*)\|$", page, re.MULTILINE)
-    codes = {"probing": 0, "learning": 1, "tracking": 2, "checking": 3, "": 4}
-    shown = {
-        getattr(events, event): tuple(codes[cell.strip()] for cell in cells.split("|"))
-        for event, cells in rows
-    }
-    assert list(shown.items()) == list(modes.TABLE.items())
 
 
 @pytest.mark.parametrize(

@@ -28,6 +28,7 @@ from .margin import Margin, begin_search, offset_rate, search
 
 _NEWS = 0.05  # the relative change in the rows, or in the weights, that is worth a new design
 # Factors on the bound's excess over 1: for each back-off, and for a mass on its way.
+# A mass on its way gets a wider bound. Without that, it has more error on the way.
 _BACK_OFF, _MOVING_MASS = 0.4, 4.0
 MOST_BACK_OFFS = 2  # a third would leave next to no feedback
 _WARY = 25.0  # on the price of moves, for a model from someone else's loop
@@ -99,6 +100,9 @@ def observe_rows(
 
     The offset has the share `integral_gain` of its usual rate. The inputs may all be `saturated`,
     and may have been so for long, `failing` to move the plant.
+
+    The offset unwinds while an input is blocked. Without that, a blocked motor overshoots when it
+    is freed.
     """
     learner, observer, scheduled = estimator.learner, feedback.observer, is_scheduled(estimator)
     source, decimator = in_use(learner), learner.decimator

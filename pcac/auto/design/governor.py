@@ -15,6 +15,8 @@ from ..identify.response import Response, dead_time
 
 _DEVIATIONS, _OVERSHOOT = 3.0, 0.4  # such a response, and the share by which it may pass
 _NEAR_LIMIT, _NOTICEABLE = 0.3, 0.1  # of the way that an output has come, and of its reach
+# An output is sent at most four times as far as it has been. Without that, a sensor that gets
+# noisier, or a measured disturbance that changes the gain, can leave more error.
 _BEYOND = 4.0  # an output may be sent this many times as far as it has yet been seen to go
 _TRIM_RATE, _MOST_TRIM = 0.03, 0.2  # per row, and of an output's scale
 
@@ -50,6 +52,9 @@ def go_along(a: int, shift: float, targets: Matrix, bounds: Bounds) -> None:
     """Shift output a's target with a check of the gains, and its limits too if that is inward.
 
     Otherwise a firm plan undoes the check, so that the input moves much and shows little.
+
+    The outputs go along with a check of the gains, whose steps are long. Without that, a drifting
+    gain is not followed.
     """
     column = 2 * len(bounds.u_min) + a
     for t in range(len(targets) if a < targets.shape[1] else 0):
@@ -95,6 +100,8 @@ def limit_outputs(stated: Bounds, response: Response, y: Vector, stride: int, ou
     """Write the soft limits by rows of `stride` samples.
 
     None holds within a dead time, where only an error of the model could seem to help.
+
+    No output limit holds within a dead time. That guards against large moves that cannot help.
     """
     share = 1.0 / (1.0 + _DEVIATIONS * response.relative_error)
     for k in range(len(stated.rows) - len(stated.input_rows)):

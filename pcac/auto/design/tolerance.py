@@ -27,6 +27,9 @@ def integral_gain(demand: Demand, response: Response, y: Vector) -> float:
 
     On a plant that integrates, integral action hunts through any play in the drive. So there it is
     slowed for small errors, and more so while the outputs stand still. `y` holds their last rows.
+
+    Within a `tolerance` the offset is slow, and a step has a price. Without that, a table with
+    backlash hunts, and an autoscaler flaps.
     """
     near = still = True
     for a in range(len(demand.goal)):

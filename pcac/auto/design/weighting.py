@@ -11,6 +11,7 @@ from ..identify.response import Response, is_known, look_ahead
 from ..identify.selection import SURE
 
 SLACK_OVER_Q = 1e3  # so that an output's limit outweighs any set point
+# A move costs the error that it may cause. Without that, more nonlinear plants hunt.
 _CAUTION = 5.0  # times the expected squared error of a move, since moves add up before they show
 _VALVE, _INFLATED = 0.2, 20.0  # the error in any input's gain; and an overlap that matters
 _IDLE, _OPPOSED = 1e6, 10.0  # on the price of a move, and on the pull toward `u_target`
@@ -58,6 +59,9 @@ def _find_overlaps(
 
     Such inputs are moved far against each other, and then a small error in the gain of one does
     more than was planned for all. Where some inputs are spare, they have no need to be.
+
+    Inputs that can undo each other are dearer. Without that, a high-purity column does not stand an
+    error in its gains.
     """
     gram, m, tracked = weighting.overlap, len(weighting.R), 0
     clear(flat(gram), gram.size)
@@ -140,6 +144,8 @@ def hold_gently(weights: Weights, a: int, reach: float, gap: float) -> None:
     """Let output a's loop be no quicker than its readings, which come every `gap` rows.
 
     Otherwise it takes a slow observer to keep its margin, and all the loops share that.
+
+    A slow sensor's loop is eased. Without that, the loop beside it answers loads slowly.
     """
     if reach > 0:
         _weigh_output(weights, a, min(weights.output[0, a, a], (_PER_READING / (reach * gap)) ** 2))

@@ -98,6 +98,9 @@ def grow(prober: Prober, demand: Demand, bounds: Bounds, stream: Stream, open_lo
 
     A set point that can be reached bounds the gain from below, and so the effect of the probe. In
     open loop it is also raised if a drift or a load hides it, so that the loop can close and act.
+
+    The probe grows while it has little effect, and its steps begin with a kick. Without that, a
+    kettle, or a valve with a dead zone, waits for long.
     """
     effect, astray, needed = 0.0, False, 0.0
     for a in range(len(stream.y)):
@@ -121,7 +124,11 @@ def grow(prober: Prober, demand: Demand, bounds: Bounds, stream: Stream, open_lo
 
 @kernel
 def one_sidedness(actuator: Actuator, j: int, half: float) -> float:
-    """Return 2 if input j starts at a limit, and so has twice as far to go; else 1."""
+    """Return 2 if input j starts at a limit, and so has twice as far to go; else 1.
+
+    An input that starts at a limit goes twice as far. Without that, a heater that starts from off
+    is slow to arrive.
+    """
     bounds, first = actuator.limits, actuator.first[j]
     return 2.0 if min(bounds.u_max[j] - first, first - bounds.u_min[j]) < FIRST * half else 1.0
 
@@ -139,6 +146,9 @@ def probe_effect(response: Response, j: int, a: int) -> float:
 
     That is the response's RMS, or what it does within one step of the probe: after a long dead
     time, that is much more.
+
+    It is bounded by its effect within one step, and by the local gain. Without that, a long dead
+    time, or an oven, overshoots.
     """
     step, ahead = response.value[j, a], look_ahead(response, a)
     size = math.sqrt((response.effect[j, a] + _DEVIATIONS**2 * response.error[j, a]) / ahead)
@@ -188,7 +198,11 @@ def informed_amplitude(
 
 @kernel
 def checking_amplitude(budget: TestBudget, demand: Demand, response: Response, j: int) -> float:
-    """Return the share that a check of the gains may have."""
+    """Return the share that a check of the gains may have.
+
+    A check of the gains is small, and heeds only the frequencies of the margin. That guards against
+    wear, and a ramping load that passes for a weaker gain.
+    """
     most = LARGEST
     for a in range(len(demand.scale)):
         if response.rise[a] > 0:
@@ -216,6 +230,9 @@ def advance_probe(
     """Set the sign of each input's probe, whose steps are to be `longer` by so many rows.
 
     `blind`: some response may be slower than any seen.
+
+    It stays slow, and learning goes on, while an output has yet to respond. Without that, more
+    kettles and unstable plants fail.
     """
     prober.time += 1
     for j in range(len(prober.sign)):

@@ -8,6 +8,8 @@ from ..._core.linalg import assign, axpy, clear
 from ..._jit import Integers, Matrix, Stack, Struct, Vector, flat, kernel, stage
 
 # Marks: some sample of a row may be learnt from; showed a load or a block; was in another's loop.
+# Another stride leaves out the rows of an upset, waits after relearning, and must span a validated
+# response. Without that, at pace 150, one plant in thirty does not settle.
 USABLE, UPSET, ANSWERED = 1, 2, 4
 MARKS = 8  # their combinations
 LARGEST_MOVE = 4.0  # over it a move is a fraction, which shares a note to save memory

@@ -51,7 +51,11 @@ def note_move(experiment: Experiment, move: float, span: int) -> None:
 
 @kernel
 def prolong(experiment: Experiment) -> None:
-    """Let the response to a command, if one still shows, last for another row."""
+    """Let the response to a command, if one still shows, last for another row.
+
+    A command is an experiment until the outputs arrive. Without that, a slow analyser's loop, or a
+    motor, is learnt from half a response.
+    """
     if experiment.size == COMMAND and experiment.rows > 0:
         experiment.rows = max(experiment.rows, 2)
 
@@ -66,7 +70,11 @@ def end_experiment(experiment: Experiment) -> None:
 def check_excitation_ratio(
     experiment: Experiment, window: Vector, channels: int, p: int, m: int
 ) -> None:
-    """End the experiment if the inputs are mostly answering something else."""
+    """End the experiment if the inputs are mostly answering something else.
+
+    A move counts only while it is a fair share of the inputs' travel. That guards against learning
+    the controller in place of the plant.
+    """
     if 0 < experiment.size < PROBE and experiment.size < _SHARE * travel(
         window, channels, p, p + m
     ):

@@ -74,6 +74,8 @@ from .selection import (
 )
 
 _BUDGET = 1_500_000  # operations per sample
+# Other strides are tried while it watches. Without that, more models are wrong after it has watched
+# a PID answer loads.
 _GLANCE = 16  # samples between looks at other levels, which may better see someone else's moves
 # Of a measured disturbance's size: a change that is a step, and a distance from its recent mean.
 _STEP, _MOVING = 0.1, 0.02
@@ -218,6 +220,10 @@ def learn_row(learner: Learner, told: Conditions, shown: bool, may_learn: bool) 
     """Judge that row, score the challenger on it, and learn from it if it shows a response.
 
     Tell whether it ends an experiment: an alarm after the outputs have arrived is an upset.
+
+    An alarm after the outputs have arrived ends the experiment. Without that, an oven that is upset
+    soon after a new set point overheats more. A challenger gains on the CUSUM only in an
+    experiment. Without that, recovery from a blocked input is slower.
     """
     model, rival = in_use(learner), learner.models[1 - learner.in_use]
     innovation, weight = learner.innovation, 1.0
@@ -259,7 +265,11 @@ def _distrust(learner: Learner, rows_back: int) -> None:
 
 @kernel
 def _suits_the_quick(learner: Learner, model: Candidate) -> bool:
-    """Tell whether some outputs are read rarely, and the others need no longer rows than these."""
+    """Tell whether some outputs are read rarely, and the others need no longer rows than these.
+
+    The quick sensors set the stride, and rare readings count as coarse. Without that, a slow
+    analyser spoils the loop beside it.
+    """
     slow = learner.scratch.bench.slow
     suits = slow != 0
     for a in range(len(model.response.rise)):
@@ -269,7 +279,11 @@ def _suits_the_quick(learner: Learner, model: Candidate) -> bool:
 
 @kernel
 def _try_next_level(learner: Learner, told: Conditions, model: Candidate) -> None:
-    """Challenge with the levels in turn: the next ones, or more while the model is unvalidated."""
+    """Challenge with the levels in turn: the next ones, or more while the model is unvalidated.
+
+    Only neighbouring strides are tried once there is a response. Without that, a table with
+    backlash is positioned worse.
+    """
     decimator, levels, validated = learner.decimator, len(learner.first_rows), told.validated
     rival = learner.models[1 - learner.in_use]
     distance = levels if model.response.known < len(told.asked) else 1
@@ -295,7 +309,11 @@ def _try_next_level(learner: Learner, told: Conditions, model: Candidate) -> Non
 def _start_challenge(
     learner: Learner, told: Conditions, model: Candidate, keeps_level: bool
 ) -> None:
-    """Try the newer rows if a validated model has failed, or another level if there is news."""
+    """Try the newer rows if a validated model has failed, or another level if there is news.
+
+    It starts where the last experiment did. Without that, a gain that changes sign is relearnt
+    late.
+    """
     span, experiment = learner.span, model.experiment
     # A validated model's level is challenged only once a command's response is all there.
     seen = 0 < experiment.rows <= (1 if told.validated else 2) * span
@@ -311,7 +329,11 @@ def _start_challenge(
 
 @kernel
 def _decide(learner: Learner, told: Conditions, old: Candidate, new: Candidate) -> int:
-    """End the challenge if it is won, or has had its rows; return the events."""
+    """End the challenge if it is won, or has had its rows; return the events.
+
+    It gets twice the time after an oscillation. Without that, twice as many loops oscillate again
+    after a threefold gain.
+    """
     challenge, rows = learner.challenge, new.next_row - learner.trial_start
     if challenge == OTHER_LEVEL:
         wins = old.level < told.lowest_level

@@ -32,6 +32,8 @@ _MOST_INFLATED = 9.0  # three times the deviations
 _CHANCE = 2.0  # times their usual variance: what a few recent errors often have
 _RUNNERS_UP = 3  # the lags that were nearly chosen, and count in the relative error by their odds
 _YOUNG = 60  # rows: until then chance makes too many of them, and `selection_bias` stands in
+# A model from someone else's loop is doubted more, and moves gently. That guards against a hand-
+# over on a model that has missed a dead time.
 _IN_A_LOOP = 2.0  # on the deviations: what is not modelled of the loads then counts against us
 _UNDER_OUR_TEST = 1.3  # the same in a fallback's loop, where the experiment is our own
 _MOVED = 0.005  # of its half range: an input that has moved less has not been tried at all
@@ -107,7 +109,11 @@ def is_closed_loop(fit: Regression) -> bool:
 
 @kernel
 def selection_bias(fit: Regression) -> float:
-    """Return the factor by which choosing the lags on few rows makes a fit look too sure."""
+    """Return the factor by which choosing the lags on few rows makes a fit look too sure.
+
+    A fit to few rows counts as less sure, and a validated stride is challenged only on a whole
+    response. Without that, a lightly damped arm beside a PID hunts more often.
+    """
     return 1.0 + _YOUNG / (3 * max(fit.rows, 1.0))
 
 
@@ -149,7 +155,11 @@ def scale_effect(fit: Regression, c: int, factor: float) -> None:
 
 @kernel
 def inflate(fit: Regression, ratio: float) -> None:
-    """Make a fit less sure, given how many times its usual variance the recent errors have."""
+    """Make a fit less sure, given how many times its usual variance the recent errors have.
+
+    Large errors make an unvalidated model less sure. Without that, a valve with a dead zone
+    overshoots by a step in one run of a hundred.
+    """
     fit.inflation = clip(ratio / _CHANCE, 1.0, _MOST_INFLATED)
 
 
@@ -326,7 +336,11 @@ def _draw_entry(fit: Regression, work: Workbench, a: int, entry: int, chance: fl
 
 @kernel
 def _draw_choice(fit: Regression, work: Workbench, a: int) -> None:
-    """Let the draws cover the choice of lags: the runners-up, and each input that has no term."""
+    """Let the draws cover the choice of lags: the runners-up, and each input that has no term.
+
+    The uncertainty covers lags and inputs that were left out. That guards against a claim to be
+    sure on no evidence.
+    """
     p = len(fit.count)
     for c in range(p, fit.channels - work.disturbances):
         absent = is_closed_loop(fit) or sum_of_squares(fit, c) > _MOVED**2 * fit.rows

@@ -84,7 +84,11 @@ def _size(values: Stack, a: int, t: int) -> float:
 
 @kernel
 def _rise_time(out: Response, a: int, asked: float) -> int:
-    """Return when output a has done what is asked, or most of what it can; 0 if it is unknown."""
+    """Return when output a has done what is asked, or most of what it can; 0 if it is unknown.
+
+    A start the wrong way is no response. Without that, a plant with an inverse response, held where
+    it began, gets the wrong sign.
+    """
     horizon, peak, seen = out.value.shape[2], 0.0, False
     for j in range(len(out.value)):
         effect = error = 0.0

@@ -16,12 +16,15 @@ from .conditions import BLOCKED, RESPONSE, Conditions
 from .regression import is_closed_loop, selection_bias, sum_of_squares
 from .response import Response, disagreement
 
+# A fit may leave out the first rows. Without that, a level that is falling at the start is
+# overfilled.
 IDLE, OTHER_LEVEL, NEWER_ROWS, LATER_START = range(4)
 FEWEST_ROWS = 10  # before a fit's errors say anything of its noise
 SURE = 0.15  # the relative error of a response that is good enough to control by
 _AGREE = 0.25  # and the relative difference within which two are the same
 _CLEARLY = 0.7  # one size is clearly less than another at this share of it
 VERY_SURE = _CLEARLY * SURE  # what it takes to replace a model that is doing its job
+# A response must take four rows. Without that, watching a thermostat gives a sure and wrong model.
 _FEWEST_RISE_ROWS = 4  # a response that takes fewer is not resolved
 _SPANNED = 0.8  # of the lags: a shorter stride needs some to spare, or it would soon be left again
 _AMPLY = 1.5  # times the rows that a fit needs, which takes it past any inverse response
@@ -46,6 +49,9 @@ def _turns_round(slow: Response, fast: Response) -> bool:
     """Tell whether a response surely ends the other way from all that the faster rows can see.
 
     It must also end further out. Slow rows of a closed loop have the wrong sign too, but less gain.
+
+    A slower stride wins if it shows the response to turn round. Without that, a plant with an
+    inverse response that is sampled fast gets the wrong sign.
     """
     m, p, horizon = slow.value.shape
     for a in range(p):
@@ -64,7 +70,14 @@ def _turns_round(slow: Response, fast: Response) -> bool:
 
 @kernel
 def suits_better(new: Candidate, old: Candidate, order: int, told: Conditions) -> bool:
-    """Tell whether the challenger's stride suits the plant better than the one in use."""
+    """Tell whether the challenger's stride suits the plant better than the one in use.
+
+    Another stride also wins over an unvalidated model if it is clearly surer, but never with a
+    relative error of 1. Without that, a smooth test in open loop never gives a model that is ready,
+    and the loop beside a slow analyser is loose. Being surer does not count under a fallback.
+    Without that, a pendulum beside a PID hunts nearly twice as often, and a reactor is lost more
+    often.
+    """
     ours, theirs, slower = new.response, old.response, new.level > old.level
     slow, fast = new if slower else old, old if slower else new
     if slower and ours.known > 0 and not ours.relative_error < 1.0:
@@ -153,7 +166,11 @@ def started_better(new: Candidate, old: Candidate) -> bool:
 def predicts_better(
     new: Candidate, old: Candidate, told: Conditions, suspect: bool, cusum: float
 ) -> bool:
-    """Tell whether a challenger on the newer rows wins. The old model may be `suspect`."""
+    """Tell whether a challenger on the newer rows wins. The old model may be `suspect`.
+
+    It waits for more rows unless an input is stuck, and a small difference only mends the old
+    model. Without that, more nonlinear plants hunt.
+    """
     if told.upset != RESPONSE and not suspect:
         # A blocked or capped plant looks weaker, and its release like anything. Wait for the end.
         released = told.upset == BLOCKED and not told.failing

@@ -92,6 +92,9 @@ def follow_errors(
     """Take in a window's errors, by an offset that follows a `mean` at a `rate`; return the events.
 
     Swings cannot grow once the inputs are `banging` from limit to limit, so that counts too.
+
+    An oscillation, or an input that goes from limit to limit, tightens the margin. Without that,
+    half of the batch swings widely after a threefold gain.
     """
     found = banging
     for a in range(len(errors)):

@@ -53,7 +53,11 @@ def is_banging(recheck: Recheck, blocked: bool) -> bool:
 
 @kernel
 def is_due(recheck: Recheck, stuck: int, patience: int, in_doubt: bool) -> bool:
-    """Tell whether to check now. The errors have not shrunk for `stuck` plans."""
+    """Tell whether to check now. The errors have not shrunk for `stuck` plans.
+
+    An error that does not shrink is checked like an input at its limit. Without that, a poor model
+    of a vibration is kept, and the truss may not be damped at all.
+    """
     waited = max(recheck.pinned, stuck)
     due = in_doubt and waited > max(patience, _RARER * recheck.waited)
     recheck.waited = waited if due else min(recheck.waited, waited)
@@ -62,7 +66,11 @@ def is_due(recheck: Recheck, stuck: int, patience: int, in_doubt: bool) -> bool:
 
 @kernel
 def note_errors(recheck: Recheck, demand: Demand, y: Vector, checking: bool) -> None:
-    """Find whether an error has grown. A check starts from the errors as they are."""
+    """Find whether an error has grown. A check starts from the errors as they are.
+
+    It leaves a limit only while the error does not grow. Without that, a pump that can only add
+    acid adds too much.
+    """
     recheck.worse = False
     for a in range(len(y)):
         error, leeway = abs(y[a] - demand.goal[a]), _HARDLY * demand.scale[a]

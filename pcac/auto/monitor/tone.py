@@ -34,7 +34,10 @@ def _is_pure(sums: Matrix) -> bool:
 
 @stage
 def listen(tone: Tone, model: Candidate, errors: Vector, tracking: bool) -> int:
-    """Take in a row's errors, and return the events."""
+    """Take in a row's errors, and return the events.
+
+    A new tone starts a test. Without that, a hum that changes pitch is made louder, for good.
+    """
     rate, found, loud = 1.0 / model.span, False, False
     for a in range(len(errors)):
         last, sums = tone.errors[a], tone.sums[a]

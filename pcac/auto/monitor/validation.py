@@ -118,6 +118,9 @@ def validate(
 
     To have held the outputs where they were anyway shows little, since a slow part of the response
     may yet turn it round. That lapses if they drift far off before it is `tracking`.
+
+    A validation from holding alone can lapse. That guards against a wrong sign that is never
+    relearnt.
     """
     response, far, led = in_use(estimator.learner).response, any_off(demand, y, FAR), False
     for a in range(len(y)):

@@ -101,7 +101,11 @@ def effect(equation: Equation, ranges: Ranges, which: int, window: Vector) -> fl
 
 @stage
 def describe(equation: Equation, ranges: Ranges, window: Vector) -> None:
-    """Write the row of a window."""
+    """Write the row of a window.
+
+    The schedule has curves of the inputs, of their delay and of the damping. Without that, the
+    nonlinear plants have more error, by nearly half without the first.
+    """
     row, a, channels, p = equation.row, equation.output, len(ranges.low), ranges.outputs
     clear(row, len(row))
     row[len(row) - 1] = window[a]

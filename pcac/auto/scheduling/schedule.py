@@ -31,6 +31,8 @@ _CONFIRMED, _ONCE = 3 * EVIDENCE, 2 * EVIDENCE
 _LEAST_CUSUM, _MOST_CUSUM = EVIDENCE / 3, 5 * EVIDENCE
 _CLEAR, _CUT_MEAN = 4.0, 0.92  # two deviations squared, and the mean of noise's squares cut there
 _STILL = 0.1  # of the squared error: an output that moves less has not followed its input
+# It starts again from a much better linear model, or when its gain reverses. Without that, a
+# conical tank whose gain changes is relearnt late.
 _STALE = 1.5  # times the rows that it started from: the linear model is then a better start
 
 
@@ -158,6 +160,9 @@ def _is_held(schedule: Schedule, model: Candidate, told: Conditions, scratch: Sc
     """Tell whether a block or a cap may be holding the plant back, which is no operating point.
 
     If the plant then comes to rest, curves that have yet to prove themselves may be the block's.
+
+    It does not learn from a plant that stands still under a push. Without that, a blocked motor, or
+    a dead time, is taken for a curve.
     """
     window, upset = scratch.window, told.upset != RESPONSE
     still, lagging, pushed = True, False, upset
