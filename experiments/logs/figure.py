@@ -50,6 +50,8 @@ def _draw_model(
     dt, unit = report["dt"] or 1.0, "the log's time unit" if report["dt"] else "sample"
     steps = step_responses(model, report["rows"])
     frequencies = np.geomspace(0.1 / len(steps), 0.5, 600)
+    if band := report["band"]:  # the model holds nowhere else
+        frequencies = dt * np.geomspace(max(band[0], band[1] / 1000), band[1], 600)
     gains = frequency_responses(model, frequencies)
     for a, j in np.ndindex(steps[0, :_MOST_PANELS, :_MOST_PANELS].shape):
         label = literal(f"{report['inputs'][j]} → {report['outputs'][a]}")

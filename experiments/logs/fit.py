@@ -127,7 +127,8 @@ class Identification:
             for a, j in np.ndindex(self._linear.G.shape[1:])
         ]
         header = ["output", "residual RMS", "held-out fit, one step", "held-out fit, simulated"]
-        unit = f"the log's unit; a sample is {report['dt']:g}" if report["dt"] else "samples"
+        unit = "seconds" if report["seconds"] == report["dt"] else "the log's unit"
+        unit = f"{unit}; a sample is {report['dt']:g}" if report["dt"] else "samples"
         lines = [
             "order {order} by {method}, fitted to {rows_used} of {rows} rows; gaps: {gaps}".format(
                 **report

@@ -2,6 +2,7 @@
 
 import re
 from contextlib import suppress
+from unicodedata import normalize
 
 import numpy as np
 
@@ -37,7 +38,10 @@ def _verdicts(table: Table, j: int) -> Array:
     import pandas as pd
 
     places, cells = pd.Series(table.column(j)).factorize()
-    codes, words = list(map(_code, cells)), [str(cell).strip().lower() for cell in cells]
+    codes, words = (
+        list(map(_code, cells)),
+        [normalize("NFKC", str(x)).strip().lower() for x in cells],
+    )
     known = {code for code in codes if code is not None}
     good = known - {0} if bare(table.names[j]) == "validity" else _good_codes(known)
     found = [c in good or bool(_GOOD.fullmatch(w)) for c, w in zip(codes, words, strict=True)]
