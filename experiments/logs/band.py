@@ -15,6 +15,7 @@ from .validation import longest_run, one_step_errors
 
 _TAIL, _STEEP = 0.01, 0.01  # of the power, on each side; and of its density, beyond the band
 _FILLS = 0.15, 0.2, 0.3  # the band's top, in cycles per lag
+_STRIDES = 2, 4, 8, 16
 _ORDERS, _MOST_LAGS = (4, 8, 12, 16, 24), 800  # the second: times the outputs
 _LEEWAY, _SHOWS, _MOST_MODES = 1.1, 0.05, 12
 
@@ -44,14 +45,15 @@ def _spread_out(model: pcac.ARMAModel, stride: int) -> pcac.ARMAModel:
 
 
 def fits_in_band(
-    log: Log, band: tuple[float, float], feedthrough: bool, offset: bool
+    log: Log, band: tuple[float, float] | None, feedthrough: bool, offset: bool
 ) -> list[Choice]:
     """Fit least squares to the means of several rows, so that its lags are that many apart.
 
-    Neighbouring lags would spend themselves on the noise above the band.
+    Neighbouring lags would spend themselves on the noise above the band. Without one, the lags'
+    spacing sets it.
     """
     found, width = [], log.u.shape[1] + log.y.shape[1]
-    for stride in sorted({int(fill / band[1]) for fill in _FILLS} - {0, 1}):
+    for stride in sorted({int(fill / band[1]) for fill in _FILLS} - {0, 1}) if band else _STRIDES:
         count = len(log.y) // stride
         u, y, jumps = (
             x[: count * stride].reshape(count, stride, -1) for x in (log.u, log.y, log.jumps)
@@ -65,7 +67,10 @@ def fits_in_band(
             fit = least_squares(slow, order, feedthrough, offset)
             model, trained = _spread_out(fit.model, stride), _spread_out(fit.trained, stride)
             errors, split = one_step_errors(log, model), fit.split * stride
-            found.append(Choice(model, trained, split, errors, fit.gain_deviation, stride=stride))
+            holds = band or (0.0, _FILLS[-1] / stride)
+            found.append(
+                Choice(model, trained, split, errors, fit.gain_deviation, band=holds, stride=stride)
+            )
     return found
 
 

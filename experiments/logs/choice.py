@@ -9,7 +9,7 @@ from ..common.types import Progress
 from .band import excited_band, fits_in_band
 from .candidate import Choice, least_squares, misfit, of_simulator
 from .drift import with_drift
-from .dynamics import integrates, poles
+from .dynamics import frequency_responses, integrates, poles
 from .excitation import one_sine, unseen_gain
 from .feedback import (
     explained_news,
@@ -114,6 +114,12 @@ def _best(
     return of_simulator(found, plain)
 
 
+def _resonates(rival: Choice) -> bool:
+    """Tell whether a response rises far above its G_0, as no controller's inverse does."""
+    sizes = np.abs(frequency_responses(rival.model, np.linspace(0, 0.5 / rival.stride, 500)))
+    return bool(sizes.max() > _MUCH * np.abs(rival.model.G[0]).max())
+
+
 def _plain_rivals(log: Log, choice: Choice, feedthrough: bool, offset: bool) -> Iterator[Choice]:
     """Yield least squares of low orders; with G_0, unless that is a controller's."""
     for order in _PLAIN_ORDERS:
@@ -134,14 +140,17 @@ def _or_far_better(log: Log, choice: Choice, feedthrough: bool, offset: bool) ->
     if least < (_WELL if choice.model.G[0].size > _MANY_PATHS else _PERFECT):
         return choice
     rivals = [*_plain_rivals(log, choice, feedthrough, offset)]
-    rivals += fits_in_band(log, choice.band, feedthrough, offset) if choice.band else []
+    slow = least > _WELL and not choice.controller and choice.model.G[0].size <= _MANY_PATHS
+    if choice.band or slow:
+        found = fits_in_band(log, choice.band, feedthrough and not choice.controller, offset)
+        rivals += [x for x in found if choice.band or not choice.feedback or _resonates(x)]
     best, bar, before = choice, min(least / _FAR_WORSE, _WELL), misfit(log, choice, *seen)
     for rival in rivals:
         error, stable = misfit(log, rival, *unseen), np.abs(poles(rival.model)).max(initial=0) < 1
         if error < bar and stable and misfit(log, rival, *seen) < _AT_REST * before:
             notes = choice.notes if not rival.model.G[0].any() else []
-            known = {"feedback": choice.feedback, "controller": choice.controller}
-            best = replace(rival, band=choice.band, notes=notes + rival.notes, **known)  # type: ignore[arg-type]
+            best = replace(rival, band=rival.band or choice.band, notes=notes + rival.notes)
+            best.feedback, best.controller = choice.feedback, choice.controller
             bar = error / _AS_GOOD
     return best
 

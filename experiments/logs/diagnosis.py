@@ -13,7 +13,7 @@ from .log import Log
 from .validation import fit_percent, longest_run, rms, simulate
 
 _WEAK_EXCITATION = 1e-4
-_NO_DITHER = 0.9  # of an input's news, explained by the outputs
+_NO_DITHER, _LITTLE_DITHER = 0.9, 0.5  # of an input's news, explained by the outputs
 POOR_FIT, _WORSE_THAN_NONE = 50.0, -50.0  # percent; noise at rest gives about 0
 UNCERTAIN = 0.1  # of a gain, at two standard deviations
 _CORRELATED = 0.15, 4.5  # a correlation counts above this, and so many of its deviations
@@ -21,6 +21,7 @@ _LAGS, _MOST_ROWS = 50, 50_000
 _CURVED, _MATTERS = 0.25, 0.03  # of the errors' variance; and those errors, of the output's spread
 _NEARLY_ALL = 80.0  # percent of the whole log: no small offset at rest makes such a model poor
 _UNKNOWN = 0.8  # of a gain, likewise: its sign is then hardly certain
+_BIASED = 0.5  # likewise, under feedback
 _BEYOND = 0.25  # of an output's range in the log
 
 
@@ -46,9 +47,14 @@ def correlations(log: Log, errors: Array) -> dict[str, Array]:
     }
 
 
-def _feedback_warnings(log: Log, choice: Choice) -> list[str]:
+def _fed_back(log: Log, choice: Choice) -> float:
+    """Return the share of an input's news that a controller seems to have made."""
     doubtful = choice.feedback or (responds_at_once(choice.model) and not choice.sine)
-    if choice.controller or (doubtful and explained_news(log, log.y, 0)[0] > _NO_DITHER):
+    return explained_news(log, log.y, 0)[0] if doubtful else 0.0
+
+
+def _feedback_warnings(log: Log, choice: Choice) -> list[str]:
+    if choice.controller or _fed_back(log, choice) > _NO_DITHER:
         return [
             "feedback: an input follows from the outputs almost alone, so the plant cannot be "
             "told from the controller; log with set-point changes, or a dither on the input"
@@ -94,10 +100,13 @@ def disqualifications(
         return ["one sine wave does not show the plant"]
     fit = np.nan_to_num(fits_of(log, held_out, final)[1], nan=-np.inf)
     bar = POOR_FIT if choice.band or not choice.feedback else _NEARLY_ALL
+    errors, fed_back = gain_errors(log, choice), _fed_back(log, choice)
+    # A controller's inverse simulates well, and a load biases a gain by more than its deviation.
+    unknown = (errors > _UNKNOWN) & ((fit < bar) | (fed_back > _NO_DITHER))
+    biased = (errors > _BIASED) & (fit < POOR_FIT) & (fed_back > _LITTLE_DITHER)
     return [
-        f"the log does not show how the inputs move {label}"
-        for label, error, own in zip(log.output_labels, gain_errors(log, choice), fit, strict=True)
-        if error > _UNKNOWN and own < bar
+        f"the log does not show how the inputs move {log.output_labels[a]}"
+        for a in np.flatnonzero(unknown | biased)
     ]
 
 

@@ -60,6 +60,8 @@ def _draw_model(
         phase = np.degrees(np.unwrap(np.angle(gains[:, a, j])))
         panels["phase"].semilogx(frequencies / dt, np.where(phase > -720, phase, np.nan))
         panels["inputs"].plot(checks["inputs"][:, a, j], ".-", lw=0.6)
+    for name in ("gain", "phase") if band and band[0] else ():
+        panels[name].set_xscale("linear")
     panels["step"].set(title="response to a unit step", xlabel=f"time ({unit})")
     if steps[0].size <= 9:
         panels["step"].legend(fontsize="x-small")

@@ -75,8 +75,8 @@ def assess(
     if choice.band:
         low, high = np.divide(choice.band, dt)
         notes.append(
-            f"the inputs excite {low:.3g} to {high:.3g} cycles per "
-            f"{'unit of time' if log.dt else 'sample'}, and the model holds only there"
+            f"the model holds only from {low:.3g} to {high:.3g} cycles per "
+            f"{'unit of time' if log.dt else 'sample'}, where the inputs have their power"
         )
         untested[:, 0] = (low > 0) & (errors_of_gain > diagnosis.UNCERTAIN)
     faults = [

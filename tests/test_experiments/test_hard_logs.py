@@ -43,6 +43,19 @@ def test_a_log_of_the_controller_leaves_no_model_unless_the_user_insists(pcac_co
         experiments.run("auto", {"auto.log": "fit/model.pcac"})
 
 
+@pytest.mark.parametrize("dither, digits", [(0.0, 1), (0.1, 4)])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_loop_that_only_its_load_moves_gives_no_gain(seed, dither, digits):
+    random, x, total, rows = np.random.default_rng(seed), 0.0, 0.0, []
+    for load in lfilter([0.2], [1, -0.97], random.normal(size=1000)):
+        y = x + load + 0.05 * random.normal()
+        total += y
+        rows.append([-0.6 * y - 0.06 * total + dither * random.normal(), y])
+        x = 0.9 * x + 0.2 * rows[-1][0]
+    report = identify(*np.round(rows, digits).T).report
+    assert report["unfit"] and report["gain"] == [[None]]
+
+
 def test_a_true_direct_term_is_kept():
     random = np.random.default_rng(1)
     u = lfilter([1], [1, -1.3, 0.5], random.normal(size=2000))
@@ -63,6 +76,15 @@ def test_a_shaker_test_gives_the_modes_of_its_band():
     assert sorted(1 / one["period"] for one in report["modes"]) == pytest.approx([12, 17, 25], 0.01)
     assert [one["damping"] for one in report["modes"]] == pytest.approx([0.03] * 3, rel=0.2)
     assert not report["unfit"] and report["gain"] == [[None]]
+
+
+def test_a_structure_that_is_sampled_far_above_a_random_switching_is_fitted():
+    random, s = np.random.default_rng(0), 1j * np.fft.rfftfreq(36000, 1 / 400)
+    u = random.choice([-1.0, 1], 1500).repeat(12)
+    response = sum(s**2 / (s**2 + 0.03 * mode * s + mode**2) for mode in (5.2, 7.3, 9.2, 12.5))
+    y = np.fft.irfft(np.fft.rfft(u, 36000) * response)[:18000]
+    u, y = (x + share * x.std() * random.normal(size=18000) for x, share in ((u, 0.004), (y, 0.02)))
+    assert identify(u, y).report["simulation_fit"][0] > 70
 
 
 def step_test(seed=0):

@@ -72,7 +72,8 @@ def closed_loop(dither):
 
 
 def test_feedback_is_found_and_mended():
-    found = identify(*closed_loop(0.5))
+    found = identify(*closed_loop(0.5), insist=True)
+    assert found.report["unfit"] and not identify(*closed_loop(1.5)).report["unfit"]
     assert warned(found, "feedback") and not found.model.G[0].any()
     assert found.model.dc_gain() == pytest.approx(0.5, abs=0.25)
     plain = identify(*closed_loop(0.5), order=1)
