@@ -20,6 +20,10 @@ class HandOver:
         """Start a ramp for some inputs, or all."""
         self._moves[which] = 0
 
+    def repeat(self) -> None:
+        """Let the next move be no larger than the last, which has not arrived."""
+        self._moves = np.maximum(self._moves - 1, 0)
+
     def input(self, u: Array, acting: Array, limits: pcac.Limits) -> Array:
         """Return the controller's input `u`, or as much of the way to it as makes no bump."""
         if np.isinf(self._moves).all():

@@ -246,6 +246,8 @@ class Station:
         self._d[: self.wire.n_disturbances] = np.nan_to_num(self.wire.d)
         self.unheard = bool(self.wire.link_trouble and np.isnan(y).all())
         self.link_failed = self.unheard if np.isnan(y).any() else self.link_failed
+        if self.wire.link_trouble:
+            self.hand_over.repeat()
         self.note_arrivals()
         return y
 

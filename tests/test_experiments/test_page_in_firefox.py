@@ -76,6 +76,9 @@ def test_a_set_point_an_alarm_and_the_trends():
             page.wait_for("#y1 .value", "2")
             page.on(f"#y1 [name={name}]", "ElementClear")
             page.on(f"#y1 [name={name}]", "ElementSendKeys", text=text + ENTER)
+            if name == "y_max":  # it excludes the set point
+                page.wait_for("#asked", "set point")
+                page.on("#yes", "ElementClick")
             page.wait_for("#marks", f"of temperature 1 (°C) to {text.replace(',', '.')}")
         page.wait_for("#health", "1 alarm, 1 new")
         page.on("#alarms button", "ElementClick")

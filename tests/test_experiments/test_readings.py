@@ -115,6 +115,15 @@ def test_every_ramp_ends_without_a_jump():
     assert acting[-1] == 100 and np.diff(np.ravel(acting), 2).max() <= 1 + 1e-9
 
 
+def test_a_move_that_has_not_arrived_does_not_lengthen_the_next():
+    limits, ramp, moves = pcac.Limits(0, 100), HandOver(1), []
+    for _ in range(20):
+        moves.append(ramp.input(np.array([100.0]), np.zeros(1), limits)[0])
+        if len(moves) > 2:
+            ramp.repeat()
+    assert max(moves) == pytest.approx(2)
+
+
 def test_an_input_out_of_service_stays_and_comes_back_with_a_ramp():
     station = running()
     labels = {"input_labels": ["heater"], "output_labels": ["oven"]}
