@@ -37,6 +37,7 @@ centre) / scale`. Series run oldest row first.
   actuator's apparent `resolution`, the samples spent in manual mode, and whether it is at rest.
 - `rounding`: for each input, the rounding error carried, how long its value has lasted, and any
   dwell or gap that has been found.
+- `following`: for each input, what is known of its pulses or its sticking; if absent, nothing.
 - `out_of_service`: a flag for each of the `inputs` and `outputs`; if absent, all are in service.
 - `clock`: the fraction of a sample left from `elapsed`, the usual gap between calls, and the age of
   the plan.
@@ -65,6 +66,7 @@ import numpy as np
 
 from . import checks
 from ._assembly import is_allowed
+from ._core.following import UNPULSED
 from ._core.stages import Controller
 from ._stored import ANY, Entry, Stored, store
 from .estimation.forgetting import scheme_from_state
@@ -104,6 +106,14 @@ _ROUNDING = {
     **{name: Entry(name, since=3) for name in ("held", "late", "waited", "dwell")},
     **{name: Entry(name, since=3) for name in ("ignoring", "confirmed")},
     **{name: Entry(name, -math.inf, math.inf, since=3) for name in ("ignored", "obeyed")},
+}
+_FOLLOWING = {
+    "relay": Entry("relay", 0, UNPULSED),
+    "debt": Entry("debt"),
+    "position": Entry("position", *ANY),
+    "rising": Entry("rising"),
+    **{name: Entry(name) for name in ("between", "since", "slips")},
+    **{name: Entry(name, 0) for name in ("period", "band")},
 }
 _CLOCK = {"spare": Entry("spare", -1, 1), "usual": Entry("usual", 1, 1e6), "age": Entry("age")}
 _WINDOW = {name: Entry(name, *ANY) for name in ("y", "u", "error", "gains", "theta")}
@@ -199,6 +209,7 @@ def store_progress(core: Controller, identifier: Identifier, work: Workspace) ->
         "u_predates_limits": not is_allowed(core.actuator.u, work.blueprint),
         "input": store(core.actuator, _INPUT),
         "rounding": [store(rounding, _ROUNDING) for rounding in core.actuator.roundings],
+        "following": [store(one, _FOLLOWING) for one in core.actuator.followings],
         "out_of_service": {
             "inputs": core.actuator.limits.idle,
             "outputs": np.array([sensor.idle for sensor in core.sensors.each], int),
@@ -236,10 +247,12 @@ def restore_progress(core: Controller, work: Workspace, stored: Stored) -> None:
     restore_probe(actuator, stored.table("probe"))
     if stored.has("input"):
         stored.table("input").restore(actuator, _INPUT)
-    if stored.has("rounding"):
-        tables = stored.tables("rounding", len(actuator.u))
-        for rounding, table in zip(actuator.roundings, tables, strict=True):
-            table.restore(rounding, _ROUNDING)
+    for name, parts, schema in (
+        ("rounding", actuator.roundings, _ROUNDING),
+        ("following", actuator.followings, _FOLLOWING),
+    ):
+        for j, table in enumerate(stored.tables(name, len(parts)) if stored.has(name) else ()):
+            table.restore(parts[j], schema)
     if stored.has("out_of_service"):
         table, sensors = stored.table("out_of_service"), core.sensors.each
         table.fill("inputs", actuator.limits.idle, 0, 1)

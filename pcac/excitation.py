@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from . import checks
 from ._core.actuator import Actuator
+from ._core.following import Following
 from ._core.planning.bounds import Bounds
 from ._core.random import BASE, DIGITS, Generator
 from ._core.rounding import Rounding
@@ -102,7 +103,9 @@ def make_actuator(
         u=buffer(m),
         intended=buffer(m),
         roundings=tuple(Rounding() for _ in range(m)),
+        followings=tuple(Following() for _ in range(m)),
         anchor=buffer(m),
+        last=buffer(m),
         applied=filled(np.full(m, np.nan)),
         smallest=buffer(m),
         resolution=buffer(m),

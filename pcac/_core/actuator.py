@@ -3,6 +3,7 @@
 import math
 
 from .._jit import Matrix, Struct, Vector, kernel, stage
+from .following import PULSED, Following, is_pulsed, is_sticking
 from .linalg import assign, clip, dot
 from .planning.bounds import Bounds, confine, input_span, is_coupled, make_room, next_interval
 from .random import Generator, uniform
@@ -22,8 +23,10 @@ class Actuator(Struct):
     home: Vector  # (m,) the input that an episode starts from: the same, unless that is a log's
     intended: Vector  # (m,) `u` before it was rounded
     roundings: tuple[Rounding, ...]
+    followings: tuple[Following, ...]
     anchor: Vector  # (m,) the input from which the next move is priced
     applied: Vector  # (m,) the last input that acted; NaN before the first
+    last: Vector  # (m,) scratch: the input from which the next move is limited
     smallest: Vector  # (m,) change that it has made; 0 if none
     resolution: Vector  # (m,) the same, if it is found to be rounded to that
     amplitude: Vector  # (m,) the probe's peak
@@ -50,7 +53,7 @@ def _is_multiple(change: float, step: float) -> bool:
 
 
 @stage
-def note_applied(actuator: Actuator, applied: Vector, samples: int) -> None:
+def note_applied(actuator: Actuator, applied: Vector, samples: int, ours: bool) -> None:
     """Tell an input that followed, was rounded, or was overridden, and anchor the next move.
 
     Rounding is no decision, so a move starts from what was intended. In manual mode or saturation
@@ -62,6 +65,16 @@ def note_applied(actuator: Actuator, applied: Vector, samples: int) -> None:
     for j in range(len(applied)):
         if bounds.idle[j] != 0:  # whatever is done with it overrides nothing
             actuator.anchor[j] = actuator.intended[j] = actuator.applied[j] = applied[j]
+            continue
+        following, asked = actuator.followings[j], actuator.u[j]
+        probe = 2 * actuator.amplitude[j] * actuator.probing
+        pulsed = ours and is_pulsed(following, bounds, j, asked, applied[j], probe)
+        if pulsed or (ours and is_sticking(following, bounds, j, asked, applied[j])):
+            # Told that a valve is stuck, a plan would chatter between two of its slips.
+            acted = applied[j] if pulsed else asked
+            actuator.moved |= acted != actuator.applied[j]
+            actuator.anchor[j], actuator.applied[j] = actuator.intended[j], acted
+            actuator.resolution[j], actuator.manual, actuator.ever_moved = 0.0, False, True
             continue
         change, miss = abs(applied[j] - actuator.applied[j]), abs(applied[j] - actuator.u[j])
         if miss <= _SAME * input_span(bounds, j, abs(applied[j])):
@@ -149,10 +162,13 @@ def _mean_ahead(plan: Matrix, stride: int, age: int, j: int, samples: int) -> fl
 
 @stage
 def actuate(
-    actuator: Actuator, plan: Matrix, stride: int, age: int, samples: int, previous: Vector
+    actuator: Actuator, plan: Matrix, stride: int, age: int, samples: int, acted: Vector
 ) -> None:
     """Choose the next input, to act for so many `samples`. The plan is as in `_mean_ahead`."""
     bounds, u = actuator.limits, actuator.u
+    for j in range(len(u)):  # a pulse is no move
+        actuator.last[j] = u[j] if actuator.followings[j].relay == PULSED else acted[j]
+    previous = actuator.last
     actuator.conflict = next_interval(bounds, previous)
     for j in range(len(u)):
         if actuator.open_loop or actuator.resting:

@@ -77,7 +77,7 @@ def measure(
         return 0
     if timing.after_gap:
         begin_episode(state)
-    note_applied(actuator, applied, passed)
+    note_applied(actuator, applied, passed, True)
     if lent > 0:  # as if an operator had set it
         actuator.manual, actuator.overridden = True, lent
     note_goals(state.sensors, r[0], actuator.limits)
@@ -97,7 +97,7 @@ def measure(
 def measure_logged(state: Controller, y: Vector, applied: Vector) -> None:
     """Do the same for a sample of a log, whose input was someone else's."""
     state.timing.began = clock()
-    note_applied(state.actuator, applied, 1)
+    note_applied(state.actuator, applied, 1, False)
     sense(state.sensors, y, applied, state.stream.started)
     state.actuator.overridden, state.actuator.manual = 1, True
 
@@ -114,12 +114,12 @@ def reading_at(state: Controller, k: int, samples: int) -> Vector:
 
 
 @kernel
-def form_regressor(state: Controller, y: Vector, applied: Vector, d: Vector, dead: bool) -> None:
+def form_regressor(state: Controller, y: Vector, d: Vector, dead: bool) -> None:
     """Screen a sample and build its regressor. A `dead` reading confirms no outlier."""
     stream = state.stream
     stream.outliers *= not dead
     stream.clipped = state.sensors.clipped
-    screen(stream, state.fit.theta, y, applied, d)
+    screen(stream, state.fit.theta, y, state.actuator.applied, d)
 
 
 @kernel

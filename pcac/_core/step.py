@@ -37,7 +37,7 @@ def step(
     """
     samples = measure(state, y, r, applied, d, elapsed, 0)
     for k in range(1, samples + 1):  # more than one only if calls have been missed
-        _regressor(state, k, samples, applied, d)
+        _regressor(state, k, samples, d)
         estimate(state.fit, state.stream)
         _model(state)
     if samples > 0:
@@ -47,12 +47,12 @@ def step(
 
 
 @kernel
-def _regressor(state: Controller, k: int, samples: int, applied: Vector, d: Matrix) -> None:
+def _regressor(state: Controller, k: int, samples: int, d: Matrix) -> None:
     """Form that of the k-th sample, and find whether it is to be learnt from."""
     stream, actuator = state.stream, state.actuator
     if k < samples:  # a straight line is no data
         stream.unknown = stream.order + 1
-    form_regressor(state, reading_at(state, k, samples), applied, d[0], False)
+    form_regressor(state, reading_at(state, k, samples), d[0], False)
     if state.dead_zone is not None and stream.usable:
         pushed = actuator.overridden > 0 and actuator.moved
         keep_still(state.dead_zone, state.fit, stream, actuator.probing, pushed)
@@ -89,6 +89,6 @@ def _aim(state: Controller, r: Matrix) -> int:
 def replay(state: Controller, y: Vector, applied: Vector, d: Vector) -> None:
     """Take in a sample of a log, as if the plant were in manual mode, and plan nothing."""
     measure_logged(state, y, applied)
-    form_regressor(state, state.sensors.reading, applied, d, False)
+    form_regressor(state, state.sensors.reading, d, False)
     estimate(state.fit, state.stream)
     _model(state)

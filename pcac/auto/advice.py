@@ -2,7 +2,8 @@
 
 import math
 
-from .._core.linalg import assign, clip
+from .._core.following import PULSED
+from .._core.linalg import clip
 from .._core.planning.bounds import own_limit
 from .._core.sensors import is_slow
 from .._jit import Matrix, Vector, kernel, stage
@@ -17,7 +18,7 @@ from .design.governor import (
     trim_offset,
 )
 from .design.ramp import note_set_point
-from .design.tolerance import may_rest
+from .design.tolerance import is_near, may_rest
 from .design.trust import note_sight, room, runs_away
 from .design.weighting import hold_gently, write_weights
 from .estimator import local_gain
@@ -41,6 +42,10 @@ from .monitor.validation import READY
 from .state import Auto
 
 _WAVE = 0.25  # of an output's least scale: the furthest that it goes along with a check
+# On the excess of the peak sensitivity's bound. A mass meets the usual one only with an observer so
+# slow that the errors on its way would outlast the move; it gets it on arrival. Near a tolerance
+# the usual one would answer each step of a coarse sensor with a kick.
+_MOVING_MASS, _NEAR = 4.0, 0.4
 _CHECK = 10  # more rows in each step of such a check, which keep it below the loop's resonance
 
 
@@ -96,12 +101,18 @@ def review_plan(auto: Auto) -> None:
     """Keep the margin of the loop that has just made a plan; let the inputs rest if they may."""
     source, demand, half = in_use(auto.estimator.learner), auto.demand, auto.weighting.half
     actuator, model, planner = auto.plain.actuator, auto.plain.model, auto.plain.planner
-    moving_mass = not demand.holding and accelerates(source.response)
-    keep_margin(auto.feedback, auto.estimator, model, planner.qp, demand.scale, half, moving_mass)
+    leeway = 1.0
+    if not demand.holding and accelerates(source.response):
+        leeway = _MOVING_MASS
+    elif demand.holding and demand.tolerant and is_near(demand, source.response, model.y_past):
+        leeway = _NEAR
+    keep_margin(auto.feedback, auto.estimator, model, planner.qp, demand.scale, half, leeway)
     if demand.tolerant:
         actuator.dithers = actuator.probing
         free = not (actuator.probing or actuator.overridden)
-        actuator.resting = free and may_rest(demand, source.response, model, planner, actuator)
+        actuator.resting = free and may_rest(
+            demand, source.response, model, planner, actuator, half
+        )
 
 
 @stage
@@ -135,8 +146,9 @@ def set_probe(auto: Auto) -> None:
         actuator.resting, actuator.dithers = False, True
     theirs = actuator.overridden > 0 or auto.shadow.active
     if theirs and actuator.open_loop:  # be ready to go on from the operator's input
-        assign(actuator.first, 1.0, stream.v, len(actuator.first))
-        assign(actuator.home, 1.0, stream.v, len(actuator.first))
+        for j in range(len(actuator.first)):
+            if actuator.followings[j].relay != PULSED:
+                actuator.first[j] = actuator.home[j] = stream.v[j]
     if not actuator.probing:
         return
     # In manual mode the probe is still asked for, so that a hand-over shows.

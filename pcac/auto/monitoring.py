@@ -1,5 +1,6 @@
 """What `PCAC.auto` makes of each sample: it runs the estimator, the detectors and the observer."""
 
+from .._core.following import pulse_period
 from .._core.linalg import assign
 from .._core.stages import end_estimate
 from .._core.stream import forget_start
@@ -23,7 +24,7 @@ from .design.tolerance import integral_gain
 from .design.trust import note_input, note_probe
 from .design.weighting import choose_weights
 from .estimator import study
-from .events import FALSE_START, LASTING_ERROR, MODEL_TRUSTED, SWINGING
+from .events import FALSE_START, LASTING_ERROR, MODEL_TRUSTED, RESPONSE_SEEN, SWINGING
 from .excitation.budget import is_paused, spend
 from .identify.conditions import BLOCKED, RESPONSE
 from .identify.decimator import completes_row
@@ -76,8 +77,11 @@ def _follow_sample(auto: Auto, r: Vector, gap: float, tested: float) -> None:
     """Note what is asked, and what moves the plant from outside the loop."""
     stream, actuator, learner = auto.plain.stream, auto.plain.actuator, auto.estimator.learner
     demand, told, mode, shadow = auto.demand, auto.conditions, auto.modes.mode, auto.shadow.active
-    told.lowest_level, told.slow = 0, auto.plain.sensors.slow
-    while _LATE * (1 << told.lowest_level) < max(auto.plain.sensors.longest_gap, gap):
+    told.slow = auto.plain.sensors.slow
+    gap = max(auto.plain.sensors.longest_gap, pulse_period(actuator.followings), gap)
+    while told.lowest_level > 0 and 1 << told.lowest_level - 1 >= gap:  # not for an uneven gap
+        told.lowest_level -= 1
+    while _LATE * (1 << told.lowest_level) < gap:
         told.lowest_level += 1
     note_sample(demand, actuator.limits, stream.y, r, stream.center, mode != PROBING)
     for a in range(len(r)):
@@ -127,6 +131,8 @@ def _detect(auto: Auto, y: Vector) -> int:
     note_errors(recheck, demand, y, due)
     Q, samples, slow = auto.weighting.Q, auto.modes.samples, auto.plain.sensors.longest_gap > 0
     events |= follow_progress(auto.progress, learner, demand, y, Q, samples, slow)
+    if in_use(learner).level < auto.conditions.lowest_level:  # its rows are made up
+        events -= events & RESPONSE_SEEN
     tracking = auto.modes.mode >= TRACKING and not auto.shadow.active
     events |= listen(auto.tone, in_use(learner), learner.scratch.errors, tracking)
     return events | LASTING_ERROR * due | SWINGING * (auto.oscillation.rows > 0)

@@ -31,16 +31,14 @@ def step(auto: Auto, y: Vector, r: Matrix, applied: Vector, d: Matrix, elapsed: 
     """Do what the plain step does, with the same arguments and result."""
     samples = measure(auto.plain, y, r, applied, d, elapsed, 0)
     for k in range(1, samples + 1):
-        advance(auto, k, samples, r, applied, d, 0.0)
+        advance(auto, k, samples, r, d, 0.0)
     if samples > 0:
         apply_plan(auto.plain, samples)
     return REFUSED if samples == REFUSED else auto.plain.planner.status
 
 
 @stage
-def advance(
-    auto: Auto, k: int, samples: int, r: Matrix, applied: Vector, d: Matrix, tested: float
-) -> None:
+def advance(auto: Auto, k: int, samples: int, r: Matrix, d: Matrix, tested: float) -> None:
     """Learn from the k-th sample of a call, and plan if that ends a row in closed loop.
 
     On someone else's input, a test signal has stepped by `tested` half ranges. That is below zero
@@ -49,7 +47,7 @@ def advance(
     plain, p = auto.plain, len(auto.trim)
     if plain.timing.after_gap:
         announce(auto, NEW_EPISODE | DISPLACED * plain.timing.displaced)
-    _learn(auto, reading_at(plain, k, samples), applied, d[0])
+    _learn(auto, reading_at(plain, k, samples), d[0])
     targets = set_targets(plain, r, 1 << in_use(auto.estimator.learner).level)
     own = len(plain.set_point) == p  # and not the user's own `tracked`
     goal = plain.set_point if own else plain.stream.y
@@ -73,8 +71,8 @@ def advance(
 
 
 @kernel
-def _learn(auto: Auto, y: Vector, applied: Vector, d: Vector) -> None:
-    form_regressor(auto.plain, y, applied, d, has_dropped_dead(auto.plain.sensors))
+def _learn(auto: Auto, y: Vector, d: Vector) -> None:
+    form_regressor(auto.plain, y, d, has_dropped_dead(auto.plain.sensors))
     estimate(auto)
 
 
@@ -82,6 +80,6 @@ def _learn(auto: Auto, y: Vector, applied: Vector, d: Vector) -> None:
 def replay_auto(auto: Auto, y: Vector, applied: Vector, d: Vector) -> None:
     """Take in a sample of a log, as if the plant were in manual mode, and plan nothing."""
     measure_logged(auto.plain, y, applied)
-    _learn(auto, auto.plain.sensors.reading, applied, d)
+    _learn(auto, auto.plain.sensors.reading, d)
     follow_loop(auto, auto.plain.stream.center[: len(y)], 1.0, 0.0)
     set_probe(auto)

@@ -51,7 +51,7 @@ def step(
     for k in range(1, samples + 1):
         _brief(state, k, samples, r)
         consult(state.fallback)
-        advance(state.auto, k, samples, r, applied, d, _tested(state, k))
+        advance(state.auto, k, samples, r, d, _tested(state, k))
         follow_errors(state)
     if samples > 0:
         _act(state, samples)

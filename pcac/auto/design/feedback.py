@@ -27,9 +27,7 @@ from ..identify.regression import Regression, is_closed_loop
 from .margin import Margin, begin_search, offset_rate, search
 
 _NEWS = 0.05  # the relative change in the rows, or in the weights, that is worth a new design
-# Factors on the bound's excess over 1: for each back-off, and for a mass on its way.
-# A mass on its way gets a wider bound. Without that, it has more error on the way.
-_BACK_OFF, _MOVING_MASS = 0.4, 4.0
+_BACK_OFF = 0.4  # on the bound's excess over 1
 MOST_BACK_OFFS = 2  # a third would leave next to no feedback
 _WARY = 25.0  # on the price of moves, for a model from someone else's loop
 
@@ -148,16 +146,12 @@ def feedback_reacts(feedback: Feedback, events: int) -> None:
 
 
 @kernel
-def _bound(feedback: Feedback, moving_mass: bool) -> float:
-    """Return the bound in force.
-
-    A plant that accelerates meets the usual one only with an observer so slow that the model's
-    errors on the way to a set point would outlast the move several times. It gets it on arrival.
-    """
+def _bound(feedback: Feedback, leeway: float) -> float:
+    """Return the bound in force."""
     excess = feedback.bound - 1.0
     if feedback.back_offs > 0:
         return 1.0 + min(excess, 1.0) * _BACK_OFF**feedback.back_offs
-    return 1.0 + excess * (_MOVING_MASS if moving_mass else 1.0)
+    return 1.0 + excess * leeway
 
 
 @kernel
@@ -186,11 +180,12 @@ def keep_margin(
     qp: QP,
     sizes: Vector,
     half: Vector,
-    moving_mass: bool,
+    leeway: float,
 ) -> None:
     """After a plan, design the observer anew if its bound, model or weights have changed.
 
-    The outputs have these `sizes`, and `half` is half of each input's range.
+    The outputs have these `sizes`, and `half` is half of each input's range. The bound's
+    excess over 1 is multiplied by `leeway`.
     """
     margin, unit, p = feedback.margin, feedback.margin.loop.unit, len(model.ar)
     assign(unit[p:], 1.0, half, len(half))
@@ -201,7 +196,7 @@ def keep_margin(
     for j in range(len(unit) - p):
         R += qp.weights.move[j, j] * unit[p + j] ** 2
     fit = in_use(estimator.learner).fit
-    bound = _bound(feedback, moving_mass)
+    bound = _bound(feedback, leeway)
     rows, weight = fit.rows, math.sqrt(Q / R)
     news = _differs(rows, feedback.designed_rows) or _differs(weight, feedback.designed_weight)
     if is_scheduled(estimator):  # its local model moves with the plant

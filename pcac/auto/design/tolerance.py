@@ -13,11 +13,11 @@ from ..._core.planning.planner import Planner
 from ..._core.planning.prediction import simulate_inputs
 from ..._jit import Vector, kernel, stage
 from ..demand import Demand
-from ..identify.response import Response, integrates
+from ..identify.response import Response, integrates, look_ahead
 
 _SHOWN = 0.1  # of its response: by the time that an output has done this much, it has begun
 _WELL_WITHIN = 0.25  # of a tolerance: to rest at its edge would soon take the next move
-_NEARLY = 20.0  # tolerances in an error that is small
+_CLOSE, _NEARLY = 2.5, 20.0  # tolerances in an error that is hardly one, and in one that is small
 _NEAR, _STILL = 0.2, 0.02  # in `integral_gain`
 
 
@@ -38,6 +38,17 @@ def integral_gain(demand: Demand, response: Response, y: Vector) -> float:
             near &= abs(y[a] - demand.goal[a]) < _NEARLY * demand.tolerance[a]
             still &= abs(y[a] - y[len(demand.goal) + a]) < demand.tolerance[a] / _NEARLY
     return (_STILL if still else _NEAR) if near else 1.0
+
+
+@kernel
+def is_near(demand: Demand, response: Response, y: Vector) -> bool:
+    """Tell whether no error is much more than its tolerance, and no output would drift off."""
+    near = True
+    for a in range(len(demand.goal)):
+        if demand.importance[a] > 0:
+            near &= abs(y[a] - demand.goal[a]) < _CLOSE * demand.tolerance[a]
+            near &= not integrates(response, a)
+    return near
 
 
 @kernel
@@ -71,9 +82,32 @@ def _delay(demand: Demand, response: Response) -> int:
     return longest
 
 
+@kernel
+def _is_usual(demand: Demand, response: Response, model: Model, u: Vector, half: Vector) -> bool:
+    """Tell whether the inputs have about the effect of their recent mean.
+
+    The forecast alone would let them rest wherever a step of a coarse sensor has thrown them.
+    """
+    width, usual = len(model.ma), True
+    rows = min(response.time, len(model.v_past) // width)
+    for a in range(len(demand.goal)):
+        effect = 0.0
+        for j in range(len(u)):
+            for t in range(rows):
+                change = (u[j] - model.v_past[t * width + j]) / rows
+                effect += change / half[j] * response.value[j, a, look_ahead(response, a) - 1]
+        usual &= demand.importance[a] == 0 or abs(effect) <= demand.tolerance[a]
+    return usual
+
+
 @stage
 def may_rest(
-    demand: Demand, response: Response, model: Model, planner: Planner, actuator: Actuator
+    demand: Demand,
+    response: Response,
+    model: Model,
+    planner: Planner,
+    actuator: Actuator,
+    half: Vector,
 ) -> bool:
     """Tell whether the inputs may stay as they acted. This overwrites the plan's responses."""
     p, bounds, stepped = len(model.ar), actuator.limits, True
@@ -84,6 +118,8 @@ def may_rest(
     simulate_inputs(model, prediction, held[:1])
     y, first = prediction.responses[0], min(_delay(demand, response), len(bounds.lower) - 1)
     always, ever, settling = True, False, not (stepped or actuator.resting)
+    if settling and not _is_usual(demand, response, model, actuator.applied, half):
+        return False
     for t in range(0 if settling else first, min(first + response.time + 1, len(bounds.lower))):
         within = _is_within(
             demand, bounds, y[t * p : (t + 1) * p], t, _WELL_WITHIN if settling else 1.0

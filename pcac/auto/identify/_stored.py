@@ -26,6 +26,7 @@ _SUSPICION = {
     "last_verdict": Entry("verdict", 0, BLOCKED, since=3),
 }
 _SIZES = {"largest": Entry("size", 0), "least_variance": Entry("floor", 0)}
+_QUICKNESS = {"quickness": Entry("quickness", 0, 1, optional=True)}
 _DRIFT = {
     "change": Entry("change", -1, 1),
     "means": Entry("means", *ANY),
@@ -116,7 +117,7 @@ def store_learner(learner: Learner) -> State:
         for model in learner.models
     ]
     own = store(learner, schemas["learner"]) | store(learner.scratch.bench, _SIZES)
-    own |= store(learner, _SUSPICION)
+    own |= store(learner, _SUSPICION) | store(learner.scratch, _QUICKNESS)
     past, errors = store(learner.decimator, schemas["past"]), store(learner.innovation, _ERRORS)
     past["age"], past["marks"] = np.divmod(np.floor(learner.decimator.notes), MARKS)
     past["moves"] = learner.decimator.notes % 1 * LARGEST_MOVE
@@ -130,6 +131,7 @@ def restore_learner(learner: Learner, stored: Stored) -> None:
     stored.restore(learner, schemas["learner"])
     stored.restore(learner.scratch.bench, _SIZES)
     stored.restore(learner, _SUSPICION)
+    stored.restore(learner.scratch, _QUICKNESS)
     past, notes, size = stored.table("past"), learner.decimator.notes, len(learner.scratch.window)
     past.restore(learner.decimator, schemas["past"])
     notes[...] = MARKS * past.array("age", notes.shape, 0, 2**50).astype(int)

@@ -1,6 +1,6 @@
 """A model of one level of the decimator, brought up to date a bounded amount of work at a time."""
 
-from ..._core.linalg import follow
+from ..._core.linalg import clip, follow
 from ..._jit import Stack, Struct, Vector, kernel, stage
 from .decimator import (
     ANSWERED,
@@ -29,6 +29,8 @@ from .response import Response, assess, forget_response
 
 # Rates per row at which the offset may drift: in the fit, and in the predictions that judge a row.
 DRIFT, FOLLOW = 0.02, 0.1
+# A load that lasts for many responses would be fitted as a slow pole, which then spoils the gain.
+_PER_RESPONSE, _FASTEST = 0.4, 0.2
 _NEWS = 0.02  # the growth in rows that is worth a new fit
 
 
@@ -54,6 +56,7 @@ class Scratch(Struct):
     window: Vector  # (size,)
     errors: Vector  # (p,) of the model in use, on that window
     simulated: Stack  # (horizon, p, a share of DRAWS) step responses
+    quickness: float = 0.0  # one over the samples that the plant takes to respond; 0 if unknown
 
 
 @stage
@@ -83,16 +86,23 @@ def is_evidence(model: Candidate, decimator: Decimator, window: Vector) -> bool:
 
 
 @stage
-def take_row(model: Candidate, decimator: Decimator, window: Vector, weight: float) -> None:
-    """Take in the next row, whose window is given. With no weight, only the offsets follow it."""
-    row = model.next_row
+def take_row(model: Candidate, decimator: Decimator, scratch: Scratch, weight: float) -> None:
+    """Take in the next row, from `scratch`. With no weight, only the offsets follow it."""
+    row, window = model.next_row, scratch.window
+    drift = clip(_PER_RESPONSE * scratch.quickness * (1 << model.level), DRIFT, _FASTEST)
     model.next_row += 1
     rate = max(FOLLOW, 1.0 / (model.fit.seen + 1.0))
     if age(decimator, model.level, row) >= OWN_LAGS:  # else they are made up
         follow(model.recent, rate, window)
         usable = is_marked(decimator, model.level, row, USABLE)
         answered = is_marked(decimator, model.level, row, ANSWERED)
-        add_window(model.fit, window, DRIFT if weight > 0 else FOLLOW, weight * usable, answered)
+        add_window(
+            model.fit,
+            window,
+            drift if weight > 0 else max(drift, FOLLOW),
+            weight * usable,
+            answered,
+        )
 
 
 @stage
@@ -166,7 +176,7 @@ def catch_up(
         gather(decimator, model.level, model.next_row, scratch.window)
         upset = model.skips_upsets and is_marked(decimator, model.level, model.next_row, UPSET)
         shown = is_evidence(model, decimator, scratch.window) and not upset
-        take_row(model, decimator, scratch.window, 1.0 if shown else 0.0)
+        take_row(model, decimator, scratch, 1.0 if shown else 0.0)
         budget -= size * size
     if model.next_output > p and fit.rows > model.fitted_rows * (1.0 + _NEWS):
         model.next_output, model.fitted_rows = 0, fit.rows

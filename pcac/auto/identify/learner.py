@@ -83,6 +83,7 @@ _ARRIVED = 6  # rows on target, after which the response to a command is over
 _BRIEF = 3  # rows of an alarm that may be a load's
 _NEWS = 0.03  # the growth in rows that is worth trying another level
 _TRIAL = 4  # spans: the rows that a fit to newer rows gets
+_FADING = 0.05  # of the time that passes: by so much a plant may be slower than it was seen to be
 _LATER = 0.6  # the share of the rows that a later start keeps
 
 
@@ -150,11 +151,22 @@ def _read_sample(learner: Learner, stream: Stream, shadow: bool) -> None:
         bench.size[c] = max(bench.size[c], abs(value))
 
 
+@kernel
+def _note_quickness(scratch: Scratch, model: Candidate) -> None:
+    """Take that of a fairly sure model. It fades slowly, since a load may have made it unsure."""
+    response = model.response
+    if response.known == len(response.rise) and response.relative_error < 2 * SURE:
+        scratch.quickness = 1.0 / (response.time << model.level)
+    else:
+        scratch.quickness /= 1.0 + _FADING * scratch.quickness
+
+
 @stage
 def record_sample(learner: Learner, stream: Stream, told: Conditions) -> None:
     """Add the screened sample to the rows."""
     bench = learner.scratch.bench
     bench.slow, bench.known_excitation = told.slow, told.known_excitation
+    _note_quickness(learner.scratch, in_use(learner))
     _read_sample(learner, stream, told.shadow)
     upset = told.validated and learner.verdict >= UNEXPLAINED
     marks = UPSET * upset + ANSWERED * (told.shadow and learner.law.answers)
@@ -250,7 +262,7 @@ def learn_row(learner: Learner, told: Conditions, shown: bool, may_learn: bool) 
     if tested and is_marked(learner.decimator, model.level, model.next_row, USABLE):
         _follow_gains(learner, told, model, weight)
     learns = learner.verdict == RESPONSE and may_learn
-    take_row(model, learner.decimator, learner.scratch.window, weight if learns else 0.0)
+    take_row(model, learner.decimator, learner.scratch, weight if learns else 0.0)
     return ended
 
 
@@ -336,7 +348,7 @@ def _decide(learner: Learner, told: Conditions, old: Candidate, new: Candidate) 
     """
     challenge, rows = learner.challenge, new.next_row - learner.trial_start
     if challenge == OTHER_LEVEL:
-        wins = old.level < told.lowest_level
+        wins = old.level < told.lowest_level and new.response.known >= old.response.known
         wins |= new.level < old.level and _suits_the_quick(learner, new)
         wins = wins or suits_better(new, old, learner.order, told)
     elif challenge == LATER_START:
@@ -397,7 +409,7 @@ def _forget_rows(learner: Learner) -> None:
     clear(bench.size, len(bench.size))
     clear(bench.floor, len(bench.floor))
     clear(learner.sample, len(learner.sample))
-    learner.challenge, learner.tried_rows = IDLE, 0.0
+    learner.challenge, learner.tried_rows, learner.scratch.quickness = IDLE, 0.0, 0.0
     begin(in_use(learner), decimator, 0, 0, False)
     _start_afresh(learner)
 

@@ -98,6 +98,7 @@ def suits_better(new: Candidate, old: Candidate, order: int, told: Conditions) -
     )
     if slower:
         cramped = theirs.time > order and relative_error < max(old_error, 2 * SURE)
+        cramped &= old_error > SURE or new.fit.rows >= 2 * FEWEST_ROWS  # or one load would spoil it
         surer = not told.validated and old_error > SURE and relative_error < _CLEARLY * old_error
         # A plant that the fallback keeps steady may be unstable, and need the shorter stride.
         surer &= not (told.known_excitation and is_closed_loop(old.fit))
