@@ -42,7 +42,8 @@ def advance(auto: Auto, k: int, samples: int, r: Matrix, d: Matrix, tested: floa
     """Learn from the k-th sample of a call, and plan if that ends a row in closed loop.
 
     On someone else's input, a test signal has stepped by `tested` half ranges. That is below zero
-    if the input has a bias, whose law is too long to be told from an experiment.
+    if the input has a bias, whose law is too long to be told from an experiment. There is then no
+    plan, since none would be applied.
     """
     plain, p = auto.plain, len(auto.trim)
     if plain.timing.after_gap:
@@ -52,6 +53,8 @@ def advance(auto: Auto, k: int, samples: int, r: Matrix, d: Matrix, tested: floa
     own = len(plain.set_point) == p  # and not the user's own `tracked`
     goal = plain.set_point if own else plain.stream.y
     due = follow_loop(auto, goal, plain.timing.usual, tested) and auto.modes.mode != PROBING
+    if tested < 0:
+        due = plain.planner.has_plan = False
     ramps = own and follow_ramps(auto, goal) and len(targets) == 1
     if due:
         for a in range(p if ramps else 0):
