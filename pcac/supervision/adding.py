@@ -224,7 +224,7 @@ def write_addition(state: Supervision, sighted: bool) -> bool:
     if trim is not None and is_ours(state.authority):
         stand_aside(trim)
     elif trim is not None:
-        failed = write_bias(trim, state.noise, free)
+        failed = write_bias(trim, state.noise, state.sizes, free)
         axpy(state.added, 1.0, trim.bias, len(state.added))
     return failed
 

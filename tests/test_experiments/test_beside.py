@@ -162,3 +162,10 @@ def test_a_daily_load_is_forecast_and_measured_weather_is_fed_forward():
     )
     assert 3 < blind["attenuation_db"] < told["attenuation_db"] - 3
     assert told["transfers"][-1]["reason"] == "trimming" and "bias" in told["no_margins"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_bias_comes_in_without_an_upset(seed):
+    result = experiments.run("daily-load", {"seed": seed, "disturbances.1.measured": True})
+    ours, alone = (np.abs(y - result.r).max() for y in (result.y, result.series["baseline"]))
+    assert ours < 1.5 * alone

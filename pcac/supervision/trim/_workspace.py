@@ -16,7 +16,7 @@ def _make_forecast(filters: int, d: int, frequencies: int) -> Forecast:
     gains = (1 + d) * filters
     return Forecast(
         poles=buffer(2, filters),
-        **buffers((1 + d, filters), "outputs", "effects", "shifts", "through"),
+        **buffers((1 + d, filters), "outputs", "squares", "effects", "shifts", "through"),
         last=buffer(2, 1 + d),
         answers=buffer(2 + d, 3),
         **buffers((gains + 1, gains + 1), "gram", "moves"),
@@ -52,7 +52,7 @@ def make_trim(m: int, d: int, filters: int, bound: float) -> Trim:
         forecasts=tuple(_make_forecast(filters, d, frequencies) for _ in range(m)),
         verdict=Verdict(squares=buffer(3, m)),
         bound=min(bound, 1e6),
-        **buffers((m,), "errors", "gains", "bias"),
+        **buffers((m,), "errors", "gains", "bias", "offset"),
         origin=buffer(d),
     )
 
@@ -64,6 +64,7 @@ def _entries(part: Struct, *left_out: str) -> dict[str, Entry]:
 def trim_parts(trim: Trim) -> dict[str, tuple[Struct, dict[str, Entry]]]:
     """Return each part with its entries. What is divided by, or applied, gets its bound."""
     own = {name: Entry(name, -1e100, 1e100) for name in ("errors", "bias")}
+    own["offset"] = Entry("offset", -1e100, 1e100, optional=True)
     own |= {"origin": Entry("origin"), "samples": Entry("samples")}
     model = _entries(trim.model, "work") | {"time_scale": Entry("time_scale", 0, 1e6)}
     shares = {name: Entry(name, 0, 1) for name in ("share", "applied")}
@@ -72,9 +73,12 @@ def trim_parts(trim: Trim) -> dict[str, tuple[Struct, dict[str, Entry]]]:
         "loop_model": (trim.model, model),
         "verdict": (trim.verdict, _entries(trim.verdict) | shares | {"rest": Entry("rest", 0)}),
     }
-    price = {"travel_price": Entry("travel_price", LEAST_PRICE, MOST_PRICE)}
+    priced = {
+        "travel_price": Entry("travel_price", LEAST_PRICE, MOST_PRICE),
+        "squares": Entry("squares", *ANY, optional=True),
+    }
     settings = {"kp": Entry("kp"), "ti": Entry("ti", 0, 1e5)}
     for j, (law, forecast) in enumerate(zip(trim.laws, trim.forecasts, strict=True)):
         parts[f"law_{j}"] = law, _entries(law) | settings
-        parts[f"forecast_{j}"] = forecast, _entries(forecast) | price
+        parts[f"forecast_{j}"] = forecast, _entries(forecast) | priced
     return parts

@@ -7,12 +7,13 @@ T the output's response to a bias and S the fallback's sensitivity, it keeps at 
     |S (1 + T Q)| <= the peak sensitivity,        |Q| (the uncertainty of T) <= 1
 
 and it bounds the input's moves. Each bound has a price, which rises while the bound is broken, and
-what is applied is scaled back until it keeps them.
+what is applied is scaled back until it keeps them. The fallback takes a slow bias away again, so
+that costs no error, and has a price of its own.
 """
 
 import math
 
-from ..._core.linalg import all_finite, assign, axpy, clear, clip, dot, follow, invert, scale
+from ..._core.linalg import all_finite, assign, axpy, clear, clip, dot, invert, scale
 from ..._jit import Matrix, Struct, Vector, flat, kernel, stage
 from .basis import feed, frequency, respond, spread_poles
 from .loop_model import DEVIATION, IMAGINARY, REAL, LoopModel, stride_of
@@ -21,6 +22,7 @@ from .pid_law import PidLaw, answer, sensitivity_of
 _FASTEST, _SLOWEST, _MEMORY = 0.08, 8.0, 45.0  # time scales
 _TRAVEL = 1.7  # the RMS of the input's moves, over that under the fallback alone
 _DEVIATIONS = 2.0
+_ASTRAY = 0.03  # the share of each filter's output that is priced as a step which the PID answers
 _QUICK, _UNRESOLVED = 1.0, 7.0  # over the time scale: half of two frequencies, in `_uncertainty`
 _PEAKS = 1.5  # there, a dead time gives T sharp ones
 _AIM = 0.97  # the share of a bound at which its price stays
@@ -33,6 +35,7 @@ class Forecast(Struct):
 
     poles: Matrix  # (2, J)
     outputs: Matrix  # (sources, J) of the filters, on each source
+    squares: Matrix  # (sources, J) their mean squares
     effects: Matrix  # (sources, J) what each of those would have done to the output
     shifts: Matrix  # (sources, J) and to the input's move
     last: Matrix  # (2, sources) each source at the last sample, and its change
@@ -55,6 +58,7 @@ def begin_forecast(forecast: Forecast, time_scale: float) -> None:
     spread_poles(forecast.poles, _FASTEST * time_scale, _SLOWEST * time_scale)
     clear(flat(forecast.gram), forecast.gram.size)
     clear(flat(forecast.moves), forecast.moves.size)
+    clear(flat(forecast.squares), forecast.squares.size)
     clear(flat(forecast.answers), forecast.answers.size)
     clear(flat(forecast.shifts), forecast.shifts.size)
     clear(forecast.wanted, len(forecast.wanted))
@@ -102,6 +106,9 @@ def take_products(forecast: Forecast, model: LoopModel) -> None:
     assign(row, 1.0, flat(forecast.effects), n)
     row[n] = forecast.last[0, 0]
     _add_products(forecast.gram, rate, row)
+    squares, outputs = flat(forecast.squares), flat(forecast.outputs)
+    for i in range(n):
+        squares[i] += rate * (outputs[i] ** 2 - squares[i])
     left = row[n] + dot(forecast.gains, row, n)
     forecast.alone += rate * (row[n] ** 2 - forecast.alone)
     forecast.promise += rate * (row[n] ** 2 - left**2 - forecast.promise)
@@ -109,9 +116,8 @@ def take_products(forecast: Forecast, model: LoopModel) -> None:
 
 
 @kernel
-def next_bias(forecast: Forecast, rate: float) -> float:
-    """Move the gains toward the wanted ones, and return the bias."""
-    follow(forecast.gains, rate, forecast.wanted)
+def filtered(forecast: Forecast) -> float:
+    """Return the bias that the gains ask for."""
     return dot(forecast.gains, flat(forecast.outputs), len(forecast.gains))
 
 
@@ -149,8 +155,9 @@ def _solve(forecast: Forecast, model: LoopModel, law: PidLaw, spectra: Matrix, p
             axpy(slope, price * (at[REAL] if part == 0 else -at[IMAGINARY]), basis[part], count)
             for i in range(count):
                 axpy(hessian[i], weight * basis[part, i], basis[part], i + 1)
+    squares, on_size = flat(forecast.squares), on_errors * (_ASTRAY / law.kp) ** 2
     for i in range(n):
-        hessian[i, i] = hessian[i, i] * (1.0 + 1e-6) + 1e-290
+        hessian[i, i] = hessian[i, i] * (1.0 + 1e-6) + on_size * squares[i] + 1e-290
         for j in range(i):
             hessian[j, i] = hessian[i, j]
     invert(hessian, n)

@@ -3,10 +3,10 @@
 import math
 
 from ..._core.actuator import Actuator
-from ..._core.linalg import clear
+from ..._core.linalg import clear, clip, follow
 from ..._jit import Struct, Vector, kernel, stage
 from ..fallback import Fallback
-from .forecast import Forecast, begin_forecast, next_bias, redesign, take_products, take_source
+from .forecast import Forecast, begin_forecast, filtered, redesign, take_products, take_source
 from .loop_model import (
     LoopModel,
     begin_model,
@@ -26,6 +26,7 @@ _SEEN = 0.2  # of a filter's memory, before its promise counts
 _AGEING = 3000.0  # time scales, in which the model loses most of its evidence
 _ORIGIN = 200.0  # and over which a measured disturbance's usual value is taken
 _BETWEEN = 8  # samples at the least, from one fit or design to the next
+_BLEEDING, _BLED = 0.15, 50.0  # an offset goes for so many usual errors, or in so many time scales
 _ANOTHER = 2.0  # the factor on the time scale that takes a new model
 
 
@@ -41,6 +42,7 @@ class Trim(Struct):
     gains: Vector  # (m,) scratch
     origin: Vector  # (d,) a slow mean of the measured disturbances
     bias: Vector  # (m,) for the next input
+    offset: Vector  # (m,) the part of that which keeps it from jumping when the filter changes
     samples: int = 0  # that the laws have seen
 
 
@@ -154,19 +156,36 @@ def _promises(trim: Trim, a: int, noise: float) -> bool:
     return forecast.weight > _SEEN and forecast.promise > needed * noiseless
 
 
+@kernel
+def _next_bias(trim: Trim, j: int, was_applied: float, usual: float, time: float) -> float:
+    """Move loop j's gains toward the wanted ones without a bump, and return its bias.
+
+    Against a slow load the bias is many times what the PID's gain gives for the usual error, so
+    even to fade it in would be an upset. An offset costs nothing, and goes as fast as the PID's
+    integrator can make up for it.
+    """
+    forecast, size = trim.forecasts[j], max(usual, abs(trim.errors[j]))
+    offset = trim.offset[j] + was_applied * filtered(forecast)
+    follow(forecast.gains, time / 4, forecast.wanted)
+    bias = trim.verdict.applied * filtered(forecast)
+    most = time * max(_BLEEDING * abs(trim.laws[j].kp) * size, abs(offset - bias) / _BLED)
+    trim.offset[j] = offset - bias - clip(offset - bias, -most, most)
+    return bias + trim.offset[j]
+
+
 @stage
-def write_bias(trim: Trim, noise: Vector, allowed: bool) -> bool:
+def write_bias(trim: Trim, noise: Vector, sizes: Vector, allowed: bool) -> bool:
     """Write the next bias; tell whether it has failed, so that the loops are to be learnt anew."""
     time, promising = 1.0 / max(trim.model.time_scale, 1.0), False
     for a in range(len(noise)):
         promising |= _promises(trim, a, noise[a])
+    was_applied = trim.verdict.applied
     failed = judge(trim.verdict, promising and allowed and is_usable(trim), time)
     for j in range(len(trim.bias)):
-        bias = trim.verdict.applied * next_bias(trim.forecasts[j], time / 4)
-        failed |= not abs(bias) < 1e100
-        trim.bias[j] = bias
+        trim.bias[j] = _next_bias(trim, j, was_applied, sizes[j], time)
+        if not abs(trim.bias[j]) < 1e100:
+            failed, trim.bias[j], trim.offset[j] = True, 0.0, 0.0
     if failed:
-        clear(trim.bias, len(trim.bias))
         _begin(trim, trim.model.time_scale)
     return failed
 
@@ -175,6 +194,7 @@ def write_bias(trim: Trim, noise: Vector, allowed: bool) -> bool:
 def stand_aside(trim: Trim) -> None:
     """Add no bias, while the plan is in charge. What is known of the loops may not outlast that."""
     clear(trim.bias, len(trim.bias))
+    clear(trim.offset, len(trim.offset))
     judge(trim.verdict, False, 1e9)
     if trim.model.samples > 0:
         _begin(trim, trim.model.time_scale)
