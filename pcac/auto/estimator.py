@@ -163,6 +163,15 @@ def has_new_curves(estimator: Estimator) -> bool:
 
 
 @kernel
+def has_untested_curves(estimator: Estimator) -> bool:
+    """Tell whether a command has left that in doubt. At one set point, only a test can end it."""
+    schedule = estimator.schedule
+    if schedule is not None:
+        return has_new_curves(estimator) and not (schedule.active or schedule.commanded)
+    return False
+
+
+@kernel
 def reach_of_model(
     estimator: Estimator, a: int, y: float, goal: float, side: float, least: float, arrived: bool
 ) -> float:

@@ -5,6 +5,7 @@ import math
 from .._core.linalg import assign, axpy
 from .._core.planning.bounds import own_limit
 from .._jit import kernel, stage
+from ..auto.estimator import has_untested_curves
 from ..auto.excitation.budget import allowed_effect, is_paused, spend
 from ..auto.excitation.probe import probe_effect
 from ..auto.identify.learner import in_use, response_samples
@@ -41,10 +42,10 @@ _KNOWN = (
 )
 _UNSEEN = 0.6  # over kp, and times that error: the effect of a step that the model may have missed
 _QUICKLY, _SLOWLY = 0.5, 0.3  # the signal's growth in a time scale, with that model and without
-_OF_RESPONSE, _OF_PLANT = 0.25, 3.0  # a plant's time scale, and a loop's without a law
+_OF_RESPONSE, _OF_PLANT = 0.45, 1.7  # a plant's time scale, and a loop's without a law
 _OF_TIME = 0.02  # the time scale of a response that has yet to show, over the time so far
 _FEW = 15.0  # time scales
-_BRIEFLY = 20.0  # times kp: a test that is brief beside ti may be so large, for an effect of 1
+_BRIEFLY = 11.0  # times kp: a test that is brief beside ti may be so large, for an effect of 1
 _PEAK = 3.0  # of an error, over its RMS
 
 
@@ -152,7 +153,7 @@ def _is_needed(state: Supervision, for_bias: bool) -> bool:
     """Tell whether there is something to test for: the loop under loads, or else the plant."""
     if state.trim is not None and for_bias:
         return model_error(state.trim) > (2 * _KNOWN if state.budget.spent == 0 else _KNOWN)
-    return state.auto.validation.state != READY
+    return state.auto.validation.state != READY or has_untested_curves(state.auto.estimator)
 
 
 @kernel

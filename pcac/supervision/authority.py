@@ -9,6 +9,7 @@ from .._jit import Matrix, Struct, Vector, kernel, stage
 from ..auto.demand import Demand
 from ..auto.estimator import has_new_curves
 from ..auto.events import MISFIT, TAKEOVER
+from ..auto.identify.conditions import RESPONSE
 from ..auto.identify.learner import in_use, response_samples
 from ..auto.identify.response import SETTLING, response_time
 from ..auto.modes import PROBING
@@ -65,14 +66,13 @@ def review_row(authority: Authority, auto: Auto, sign: float) -> int:
 
 
 @kernel
-def _is_uncharted(seen: Matrix, demand: Demand, y: Vector, counts: bool) -> bool:
-    """Tell whether a set point lies where the outputs have never been, if this sample `counts`."""
+def _is_uncharted(seen: Matrix, demand: Demand, point: Vector) -> bool:
+    """Tell whether a point lies where the outputs that have set points have never been."""
     found = False
-    for a in range(len(y)):
-        if counts:
-            seen[0, a], seen[1, a] = min(seen[0, a], y[a]), max(seen[1, a], y[a])
+    for a in range(len(point)):
         leeway = _BEYOND * max(seen[1, a] - seen[0, a], demand.least_scale[a])
-        found |= not seen[0, a] - leeway <= demand.goal[a] <= seen[1, a] + leeway
+        within = seen[0, a] - leeway <= point[a] <= seen[1, a] + leeway
+        found |= demand.importance[a] > 0 and not within
     return found
 
 
@@ -84,14 +84,20 @@ def objection(authority: Authority, auto: Auto) -> int:
         if sensors.each[a].lost or sensors.each[a].frozen or sensors.each[a].readings == 0:
             return SENSOR
     astray = is_ours(authority) and auto.upset.off  # an overshoot of ours charts nothing
-    uncharted = _is_uncharted(authority.seen, auto.demand, y, not astray)
-    if auto.validation.state != READY or auto.modes.mode == PROBING or authority.wrong:
+    seen = authority.seen
+    for a in range(0 if astray else len(y)):
+        seen[0, a], seen[1, a] = min(seen[0, a], y[a]), max(seen[1, a], y[a])
+    # A plant that runs away smoothly raises no alarm, as a load would, until it is lost.
+    strayed = astray and auto.upset.kind == RESPONSE and _is_uncharted(seen, auto.demand, y)
+    if auto.validation.state != READY or auto.modes.mode == PROBING or authority.wrong or strayed:
         return WRONG_MODEL
     if auto.plain.planner.status == FAILED:
         return SOLVER
     if is_worse(authority.iae):
         return WORSE
-    return UNCHARTED if uncharted else CURVES if has_new_curves(auto.estimator) else TAKEN
+    if _is_uncharted(seen, auto.demand, auto.demand.goal):
+        return UNCHARTED
+    return CURVES if has_new_curves(auto.estimator) else TAKEN
 
 
 @kernel

@@ -20,7 +20,7 @@ class Fallback(Struct):
     request: Vector  # (m,)
     signal: Vector  # (m,) the test signal and the bias that are on top of that
     both: Matrix  # (1, m) their sum; NaN if that was not asked of the actuator
-    settled: Vector  # (m,) a running mean of pcac's inputs
+    settled: Vector  # (m,) a running mean of the inputs with which pcac would hold the plant
     surplus: Vector  # (m,) over that at the hand-back, as far as it has yet to be taken away
     overruled: bool = False  # whether an operator or the actuator has set some input otherwise
     failed: bool = False  # whether it gave no usable input, when it was last asked
@@ -108,9 +108,9 @@ def ease_in(
 
 
 @kernel
-def pass_over(fallback: Fallback, u: Vector, rate: float) -> None:
-    """Let it go on from an input of pcac's, whose mean is followed at a `rate`."""
-    follow(fallback.settled, rate, u)
+def pass_over(fallback: Fallback, u: Vector, steady: Vector, rate: float) -> None:
+    """Let it go on from an input of pcac's, and follow the one that is to hold the plant."""
+    follow(fallback.settled, rate, steady)
     for j in range(len(u)):
         fallback.both[0, j], fallback.signal[j] = math.nan, 0.0
         fallback.surplus[j] = u[j] - fallback.settled[j]
@@ -119,6 +119,6 @@ def pass_over(fallback: Fallback, u: Vector, rate: float) -> None:
 @kernel
 def lose_track(fallback: Fallback, u: Vector) -> None:
     """Let it go on from whatever acts next, at whatever reading."""
-    pass_over(fallback, u, 1.0)
+    pass_over(fallback, u, u, 1.0)
     if fallback.pid is not None:
         restart_pid(fallback.pid)

@@ -128,5 +128,8 @@ def _act(state: Supervision, samples: int) -> None:
         else:
             age = auto.plain.timing.age
             actuate(actuator, planner.inputs, planner.stride, age, samples, stream.v)
-        pass_over(fallback, actuator.intended, rate / _EASE)
+        # The mean input would have a move's push in it, and leave an integrator drifting.
+        last = planner.inputs[len(planner.inputs) - 1]
+        steady = actuator.intended if auto.demand.holding else last
+        pass_over(fallback, actuator.intended, steady, rate / _EASE)
     end_step(auto.plain)

@@ -221,16 +221,20 @@ def test_swings_are_an_oscillation_if_they_grow_and_are_fed(growth, fed, found):
         ({"cusum": 40, "active": True}, authority.CURVES),
         ({"cusum": 40, "active": True, "validated": True}, authority.TAKEN),
         ({"delay": 12}, authority.WORSE),
+        ({"y": 1.1, "upset": upset.Upset(off=True)}, authority.TAKEN),
+        ({"y": 1.2, "upset": upset.Upset(off=True)}, authority.WRONG_MODEL),
+        ({"y": 1.2, "upset": upset.Upset(off=True, kind=UNEXPLAINED)}, authority.TAKEN),
     ],
 )
 def test_each_objection_to_being_in_charge(change, expected):
     usual = {"lost": False, "wrong": False, "solved": True, "goal": 1, "delay": 10}
+    usual |= {"y": 0.5, "upset": upset.Upset()}
     now = Some(**usual | {"cusum": 0, "active": False, "validated": False} | change)
     record = iae.Iae(goal=np.zeros(1), delays=np.r_[10.0, now.delay], responses=np.r_[3.0, 3])
     state = Some(seen=np.c_[[0.0, 1]], iae=record, wrong=now.wrong, reason=authority.TAKEN)
     auto = Some(validation=Some(state=validation.READY), modes=Some(mode=modes.TRACKING))
-    auto.demand, auto.upset = Some(goal=[now.goal], least_scale=[0.1]), upset.Upset()
-    auto.estimator, auto.plain = estimator(now), Some(stream=Some(y=[0.5]))
+    auto.demand, auto.upset = Some(goal=[now.goal], least_scale=[0.1], importance=[1]), now.upset
+    auto.estimator, auto.plain = estimator(now), Some(stream=Some(y=[now.y]))
     auto.plain.sensors = Some(each=[Some(lost=now.lost, frozen=False, readings=9)])
     auto.plain.planner = Some(status=OPTIMAL if now.solved else FAILED)
     assert authority.objection(state, auto) == expected
