@@ -41,6 +41,7 @@ _KNOWN = (
     0.22  # the relative error of the loop's model at which a test ends; at twice that, one begins
 )
 _UNSEEN = 0.6  # over kp, and times that error: the effect of a step that the model may have missed
+_UNKNOWN = 1.4  # the most that the error counts for; an integrator's effect is then about 1 / kp
 _QUICKLY, _SLOWLY = 0.5, 0.3  # the signal's growth in a time scale, with that model and without
 _OF_RESPONSE, _OF_PLANT = 0.45, 1.7  # a plant's time scale, and a loop's without a law
 _OF_TIME = 0.02  # the time scale of a response that has yet to show, over the time so far
@@ -123,7 +124,7 @@ def room_to_limits(state: Supervision, a: int) -> float:
 @kernel
 def _unseen(trim: Trim, a: int) -> float:
     """Return the effect of a unit of test signal on output a that its model may have missed."""
-    return _UNSEEN * min(trim.model.errors[a], 1.0) / abs(trim.laws[a].kp)
+    return _UNSEEN * min(trim.model.errors[a], _UNKNOWN) / abs(trim.laws[a].kp)
 
 
 @stage

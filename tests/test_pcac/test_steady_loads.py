@@ -11,6 +11,7 @@ import pcac
 import plants
 from pcac._jit import in_python
 from pcac.supervision.trim.basis import feed, spread_poles
+from pcac.supervision.trim.verdict import OURS, Verdict, judge
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 STEPS, LATE = 6000, slice(4000, None)
@@ -83,6 +84,15 @@ def test_a_bias_that_a_changed_plant_has_spoilt_is_taken_away():
         for one in (controller, tuned())
     )
     assert rms(y[LATE]) < 1.25 * rms(alone[LATE])
+
+
+def test_a_bias_that_fails_only_at_full_strength_is_tried_so_ever_more_rarely():
+    verdict, failures = Verdict(squares=np.ones((3, 1))), []
+    for k in range(3000):
+        verdict.squares[OURS], share = 2.0 if verdict.applied > 0.9 else 0.5, verdict.share
+        assert not in_python(judge)(verdict, True, 1.0)
+        failures += [k] * (verdict.share < share)
+    assert 3 < len(failures) < 7 and (np.diff(np.diff(failures)) > 0).all()
 
 
 def test_two_coupled_loops_are_trimmed():

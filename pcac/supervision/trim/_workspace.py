@@ -6,7 +6,7 @@ from .forecast import LEAST_PRICE, MOST_PRICE, Forecast
 from .loop_model import WHITENING, LoopModel
 from .pid_law import TERMS, PidLaw
 from .trim import Trim
-from .verdict import Verdict
+from .verdict import LONGEST_RECOVERY, Verdict
 
 FILTERS, FEWER_FILTERS = 16, 10  # in each chain; the second is for a small memory
 MOST_LOOPS, MOST_DISTURBANCES = 4, 4  # which bound the work of a step
@@ -68,6 +68,7 @@ def trim_parts(trim: Trim) -> dict[str, tuple[Struct, dict[str, Entry]]]:
     own |= {"origin": Entry("origin"), "samples": Entry("samples")}
     model = _entries(trim.model, "work") | {"time_scale": Entry("time_scale", 0, 1e6)}
     shares = {name: Entry(name, 0, 1) for name in ("share", "applied")}
+    shares["recovery"] = Entry("recovery", 1, LONGEST_RECOVERY, optional=True)
     parts: dict[str, tuple[Struct, dict[str, Entry]]] = {
         "trim": (trim, own),
         "loop_model": (trim.model, model),
