@@ -157,6 +157,7 @@ class BareModbus(Device):
     async def hang_up(self):
         self.writer.close()
         await self.writer.wait_closed()
+        await asyncio.sleep(0.3)  # pymodbus 3.17 waits out a request that crosses the hang-up
 
     async def serve(self):
         async def talk(reader, writer):
