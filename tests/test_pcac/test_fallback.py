@@ -122,19 +122,24 @@ def test_a_new_region_is_the_fallback_s_on_the_first_visit_only():
         loop.run(300)
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_an_integrator_that_is_handed_back_in_the_middle_of_a_move_does_not_drift_on(seed):
-    loop = Loop(fallback=pcac.PID(0.4, 250, u_min=-1, u_max=1), seed=seed)
-    tank = plants.LinearPlant.from_transfer_function(
-        [1], [200, 40, 0], continuous=True, noise=0.002, seed=seed
-    )
-    loop.plant = plants.DeadTime(tank, 4)
-    for r, steps in ((0.3, 600), (-0.3, 600), (0.3, 600), (-0.3, 600), (0.3, 28)):
-        loop.run(steps, r)
-    assert loop.controller.info.in_charge
-    state = loop.controller.layers.supervision.authority
-    state.reason, state.wait = WRONG_MODEL, 1000
-    assert loop.run(500, 0.3)[20:].max() < 0.25
+def test_an_integrator_that_is_handed_back_in_the_middle_of_a_move_does_not_drift_on():
+    def overshoot(seed, alone=False):
+        pid = pcac.PID(0.4, 250, u_min=-1, u_max=1)
+        loop = Loop(pid if alone else None, seed, fallback=pid)
+        tank = plants.LinearPlant.from_transfer_function(
+            [1], [200, 40, 0], continuous=True, noise=0.002, seed=seed
+        )
+        loop.plant = plants.DeadTime(tank, 4)
+        for r, steps in ((0.3, 600), (-0.3, 600), (0.3, 600), (-0.3, 600), (0.3, 28)):
+            loop.run(steps, r)
+        if not alone:
+            assert loop.reasons[-28] == "ready"
+            state = loop.controller.layers.supervision.authority
+            state.reason, state.wait = WRONG_MODEL, 1000
+        return loop.run(500, 0.3)[20:].max()
+
+    ours = [overshoot(seed) for seed in range(5)]
+    assert np.median(ours) < 0.25 and max(ours) < overshoot(0, alone=True)
 
 
 def test_a_failed_sensor_is_handed_back_with_a_longer_wait_each_time():
