@@ -84,17 +84,19 @@ def is_sticking(following: Following, bounds: Bounds, j: int, asked: float, acte
     """Tell whether input j misses its request by no more than it is known to stick for."""
     wanted, moved = asked - following.position, acted - following.position
     following.position, band = acted, following.band
-    proven = following.slips >= _SLIPS
+    proven, far = following.slips >= _SLIPS, _FAR * input_span(bounds, j, 0.0)
     if moved == 0:
-        if abs(wanted) < (_LEEWAY * band if proven else _FAR * input_span(bounds, j, 0.0)):
+        if abs(wanted) < (_LEEWAY * band if proven else far):
             following.band = max(band, abs(wanted))
             return proven
+        if abs(wanted) > far:  # someone else holds it, and their moves were no slips
+            following.band, following.slips = 0.0, 0
         return False
     turns = following.slips == 0 or following.rising != (moved > 0)
     early = _LEEWAY * abs(wanted) < band or abs(moved) < _JUMP * band
     if not 0 < moved / (wanted + 1e-290) < 1.0 + 1e-6 or (turns and early):
         following.band, following.slips = 0.0, 0
         return False
-    if turns and band > 0:
+    if turns and band > 0 and abs(moved) < _LEEWAY * far:
         following.slips, following.rising = min(following.slips + 1, _SLIPS), moved > 0
     return proven and abs(asked - acted) < band

@@ -152,10 +152,15 @@ def _read_sample(learner: Learner, stream: Stream, shadow: bool) -> None:
 
 
 @kernel
-def _note_quickness(scratch: Scratch, model: Candidate) -> None:
-    """Take that of a fairly sure model. It fades slowly, since a load may have made it unsure."""
+def _note_quickness(scratch: Scratch, model: Candidate, told: Conditions) -> None:
+    """Take that of a fairly sure model. It fades slowly, since a load may have made it unsure.
+
+    In a loop that it only watches, a quick offset now and then gives a sure but poor model.
+    """
     response = model.response
-    if response.known == len(response.rise) and response.relative_error < 2 * SURE:
+    if told.shadow and not told.known_excitation:
+        scratch.quickness = 0.0
+    elif response.known == len(response.rise) and response.relative_error < 2 * SURE:
         scratch.quickness = 1.0 / (response.time << model.level)
     else:
         scratch.quickness /= 1.0 + _FADING * scratch.quickness
@@ -166,7 +171,7 @@ def record_sample(learner: Learner, stream: Stream, told: Conditions) -> None:
     """Add the screened sample to the rows."""
     bench = learner.scratch.bench
     bench.slow, bench.known_excitation = told.slow, told.known_excitation
-    _note_quickness(learner.scratch, in_use(learner))
+    _note_quickness(learner.scratch, in_use(learner), told)
     _read_sample(learner, stream, told.shadow)
     upset = told.validated and learner.verdict >= UNEXPLAINED
     marks = UPSET * upset + ANSWERED * (told.shadow and learner.law.answers)
