@@ -66,7 +66,7 @@ def with_drift(log: Log, choice: Choice, feedthrough: bool, offset: bool) -> Cho
     unseen, before = _unseen_error(log, other), _unseen_error(log, choice)
     differs = (np.abs(ours - theirs) > np.maximum(_DIFFERS, error) * np.abs(ours))[main]
     # A slow lag that adds to a response is common. One that takes it back is seldom the plant's.
-    differs &= (unseen < before) | (theirs / ours < 1)[main]
+    differs &= (unseen < before) | (theirs * ours < ours**2)[main]
     refuted = ((ours * theirs < 0) | (ramped & ~ramps))[main]
     validated = before < min(unseen, _WELL)
     worst = error[main].max()
